@@ -1,0 +1,73 @@
+"""The seam between the engine and whatever moves its bytes."""
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from enum import Enum, auto
+
+
+class Kind(Enum):
+    READ = auto()
+    WRITE = auto()
+    DURABLE_WRITE = auto()
+    """Survives power loss once complete. Says nothing about earlier writes."""
+    FLUSH = auto()
+    """Makes durable the writes that completed before it started."""
+    UNMAP = auto()
+    """Reads back as zeros, and may give the space back."""
+    ZERO = auto()
+    """Reads back as zeros, and keeps the space."""
+
+
+class Op:
+    """One operation on one device. Holding it keeps its buffers out of reuse."""
+
+    __slots__ = ("kind", "offset", "length", "buffers")
+
+    def __init__(self, kind: Kind, offset: int, length: int, buffers: Sequence[memoryview] = ()) -> None:
+        self.kind = kind
+        self.offset = offset
+        self.length = length
+        self.buffers = buffers
+
+
+Completion = Callable[[Op, int], None]
+"""Takes the operation and 0, or an errno."""
+
+
+@dataclass(frozen=True)
+class Handle:
+    """An open drive: a block device or a regular file."""
+
+    path: str
+    fd: int
+    size_bytes: int
+    direct: bool
+    """False where the file system refused O_DIRECT."""
+    can_unmap: bool
+    depth: int
+    """How many operations it may be given at once."""
+
+    def close(self) -> None:
+        os.close(self.fd)
+
+
+class Device(ABC):
+    def __init__(self, path: str, size_bytes: int, depth: int, can_unmap: bool) -> None:
+        self.path = path
+        self.size_bytes = size_bytes
+        self.depth = depth
+        self.can_unmap = can_unmap
+
+    @abstractmethod
+    def start(self, op: Op, completed: Completion) -> None:
+        """Begins an operation that cannot be taken back.
+
+        `completed` runs exactly once, from the loop and never from inside this call. A transfer
+        is whole or an error. UNMAP and ZERO may fail with EOPNOTSUPP, having changed nothing.
+        """
+
+    @abstractmethod
+    def close(self) -> None:
+        """Lets go of the drive. Only when nothing is in flight."""

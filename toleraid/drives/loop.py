@@ -1,0 +1,101 @@
+"""The event loop: a clock, timers and ready callbacks. Subclasses supply the waiting."""
+
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Callable
+from heapq import heapify, heappop, heappush
+
+from .device import Device, Handle
+
+Callback = Callable[[], object]
+
+_SWEEP_EVERY_TIMERS = 4096
+
+
+class Timer:
+    __slots__ = ("callback",)
+
+    def __init__(self, callback: Callback) -> None:
+        self.callback: Callback | None = callback
+
+    def cancel(self) -> None:
+        self.callback = None
+
+
+class Loop(ABC):
+    """One turn waits, delivers completions, fires timers, then runs what they made ready."""
+
+    def __init__(self, now: float) -> None:
+        self.now = now
+        """Monotonic seconds, read once per turn."""
+        self._ready: deque[Callback] = deque()
+        self._before_wait: deque[Callback] = deque()
+        self._timers: list[tuple[float, int, Timer]] = []
+        self._timers_made = 0
+
+    def call_soon(self, callback: Callback) -> None:
+        self._ready.append(callback)
+
+    def before_wait(self, callback: Callback) -> None:
+        """Runs once, when nothing else is ready: the moment to send a batch."""
+        self._before_wait.append(callback)
+
+    def call_later(self, seconds: float, callback: Callback) -> Timer:
+        timer = Timer(callback)
+        self._timers_made += 1
+        heappush(self._timers, (self.now + seconds, self._timers_made, timer))
+        if not self._timers_made % _SWEEP_EVERY_TIMERS:
+            self._timers[:] = [entry for entry in self._timers if entry[2].callback]
+            heapify(self._timers)
+        return timer
+
+    def run_once(self) -> None:
+        timers = self._timers
+        while timers and not timers[0][2].callback:
+            heappop(timers)
+        # Completions come before timers, so that our own lateness is not blamed on a drive.
+        if self._ready or self._before_wait:
+            self._wait(self.now)
+        else:
+            self._wait(timers[0][0] if timers else None)
+        while timers and timers[0][0] <= self.now:
+            timer = heappop(timers)[2]
+            if callback := timer.callback:
+                timer.callback = None
+                callback()
+        ready, before_wait = self._ready, self._before_wait
+        while ready or before_wait:
+            (ready or before_wait).popleft()()
+
+    def run_until(self, finished: Callable[[], object]) -> None:
+        while not finished():
+            self.run_once()
+
+    @abstractmethod
+    def _wait(self, until: float | None) -> None:
+        """Blocks until something completes or `until` passes, sets `now`, and delivers completions."""
+
+
+class SystemLoop(Loop):
+    """A loop in real time, over real descriptors."""
+
+    name: str
+
+    @abstractmethod
+    def when_readable(self, fd: int, callback: Callback) -> None:
+        """Calls back once, also on hang-up or error. One watch per descriptor and direction."""
+
+    @abstractmethod
+    def when_writable(self, fd: int, callback: Callback) -> None:
+        """Like `when_readable`."""
+
+    @abstractmethod
+    def forget(self, fd: int) -> None:
+        """Drops the watches on a descriptor. Call it before closing one."""
+
+    @abstractmethod
+    def device(self, handle: Handle) -> Device:
+        """Does I/O on an open drive through this loop."""
+
+    @abstractmethod
+    def close(self) -> None: ...
