@@ -1,10 +1,14 @@
 """The seam between the engine and whatever moves its bytes."""
 
+import mmap
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
+
+ZEROS = memoryview(mmap.mmap(-1, 1 << 20)).toreadonly()
+"""Aligned for direct I/O, and as long as the largest chunk."""
 
 
 class Kind(Enum):
@@ -20,6 +24,12 @@ class Kind(Enum):
     """Reads back as zeros, and keeps the space."""
 
 
+_KEEP_SIZE, _PUNCH_HOLE, _ZERO_RANGE = 0x01, 0x02, 0x10
+
+# Unlike a discard, both guarantee zeros, on files and on block devices: see fallocate(2).
+FALLOCATE_MODES = {Kind.UNMAP: _PUNCH_HOLE | _KEEP_SIZE, Kind.ZERO: _ZERO_RANGE | _KEEP_SIZE}
+
+
 class Op:
     """One operation on one device. Holding it keeps its buffers out of reuse."""
 
@@ -30,6 +40,15 @@ class Op:
         self.offset = offset
         self.length = length
         self.buffers = buffers
+
+    def rest(self, transferred: int) -> "Op":
+        """What is left to do after a short transfer."""
+        buffers, skip = [], transferred
+        for buffer in self.buffers:
+            if skip < len(buffer):
+                buffers.append(buffer[skip:])
+            skip = max(0, skip - len(buffer))
+        return Op(self.kind, self.offset + transferred, self.length - transferred, buffers)
 
 
 Completion = Callable[[Op, int], None]
@@ -54,6 +73,8 @@ class Handle:
 
 
 class Device(ABC):
+    """A READ has one buffer. A write has up to 1024, which it takes in order."""
+
     def __init__(self, path: str, size_bytes: int, depth: int, can_unmap: bool) -> None:
         self.path = path
         self.size_bytes = size_bytes

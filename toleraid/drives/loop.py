@@ -76,6 +76,18 @@ class Loop(ABC):
         """Blocks until something completes or `until` passes, sets `now`, and delivers completions."""
 
 
+class VirtualLoop(Loop):
+    """Time jumps to the next timer, so hours pass in moments and every run repeats exactly."""
+
+    def __init__(self) -> None:
+        super().__init__(0.0)
+
+    def _wait(self, until: float | None) -> None:
+        if until is None:
+            raise RuntimeError("waiting in virtual time with no timer set")
+        self.now = max(self.now, until)
+
+
 class SystemLoop(Loop):
     """A loop in real time, over real descriptors."""
 

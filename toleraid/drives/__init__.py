@@ -1,0 +1,36 @@
+"""Moving bytes: event loops, buffers, open drives, member queues and the layers over a drive."""
+
+from ._pool import Pool
+from .device import ZEROS, Completion, Device, Handle, Kind, Op
+from .emulated import Behaviour, EmulatedDevice
+from .loop import Callback, Loop, SystemLoop, Timer, VirtualLoop
+from .opening import DriveError, open_drive
+from .overlay import OverlayDevice
+from .queue import MemberQueue, Priority, SubRequest
+from .ring import RingLoop
+from .threads import ThreadLoop
+
+__all__ = [
+    "ZEROS",
+    "Behaviour",
+    "Callback",
+    "Completion",
+    "Device",
+    "DriveError",
+    "EmulatedDevice",
+    "Handle",
+    "Kind",
+    "Loop",
+    "MemberQueue",
+    "Op",
+    "OverlayDevice",
+    "Pool",
+    "Priority",
+    "RingLoop",
+    "SubRequest",
+    "SystemLoop",
+    "ThreadLoop",
+    "Timer",
+    "VirtualLoop",
+    "open_drive",
+]

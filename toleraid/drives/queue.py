@@ -1,0 +1,131 @@
+"""The host-side queue of one member.
+
+A drive cannot be told to drop what it has started, so it is given only a bounded depth and the
+rest waits here, where it can still be removed.
+"""
+
+from collections import OrderedDict
+from collections.abc import Callable, Sequence
+from enum import Enum, auto
+from typing import Any
+
+from .device import Device, Kind, Op
+from .loop import Loop
+
+
+class Priority(Enum):
+    URGENT = auto()
+    """Metadata, which many requests wait for. There are few, so they skip the queue."""
+    FOREGROUND = auto()
+    BACKGROUND = auto()
+    """Behind the foreground, except that one may always be in flight: it can hold a lock."""
+
+
+_FOREGROUND, _BACKGROUND = Priority.FOREGROUND, Priority.BACKGROUND
+
+
+class SubRequest(Op):
+    __slots__ = ("priority", "done")
+
+    def __init__(
+        self,
+        kind: Kind,
+        offset: int,
+        length: int,
+        buffers: Sequence[memoryview],
+        priority: Priority,
+        done: Callable[[Any, int], None],
+    ) -> None:
+        self.kind = kind
+        self.offset = offset
+        self.length = length
+        self.buffers = buffers
+        self.priority = priority
+        self.done: Callable[[Any, int], None] | None = done
+        """Called once with this sub-request and 0 or an errno, unless it is removed first."""
+
+    def finish(self, error: int) -> None:
+        if done := self.done:
+            self.done = None
+            done(self, error)
+
+
+class MemberQueue:
+    def __init__(self, loop: Loop, device: Device) -> None:
+        self.device = device
+        self.removed = 0
+        self._loop = loop
+        self._foreground: OrderedDict[SubRequest, None] = OrderedDict()
+        self._background: OrderedDict[SubRequest, None] = OrderedDict()
+        self._started_at: dict[SubRequest, float] = {}
+        self._background_in_flight = 0
+        self._shut_with = 0
+
+    @property
+    def waiting(self) -> int:
+        return len(self._foreground) + len(self._background)
+
+    @property
+    def in_flight(self) -> int:
+        """What the drive still holds, abandoned or not."""
+        return len(self._started_at)
+
+    def longest_wait(self) -> float:
+        """Seconds for which the drive has held its oldest operation."""
+        return self._loop.now - next(iter(self._started_at.values()), self._loop.now)
+
+    def submit(self, request: SubRequest) -> None:
+        if error := self._shut_with:
+            self._loop.call_soon(lambda: request.finish(error))
+        elif request.priority is _BACKGROUND:
+            self._background[request] = None
+            self._dispatch()
+        elif request.priority is _FOREGROUND and len(self._started_at) >= self.device.depth:
+            self._foreground[request] = None
+        else:
+            self._started_at[request] = self._loop.now
+            self.device.start(request, self._completed)
+
+    def remove(self, request: SubRequest) -> bool:
+        """Drops a sub-request, unless the drive already has it."""
+        waiting = self._background if request.priority is _BACKGROUND else self._foreground
+        if request not in waiting:
+            return False
+        del waiting[request]
+        request.done = None
+        self.removed += 1
+        return True
+
+    def shut(self, error: int) -> None:
+        """Fails everything, now and from now on. What the drive holds stays `in_flight` until it ends."""
+        self._shut_with = error
+        abandoned = [*self._started_at, *self._foreground, *self._background]
+        self._foreground.clear()
+        self._background.clear()
+
+        def fail_all() -> None:
+            for request in abandoned:
+                request.finish(error)
+
+        self._loop.call_soon(fail_all)
+
+    def _dispatch(self) -> None:
+        while True:
+            has_room = len(self._started_at) < self.device.depth
+            if self._foreground and has_room:
+                request = self._foreground.popitem(last=False)[0]
+            elif self._background and (has_room or not self._background_in_flight):
+                request = self._background.popitem(last=False)[0]
+                self._background_in_flight += 1
+            else:
+                return
+            self._started_at[request] = self._loop.now
+            self.device.start(request, self._completed)
+
+    def _completed(self, request: Any, error: int) -> None:
+        del self._started_at[request]
+        if request.priority is _BACKGROUND:
+            self._background_in_flight -= 1
+        if self._foreground or self._background:
+            self._dispatch()
+        request.finish(self._shut_with or error)

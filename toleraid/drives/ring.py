@@ -1,0 +1,198 @@
+"""The loop on io_uring. The only module that imports python-liburing."""
+
+import ctypes
+import errno
+import os
+import select
+from collections.abc import Callable
+from functools import partial
+from time import monotonic
+from typing import Any
+
+from liburing import (
+    io_uring,
+    io_uring_cq_ready,
+    io_uring_cqe,
+    io_uring_cqe_seen,
+    io_uring_get_sqe,
+    io_uring_peek_cqe,
+    io_uring_prep_fallocate,
+    io_uring_prep_fsync,
+    io_uring_prep_poll_add,
+    io_uring_prep_poll_remove,
+    io_uring_prep_read,
+    io_uring_prep_writev2,
+    io_uring_queue_exit,
+    io_uring_queue_init,
+    io_uring_submit_and_get_events,
+    io_uring_submit_and_wait_timeout,
+    iovec,
+    timespec,
+)
+
+from .device import FALLOCATE_MODES, Completion, Device, Handle, Kind, Op
+from .loop import Callback, SystemLoop
+
+_ENTRIES = 2048
+_LONGEST_WAIT_SECONDS = 3600.0
+_MAX_WORKERS = 2048
+_TRY_AGAIN = {errno.ETIME, errno.EINTR, errno.EAGAIN, errno.EBUSY}
+
+# From linux/io_uring.h. The system call has one number on every architecture we run on.
+_SETUP_COOP_TASKRUN = 1 << 8
+_FSYNC_DATASYNC = 1
+_REGISTER_IOWQ_MAX_WORKERS = 19
+_SYS_IO_URING_REGISTER = 427
+
+_libc = ctypes.CDLL(None)
+_READ = Kind.READ
+
+
+def _clear_errno() -> None:
+    """The binding raises with the thread's leftover errno, if it has one, in place of the real error."""
+    _errno_location().contents.value = 0
+
+
+_errno_location = _libc["__errno_location"]
+_errno_location.restype = ctypes.POINTER(ctypes.c_int)
+
+
+class RingLoop(SystemLoop):
+    """Raises OSError where io_uring is refused."""
+
+    name = "io_uring"
+
+    def __init__(self) -> None:
+        super().__init__(monotonic())
+        try:
+            self._ring = _open_ring(_SETUP_COOP_TASKRUN)
+        except OSError as error:
+            if error.errno != errno.EINVAL:
+                raise
+            self._ring = _open_ring(0)  # The flag came with Linux 5.19.
+        self._cqe = io_uring_cqe()
+        self._timeout = timespec(0)
+        self._errno: ctypes.c_int | None = None
+        self._last_ticket = 0
+        # What to call with the result, and whatever the kernel may still be reading or writing.
+        self._pending: dict[int, tuple[Callable[[Any, int], None], Any]] = {}
+        self._watches: dict[tuple[int, int], int] = {}
+
+        # Flushes block a kernel worker each, so one hung drive could occupy the default few.
+        # The binding's own call passes one integer where the kernel reads and writes two.
+        limits = (ctypes.c_uint * 2)(_MAX_WORKERS, 0)
+        _libc.syscall(_SYS_IO_URING_REGISTER, self._ring.ring_fd, _REGISTER_IOWQ_MAX_WORKERS, limits, 2)
+
+    def when_readable(self, fd: int, callback: Callback) -> None:
+        self._watch((fd, select.POLLIN), callback)
+
+    def when_writable(self, fd: int, callback: Callback) -> None:
+        self._watch((fd, select.POLLOUT), callback)
+
+    def forget(self, fd: int) -> None:
+        for events in select.POLLIN, select.POLLOUT:
+            if ticket := self._watches.pop((fd, events), 0):
+                self._pending[ticket] = _ignore, None
+                io_uring_prep_poll_remove(self.entry(_ignore, None), ticket)
+
+    def device(self, handle: Handle) -> Device:
+        return _RingDevice(self, handle)
+
+    def close(self) -> None:
+        io_uring_queue_exit(self._ring)
+
+    def entry(self, handler: Callable[[Any, int], None], context: Any) -> Any:
+        """A submission entry to fill in. `context` stays alive until its completion is handled."""
+        while not (sqe := io_uring_get_sqe(self._ring)):
+            self._enter(0.0)
+        self._last_ticket = sqe.user_data = self._last_ticket + 1
+        self._pending[self._last_ticket] = handler, context
+        return sqe
+
+    def _watch(self, key: tuple[int, int], callback: Callback) -> None:
+        assert key not in self._watches
+        io_uring_prep_poll_add(self.entry(self._on_ready, (key, callback)), *key)
+        self._watches[key] = self._last_ticket
+
+    def _on_ready(self, watch: tuple[tuple[int, int], Callback], _result: int) -> None:
+        del self._watches[watch[0]]
+        watch[1]()
+
+    def _enter(self, seconds: float) -> None:
+        if self._errno is None:
+            self._errno = _errno_location().contents  # Of the thread that runs the loop.
+        self._errno.value = 0
+        try:
+            if seconds > 0:
+                timeout = self._timeout
+                timeout.tv_sec, timeout.tv_nsec = divmod(int(seconds * 1e9), 1_000_000_000)
+                io_uring_submit_and_wait_timeout(self._ring, self._cqe, 1, timeout)
+            else:
+                io_uring_submit_and_get_events(self._ring)
+        except OSError as error:
+            if error.errno not in _TRY_AGAIN:
+                raise
+
+    def _wait(self, until: float | None) -> None:
+        self._enter(_LONGEST_WAIT_SECONDS if until is None else until - monotonic())
+        self.now = monotonic()
+        ring, cqe, pending = self._ring, self._cqe, self._pending
+        for _ in range(io_uring_cq_ready(ring)):
+            io_uring_peek_cqe(ring, cqe)
+            (handler, context), result = pending.pop(cqe.user_data), cqe.res
+            io_uring_cqe_seen(ring, cqe)
+            handler(context, result)
+
+
+def _open_ring(flags: int) -> Any:
+    ring = io_uring()
+    _clear_errno()
+    io_uring_queue_init(_ENTRIES, ring, flags)
+    return ring
+
+
+def _ignore(_context: object, _result: int) -> None:
+    pass
+
+
+class _RingDevice(Device):
+    def __init__(self, loop: RingLoop, handle: Handle) -> None:
+        super().__init__(handle.path, handle.size_bytes, handle.depth, handle.can_unmap)
+        self._entry = loop.entry
+        self._handle = handle
+        self._fd = handle.fd
+
+    def start(self, op: Op, completed: Completion) -> None:
+        kind = op.kind
+        if kind is _READ:
+            sqe = self._entry(self._on_result, (op, completed, op.length, None))
+            io_uring_prep_read(sqe, self._fd, op.buffers[0], op.length, op.offset)
+        elif op.buffers:
+            vector = iovec(op.buffers)
+            sqe = self._entry(self._on_result, (op, completed, op.length, vector))
+            flags = os.RWF_DSYNC if kind is Kind.DURABLE_WRITE else 0
+            io_uring_prep_writev2(sqe, self._fd, vector, len(op.buffers), op.offset, flags)
+        else:
+            sqe = self._entry(self._on_result, (op, completed, 0, None))
+            if kind is Kind.FLUSH:
+                io_uring_prep_fsync(sqe, self._fd, _FSYNC_DATASYNC)
+            else:
+                io_uring_prep_fallocate(sqe, self._fd, op.length, op.offset, FALLOCATE_MODES[kind])
+
+    def close(self) -> None:
+        self._handle.close()
+
+    def _on_result(self, context: tuple[Op, Completion, int, object], result: int) -> None:
+        op, completed, expected, _ = context
+        if result == expected:
+            completed(op, 0)
+        elif result in (-errno.EAGAIN, -errno.EINTR):
+            self.start(op, completed)
+        elif result > 0:
+            self.start(op.rest(result), partial(_complete_whole, op, completed))
+        else:
+            completed(op, -result or errno.EIO)  # Zero bytes: the drive has shrunk.
+
+
+def _complete_whole(whole: Op, completed: Completion, _rest: Op, error: int) -> None:
+    completed(whole, error)
