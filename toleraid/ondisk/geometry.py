@@ -1,0 +1,178 @@
+"""Where everything lives on a member.
+
+A *slot* is a member's place in the array. A *shard* is its role in one stripe: 0 to k-1 for
+data, then the parities. A *row offset* counts bytes from the start of a member's data area, so
+the same row offset on every member is one row of the code.
+"""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from functools import cached_property
+
+from . import bitmap
+
+KIB, MIB = 1 << 10, 1 << 20
+SECTOR_BYTES = 4 * KIB
+SUPERBLOCK_OFFSETS = (0, 64 * KIB)
+SUPERBLOCK_SLOT_BYTES = 32 * KIB
+
+_MIN_MEMBER_BYTES = 16 * MIB
+_BITMAPS_OFFSET = 128 * KIB
+_MAX_METADATA_BYTES = 256 * MIB
+_MIN_JOURNAL_BYTES, _MAX_JOURNAL_BYTES = 64 * KIB, 32 * MIB
+_MAX_REGIONS, _MAX_ZONES = 1 << 19, 1 << 21
+_MAX_DATA_BYTES = 1 << 50
+
+
+class GeometryError(ValueError):
+    """The message is a sentence for the operator."""
+
+
+class Layout(StrEnum):
+    ROTATING = "rotating"
+    DEDICATED = "dedicated"
+
+
+@dataclass(frozen=True)
+class Geometry:
+    data: int
+    parity: int
+    chunk_bytes: int
+    layout: Layout
+    expansion: int
+    data_offset_bytes: int
+    data_bytes: int
+    """Of each member."""
+    region_bytes: int
+    """Rows to a bit of the write-intent bitmap."""
+    zone_bytes: int
+    """Rows to a bit of the initialised bitmap."""
+    journal_bytes: int
+
+    @classmethod
+    def plan(
+        cls,
+        members: int,
+        parity: int,
+        chunk_bytes: int,
+        layout: Layout,
+        member_bytes: int,
+        expansion: int = 1,
+    ) -> "Geometry":
+        """The geometry of a new array whose smallest member has `member_bytes`."""
+        _check_code(members - parity, parity, chunk_bytes, expansion)
+        _need(member_bytes >= _MIN_MEMBER_BYTES, f"A member needs 16 MiB or more, not {member_bytes} bytes.")
+        _need(member_bytes <= _MAX_DATA_BYTES, f"A member may have 1 PiB at most, not {member_bytes} bytes.")
+        data_offset = min(member_bytes // 16 // MIB * MIB, _MAX_METADATA_BYTES)
+        data_bytes = (member_bytes - data_offset) // chunk_bytes * chunk_bytes
+        # Small regions shorten a catch-up; large ones spare writes a bitmap update.
+        region_bytes = max(min(_unit(data_bytes, 1024), 64 * MIB), _unit(data_bytes, _MAX_REGIONS))
+        zone_bytes = _unit(data_bytes, _MAX_ZONES)
+        bitmaps = sum(bitmap.size_bytes(-(-data_bytes // unit)) for unit in (region_bytes, zone_bytes))
+        return cls(
+            data=members - parity,
+            parity=parity,
+            chunk_bytes=chunk_bytes,
+            layout=layout,
+            expansion=expansion,
+            data_offset_bytes=data_offset,
+            data_bytes=data_bytes,
+            region_bytes=region_bytes,
+            zone_bytes=zone_bytes,
+            journal_bytes=min(data_offset - _BITMAPS_OFFSET - bitmaps, _MAX_JOURNAL_BYTES),
+        )
+
+    def __post_init__(self) -> None:
+        _check_code(self.data, self.parity, self.chunk_bytes, self.expansion)
+        _need(
+            0 < self.data_bytes <= _MAX_DATA_BYTES and self.data_bytes % self.chunk_bytes == 0,
+            "The data area is not a whole number of chunks.",
+        )
+        _need(
+            all(_is_power_of_two(n) and n >= self.chunk_bytes for n in (self.region_bytes, self.zone_bytes))
+            and self.regions <= _MAX_REGIONS
+            and self.zones <= _MAX_ZONES,
+            "The bitmaps' units are out of range.",
+        )
+        _need(
+            _MIN_JOURNAL_BYTES <= self.journal_bytes <= _MAX_JOURNAL_BYTES
+            and self.journal_offset + self.journal_bytes <= self.data_offset_bytes <= _MAX_METADATA_BYTES
+            and self.journal_bytes % SECTOR_BYTES == self.data_offset_bytes % SECTOR_BYTES == 0,
+            "The metadata does not fit before the data area.",
+        )
+
+    @cached_property
+    def slots(self) -> int:
+        return self.data + self.parity
+
+    @cached_property
+    def stripe_bytes(self) -> int:
+        return self.data * self.chunk_bytes
+
+    @property
+    def size_bytes(self) -> int:
+        """Of the array."""
+        return self.data * self.data_bytes
+
+    @property
+    def member_bytes(self) -> int:
+        """The least a member must hold."""
+        return self.data_offset_bytes + self.data_bytes
+
+    @property
+    def regions(self) -> int:
+        return -(-self.data_bytes // self.region_bytes)
+
+    @property
+    def zones(self) -> int:
+        return -(-self.data_bytes // self.zone_bytes)
+
+    @property
+    def intent_bitmap_offset(self) -> int:
+        return _BITMAPS_OFFSET
+
+    @property
+    def zone_bitmap_offset(self) -> int:
+        return self.intent_bitmap_offset + bitmap.size_bytes(self.regions)
+
+    @cached_property
+    def journal_offset(self) -> int:
+        return self.zone_bitmap_offset + bitmap.size_bytes(self.zones)
+
+    @cached_property
+    def rotations(self) -> tuple[tuple[int, ...], ...]:
+        """The slot of each shard, for each stripe of the repeating pattern."""
+        n = self.slots
+        if self.layout is Layout.DEDICATED:
+            return (tuple(range(n)),)
+        return tuple(
+            tuple((n - 1 - stripe + self.parity + shard) % n for shard in range(n)) for stripe in range(n)
+        )
+
+    def slots_at(self, row_offset: int) -> tuple[int, ...]:
+        """The slot of each shard of the stripe that holds this row."""
+        return self.rotations[row_offset // self.chunk_bytes % len(self.rotations)]
+
+
+def _check_code(data: int, parity: int, chunk_bytes: int, expansion: int) -> None:
+    _need(3 <= data + parity <= 32, f"An array has 3 to 32 members, not {data + parity}.")
+    _need(1 <= parity <= 4, f"An array has 1 to 4 parities, not {parity}.")
+    _need(data >= 1, f"{parity} parities need more than {data + parity} members, to leave one for data.")
+    _need(
+        _is_power_of_two(chunk_bytes) and SECTOR_BYTES <= chunk_bytes <= MIB,
+        f"A chunk is a power of two from 4 KiB to 1 MiB, not {chunk_bytes} bytes.",
+    )
+    _need(expansion == 1, f"This release supports only expansion 1, not {expansion}.")
+
+
+def _unit(data_bytes: int, most_units: int) -> int:
+    return max(MIB, 1 << ((data_bytes - 1) // most_units).bit_length())
+
+
+def _is_power_of_two(number: int) -> bool:
+    return number.bit_count() == 1 and number > 0
+
+
+def _need(holds: bool, message: str) -> None:
+    if not holds:
+        raise GeometryError(message)

@@ -1,0 +1,113 @@
+"""A member's log as bytes.
+
+The log is a ring of batches: one header sector, then the sectors it describes. A *position*
+counts bytes since the journal began and never wraps, so a batch left from an earlier lap cannot
+pass for the next one.
+"""
+
+import struct
+from collections.abc import Sequence
+from enum import IntEnum
+from typing import NamedTuple
+
+from xxhash import xxh3_64
+
+from .geometry import MIB, SECTOR_BYTES, Geometry
+
+_MAGIC = b"TOLERLOG"
+_SEAL = struct.Struct("<8sQ")
+_HEADER = struct.Struct("<QQHHI24x")
+_RECORD = struct.Struct("<QQQII")
+_RECORDS_OFFSET = _SEAL.size + _HEADER.size
+
+MAX_RECORDS = (SECTOR_BYTES - _RECORDS_OFFSET) // _RECORD.size
+
+
+class Content(IntEnum):
+    DATA = 1
+    UNMAPPED = 2
+    ZEROS = 3
+
+
+class Record(NamedTuple):
+    """One member's share of one write."""
+
+    sequence: int
+    members: int
+    """A bit for the number of each member that logs this write."""
+    row_offset: int
+    length: int
+    content: int
+
+    @property
+    def payload_bytes(self) -> int:
+        return self.length if self.content == Content.DATA else 0
+
+
+def max_payload_bytes(geometry: Geometry) -> int:
+    """Of one batch, and so of one record: a power of two."""
+    return min(MIB, 1 << (geometry.journal_bytes // 8).bit_length() - 1)
+
+
+def next_position(geometry: Geometry, position: int, payload_bytes: int) -> int:
+    """Where the batch after this one starts. No batch straddles the end of the ring."""
+    end = position + SECTOR_BYTES + payload_bytes
+    left = -end % geometry.journal_bytes
+    return end + left if left < SECTOR_BYTES + max_payload_bytes(geometry) else end
+
+
+def offset_of(geometry: Geometry, position: int) -> int:
+    return geometry.journal_offset + position % geometry.journal_bytes
+
+
+def encode_header(
+    header: memoryview,
+    journal_id: int,
+    member: int,
+    position: int,
+    records: Sequence[Record],
+    payloads: Sequence[memoryview],
+) -> None:
+    fields = _HEADER.pack(journal_id, position, member, len(records), sum(map(len, payloads)))
+    body = fields + b"".join([_RECORD.pack(*record) for record in records])
+    header[_SEAL.size :] = body.ljust(SECTOR_BYTES - _SEAL.size, b"\0")
+    _SEAL.pack_into(header, 0, _MAGIC, _checksum([header[_SEAL.size :], *payloads]))
+
+
+def decode_batch(
+    raw: memoryview, geometry: Geometry, journal_id: int, member: int, position: int
+) -> list[tuple[Record, memoryview]]:
+    """The records and payloads of the batch that starts `raw`. Empty if that is not the expected one, whole."""
+    if len(raw) < SECTOR_BYTES:
+        return []
+    magic, checksum = _SEAL.unpack_from(raw)
+    *identity, count, payload_bytes = _HEADER.unpack_from(raw, _SEAL.size)
+    if magic != _MAGIC or identity != [journal_id, position, member] or count > MAX_RECORDS:
+        return []
+    if payload_bytes > min(len(raw) - SECTOR_BYTES, max_payload_bytes(geometry)):
+        return []
+    if checksum != _checksum([raw[_SEAL.size : SECTOR_BYTES + payload_bytes]]):
+        return []
+    batch, at = [], SECTOR_BYTES
+    for fields in _RECORD.iter_unpack(raw[_RECORDS_OFFSET : _RECORDS_OFFSET + count * _RECORD.size]):
+        record = Record(*fields)
+        if not _is_sound(record, geometry):
+            return []
+        batch.append((record, raw[at : at + record.payload_bytes]))
+        at += record.payload_bytes
+    return batch if at == SECTOR_BYTES + payload_bytes else []
+
+
+def _is_sound(record: Record, geometry: Geometry) -> bool:
+    return (
+        min(Content) <= record.content <= max(Content)
+        and record.row_offset % SECTOR_BYTES == record.length % SECTOR_BYTES == 0
+        and 0 < record.length <= geometry.data_bytes - record.row_offset
+    )
+
+
+def _checksum(parts: list[memoryview]) -> int:
+    digest = xxh3_64()
+    for part in parts:
+        digest.update(part)
+    return digest.intdigest()

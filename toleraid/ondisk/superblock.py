@@ -1,0 +1,249 @@
+"""The superblock: who a member is, and everything the array has agreed on.
+
+All members hold the same superblock but for `member`. Each keeps two copies and overwrites the
+older, so a torn write costs only the update in progress.
+"""
+
+import os
+import struct
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import IntEnum, StrEnum
+from typing import NamedTuple
+from uuid import UUID
+
+from xxhash import xxh3_64_intdigest
+
+from .geometry import SECTOR_BYTES, SUPERBLOCK_SLOT_BYTES, Geometry, Layout
+
+FORMAT_VERSION = 1
+MAX_MEMBERS = 64
+"""Spares and replacements included."""
+MAX_STALE_RANGES = 512
+
+_MAGIC = b"TOLERAID"
+_NAME_BYTES, _PATH_BYTES = 64, 200
+_NO_SLOT = 0xFF
+_DIRTY, _NEEDS_RESYNC = 1, 2
+
+# Every format keeps the preamble and the array's UUID after it, so a newer one is recognised.
+_PREAMBLE = struct.Struct("<8sIIQ")
+_BODY = struct.Struct(f"<16s16s{_NAME_BYTES}sQ BBBBBBHI4x QQQQQ QQQQQ HH28x")
+_ENTRY = struct.Struct(f"<16sBBB5xQQQQ{_PATH_BYTES}s")
+_STALE = struct.Struct("<QQB7x")
+assert (_PREAMBLE.size + _BODY.size, _ENTRY.size) == (256, 256)
+assert 256 + MAX_MEMBERS * _ENTRY.size + MAX_STALE_RANGES * _STALE.size <= SUPERBLOCK_SLOT_BYTES
+
+
+class SuperblockError(ValueError):
+    """The message completes a sentence that starts with the drive's path."""
+
+
+class NoSuperblockError(SuperblockError):
+    def __init__(self) -> None:
+        super().__init__("holds no toleraid superblock")
+
+
+class NewerFormatError(SuperblockError):
+    def __init__(self, version: int, array: UUID, verified: bool) -> None:
+        super().__init__(f"has on-disk format {version}, and this release knows only {FORMAT_VERSION}")
+        self.array = array
+        self.verified = verified
+
+
+class Consistency(StrEnum):
+    JOURNAL = "journal"
+    BITMAP = "bitmap"
+
+
+class Standing(IntEnum):
+    CURRENT = 1
+    """Holds every write."""
+    BEHIND = 2
+    """Lacks the regions in the write-intent bitmap and the rows from `valid_bytes` on. Welcome back."""
+    FAILED = 3
+    """Like BEHIND, but taken back only when an operator adds it."""
+    SPARE = 4
+
+
+# The codes on disk are positions in these.
+_LAYOUTS = (Layout.ROTATING, Layout.DEDICATED)
+_CONSISTENCIES = (Consistency.JOURNAL, Consistency.BITMAP)
+
+
+class MemberEntry(NamedTuple):
+    uuid: UUID
+    number: int
+    """Names the member in journal records and stale ranges."""
+    slot: int | None
+    standing: Standing
+    seen_epoch: int
+    seen_generation: int
+    """The promise and generation last known to be on it. A drive with less is an old copy."""
+    valid_bytes: int
+    journal_tail: int
+    last_path: str
+
+
+class StaleRange(NamedTuple):
+    """Rows in which one member does not hold what it should."""
+
+    start: int
+    end: int
+    member: int
+
+
+@dataclass(frozen=True)
+class Superblock:
+    array: UUID
+    member: UUID
+    name: str
+    created: int
+    """Unix time."""
+    geometry: Geometry
+    consistency: Consistency
+    members: tuple[MemberEntry, ...]
+    stale: tuple[StaleRange, ...] = ()
+    dirty: bool = False
+    """Writes may have been in flight."""
+    needs_resync: bool = False
+    """Parity cannot be trusted where the write-intent bitmap is set."""
+    promised_epoch: int = 0
+    epoch: int = 0
+    """Counts the runs that changed the array."""
+    generation: int = 0
+    """Counts changes to the superblock."""
+    journal_id: int = 0
+    checkpoint: int = 0
+    """Every write with a lower sequence number is durable in place."""
+
+    @property
+    def rank(self) -> tuple[int, int]:
+        """Of two superblocks, the one with the higher rank speaks for the array."""
+        return self.epoch, self.generation
+
+    def entry(self, member: UUID) -> MemberEntry | None:
+        return next((entry for entry in self.members if entry.uuid == member), None)
+
+    def encode(self) -> bytes:
+        """Whole sectors, to be written at one of SUPERBLOCK_OFFSETS."""
+        g = self.geometry
+        flags = _DIRTY * self.dirty | _NEEDS_RESYNC * self.needs_resync
+        parts = [
+            _BODY.pack(
+                *(self.array.bytes, self.member.bytes, os.fsencode(self.name), self.created),
+                *(g.data, g.parity, _LAYOUTS.index(g.layout), g.expansion),
+                *(_CONSISTENCIES.index(self.consistency), flags, 0, g.chunk_bytes),
+                *(g.data_offset_bytes, g.data_bytes, g.region_bytes, g.zone_bytes, g.journal_bytes),
+                *(self.promised_epoch, self.epoch, self.generation, self.journal_id, self.checkpoint),
+                *(len(self.members), len(self.stale)),
+            )
+        ]
+        for uuid, number, slot, *numbers, last_path in self.members:
+            slot = _NO_SLOT if slot is None else slot
+            parts.append(_ENTRY.pack(uuid.bytes, number, slot, *numbers, os.fsencode(last_path)))
+        parts += [_STALE.pack(*stale) for stale in self.stale]
+        body = b"".join(parts)
+        length = -(-(_PREAMBLE.size + len(body)) // SECTOR_BYTES) * SECTOR_BYTES
+        body = body.ljust(length - _PREAMBLE.size, b"\0")
+        return (
+            _PREAMBLE.pack(_MAGIC, FORMAT_VERSION, length, xxh3_64_intdigest(body, seed=FORMAT_VERSION))
+            + body
+        )
+
+    @classmethod
+    def decode(cls, raw: bytes | memoryview) -> "Superblock":
+        """Raises SuperblockError, whatever the bytes."""
+        if len(raw) < SECTOR_BYTES or raw[: len(_MAGIC)] != _MAGIC:
+            raise NoSuperblockError
+        _, version, length, checksum = _PREAMBLE.unpack_from(raw)
+        body = bytes(raw[_PREAMBLE.size : length])
+        intact = SECTOR_BYTES <= length <= len(raw) and checksum == xxh3_64_intdigest(body, seed=version)
+        if version > FORMAT_VERSION:
+            raise NewerFormatError(version, UUID(bytes=bytes(raw[_PREAMBLE.size :][:16])), intact)
+        if not intact or version != FORMAT_VERSION:
+            raise SuperblockError("has a damaged superblock: its checksum is wrong")
+        try:
+            superblock = _parse(body)
+            _check(superblock)
+        except (ValueError, IndexError, struct.error) as error:
+            raise SuperblockError(f"has a superblock that makes no sense ({error})") from None
+        return superblock
+
+
+def newest_copy(copies: Sequence[bytes | memoryview]) -> tuple[Superblock, int]:
+    """The superblock of a member, given what was read at each of SUPERBLOCK_OFFSETS, and which copy it is."""
+    valid, errors = [], []
+    for index, raw in enumerate(copies):
+        try:
+            valid.append((Superblock.decode(raw), index))
+        except SuperblockError as error:
+            if isinstance(error, NewerFormatError) and error.verified:
+                raise
+            errors.append(error)
+    if not valid:
+        raise max(
+            errors, key=lambda e: (isinstance(e, NewerFormatError), not isinstance(e, NoSuperblockError))
+        )
+    return max(valid, key=lambda copy: (copy[0].promised_epoch, copy[0].rank))
+
+
+def _parse(body: bytes) -> Superblock:
+    array, member, name, created, *fields = _BODY.unpack_from(body)
+    data, parity, layout, expansion, consistency, flags, _, chunk_bytes, *fields = fields
+    *sizes, promised_epoch, epoch, generation, journal_id, checkpoint, member_count, stale_count = fields
+    if member_count > MAX_MEMBERS or stale_count > MAX_STALE_RANGES or flags & ~(_DIRTY | _NEEDS_RESYNC):
+        raise ValueError("a count or flag is out of range")
+    stale_at = _BODY.size + member_count * _ENTRY.size
+    return Superblock(
+        array=UUID(bytes=array),
+        member=UUID(bytes=member),
+        name=_text(name),
+        created=created,
+        geometry=Geometry(data, parity, chunk_bytes, _LAYOUTS[layout], expansion, *sizes),
+        consistency=_CONSISTENCIES[consistency],
+        members=tuple(_parse_entry(body, at) for at in range(_BODY.size, stale_at, _ENTRY.size)),
+        stale=tuple(
+            StaleRange(*_STALE.unpack_from(body, stale_at + i * _STALE.size)) for i in range(stale_count)
+        ),
+        dirty=bool(flags & _DIRTY),
+        needs_resync=bool(flags & _NEEDS_RESYNC),
+        promised_epoch=promised_epoch,
+        epoch=epoch,
+        generation=generation,
+        journal_id=journal_id,
+        checkpoint=checkpoint,
+    )
+
+
+def _parse_entry(body: bytes, at: int) -> MemberEntry:
+    uuid, number, slot, standing, epoch, generation, valid_bytes, tail, path = _ENTRY.unpack_from(body, at)
+    slot = None if slot == _NO_SLOT else slot
+    return MemberEntry(
+        UUID(bytes=uuid), number, slot, Standing(standing), epoch, generation, valid_bytes, tail, _text(path)
+    )
+
+
+def _check(superblock: Superblock) -> None:
+    geometry, entries = superblock.geometry, superblock.members
+    numbers = {entry.number for entry in entries}
+    if not len(entries) == len(numbers) == len({entry.uuid for entry in entries}):
+        raise ValueError("a member is listed twice")
+    if superblock.entry(superblock.member) is None:
+        raise ValueError("it does not list its own member")
+    for entry in entries:
+        if (
+            entry.number >= MAX_MEMBERS
+            or (entry.slot is None) != (entry.standing is Standing.SPARE)
+            or (entry.slot or 0) >= geometry.slots
+            or entry.valid_bytes > geometry.data_bytes
+            or entry.journal_tail % SECTOR_BYTES
+        ):
+            raise ValueError(f"member {entry.number} is out of range")
+    for start, end, member in superblock.stale:
+        if member not in numbers or not start < end <= geometry.data_bytes or (start | end) % SECTOR_BYTES:
+            raise ValueError("a stale range is out of range")
+
+
+def _text(field: bytes) -> str:
+    return field.rstrip(b"\0").decode(errors="replace")
