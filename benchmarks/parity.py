@@ -1,0 +1,209 @@
+"""Time the parity kernels beside ISA-L. Needs a C compiler and libisal-dev; see docs/coding.md."""
+
+import argparse
+import ctypes
+import mmap
+import os
+import subprocess
+import sys
+import sysconfig
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from random import Random
+from statistics import median
+
+from toleraid import coding
+from toleraid.coding.matrices import parity_rows, recovery_rows
+
+HERE = Path(__file__).resolve().parent
+NATIVE = HERE.parent / "native" / "gf"
+SAMPLE_SECONDS = 0.004
+
+Repeat = Callable[[int], None]
+
+
+class Job(ctypes.Structure):
+    _fields_ = (
+        ("bytes", ctypes.c_int),
+        ("rows", ctypes.c_int),
+        ("columns", ctypes.c_int),
+        ("coefficients", ctypes.c_char_p),
+        ("shards", ctypes.POINTER(ctypes.c_void_p)),
+        ("kernel", ctypes.c_char_p),
+        ("matrix", ctypes.c_void_p),
+        ("tables", ctypes.c_void_p),
+    )
+
+
+@dataclass(frozen=True)
+class Case:
+    operation: str
+    data: int
+    parity: int
+    rival: str
+    lost: int = 0
+
+    def __str__(self) -> str:
+        return f"{self.operation} {self.data}+{self.parity}" + (f", {self.lost} lost" if self.lost else "")
+
+
+CASES = [
+    Case("encode", 6, 1, "xor_gen"),
+    Case("encode", 6, 2, "pq_gen"),
+    Case("encode", 14, 2, "pq_gen"),
+    Case("encode", 6, 3, "ec_encode_data"),
+    Case("encode", 12, 4, "ec_encode_data"),
+    Case("encode", 28, 4, "ec_encode_data"),
+    Case("decode", 6, 2, "xor_gen", lost=1),
+    Case("decode", 6, 2, "ec_encode_data", lost=2),
+    Case("decode", 12, 4, "ec_encode_data", lost=1),
+    Case("decode", 12, 4, "ec_encode_data", lost=4),
+    Case("update", 6, 2, "ec_encode_data_update"),
+    Case("update", 12, 4, "ec_encode_data_update"),
+]
+
+
+@dataclass(frozen=True)
+class Work:
+    """One case on real buffers, with the call that does it through `Code`."""
+
+    rows: list[bytes]
+    inputs: list[memoryview]
+    outputs: list[memoryview]
+    call: Callable[[], None]
+    data_bytes: int
+
+
+def build_shim(folder: Path) -> ctypes.CDLL:
+    library = folder / "parity_shim.so"
+    sources = [HERE / "parity_shim.c", *(path for path in NATIVE.glob("*.c") if path.name != "module.c")]
+    # The flags that the extension itself is built with.
+    flags = [*sysconfig.get_config_var("CFLAGS").split(), "-std=c11", "-O3", "-Wextra", "-fPIC", "-shared"]
+    command = [os.environ.get("CC", "cc"), *flags, f"-I{NATIVE}", *map(str, sources), "-lisal"]
+    if subprocess.run([*command, "-o", str(library)]).returncode:
+        sys.exit("The comparison did not build. On Debian it needs: apt-get install gcc libisal-dev")
+    shim = ctypes.CDLL(str(library))
+    shim.prepare.restype = ctypes.c_bool
+    return shim
+
+
+def allocate(count: int, shard_bytes: int) -> list[memoryview]:
+    """Shards end to end in private, huge-page-advised memory, like the engine's."""
+    mapping = mmap.mmap(-1, count * shard_bytes, flags=mmap.MAP_PRIVATE)
+    mapping.madvise(mmap.MADV_HUGEPAGE)
+    for seed in range(count):
+        mapping.write(Random(seed).randbytes(shard_bytes))
+    return [memoryview(mapping)[at : at + shard_bytes] for at in range(0, len(mapping), shard_bytes)]
+
+
+def set_up(case: Case, shard_bytes: int) -> Work:
+    code, rows = coding.Code(case.data, case.parity), parity_rows(case.data, case.parity)
+    if case.operation == "update":
+        old, new, difference, *parity = allocate(3 + case.parity, shard_bytes)
+        call = partial(code.update, case.data - 1, old, new, parity)
+        return Work(rows, [old, new, difference], parity, call, shard_bytes)
+
+    shards = allocate(case.data + (case.lost or case.parity), shard_bytes)
+    inputs, outputs = shards[: case.data], shards[case.data :]
+    if case.operation == "encode":
+        call = partial(code.encode, inputs, outputs)
+    else:
+        have, want = dict(enumerate(inputs, case.lost)), dict(enumerate(outputs))
+        rows = recovery_rows(rows, list(have), list(want))
+        call = partial(code.decode, have, want)
+    return Work(rows, inputs, outputs, call, case.data * shard_bytes)
+
+
+def repeat_call(call: Callable[[], None], times: int) -> None:
+    for _ in range(times):
+        call()
+
+
+def result_of(repeat: Repeat, work: Work) -> list[bytes]:
+    for output in work.outputs:
+        output[:] = bytes(len(output))
+    repeat(1)
+    return [bytes(output) for output in work.outputs]
+
+
+def seconds_each(repeat: Repeat, times: int) -> float:
+    repeat(1)  # so that the last contender's use of the cache is not this one's cost
+    start = time.perf_counter()
+    repeat(times)
+    return (time.perf_counter() - start) / times
+
+
+def interleave(contenders: list[Repeat], rounds: int) -> Iterator[list[float]]:
+    """Seconds per call of each contender, round by round, with a different one going first each time."""
+    times = [max(1, round(SAMPLE_SECONDS / seconds_each(repeat, 8))) for repeat in contenders]
+    for first in range(rounds):
+        order = [(first + step) % len(contenders) for step in range(len(contenders))]
+        seconds = {index: seconds_each(contenders[index], times[index]) for index in order}
+        yield [seconds[index] for index in range(len(contenders))]
+
+
+def compare(shim: ctypes.CDLL, case: Case, shard_bytes: int, rounds: int) -> str:
+    work = set_up(case, shard_bytes)
+    addresses = [ctypes.addressof(ctypes.c_char.from_buffer(shard)) for shard in work.inputs + work.outputs]
+    shards = (ctypes.c_void_p * len(addresses))(*addresses)
+    job = Job(
+        shard_bytes, len(work.rows), case.data, b"".join(work.rows), shards, coding.kernel_name().encode()
+    )
+    if not shim.prepare(ctypes.byref(job)):
+        sys.exit(f"{case}: could not prepare the tables")
+    contenders: list[Repeat] = [
+        partial(shim[f"repeat_{case.rival}"], ctypes.byref(job)),
+        partial(
+            shim.repeat_gf_update if case.operation == "update" else shim.repeat_gf_apply, ctypes.byref(job)
+        ),
+        partial(repeat_call, work.call),
+    ]
+    expected, *ours = (result_of(repeat, work) for repeat in contenders)
+    if any(result != expected for result in ours):
+        sys.exit(f"{case}: our output differs from {case.rival}'s")
+    isal, kernel, api = zip(*interleave(contenders, rounds), strict=True)
+    shim.finish(ctypes.byref(job))
+
+    def rate(seconds: tuple[float, ...]) -> float:
+        return work.data_bytes / median(seconds) / 1e9
+
+    def ratio(seconds: tuple[float, ...]) -> float:
+        return float(median(theirs / mine for theirs, mine in zip(isal, seconds, strict=True)))
+
+    return (
+        f"{case!s:<20}{shard_bytes // 1024:>5}  {case.rival:<22}{rate(isal):>6.1f}"
+        f"{rate(kernel):>8.1f}{ratio(kernel):>7.2f}{rate(api):>8.1f}{ratio(api):>7.2f}"
+    )
+
+
+def positive(text: str) -> int:
+    if int(text) < 1:
+        raise ValueError(text)
+    return int(text)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--kernel", choices=coding.available_kernels(), help="default: the daemon's choice")
+    parser.add_argument("--kib", type=positive, nargs="+", default=[4, 64, 1024], help="shard sizes")
+    parser.add_argument("--rounds", type=positive, default=21, help="samples of each contender")
+    arguments = parser.parse_args()
+    coding.self_test()
+    if arguments.kernel:
+        coding.use_kernel(arguments.kernel)
+
+    with tempfile.TemporaryDirectory() as folder:
+        shim = build_shim(Path(folder))
+    print(f"Kernel {coding.kernel_name()}: GB/s of data and ratio to ISA-L, median of {arguments.rounds}.")
+    print(f"{'':<20}{'KiB':>5}  {'ISA-L':<22}{'GB/s':>6}{'kernel':>8}{'ratio':>7}{'Python':>8}{'ratio':>7}")
+    for kib in arguments.kib:
+        for case in CASES:
+            print(compare(shim, case, kib * 1024, arguments.rounds), flush=True)
+
+
+if __name__ == "__main__":
+    main()
