@@ -1,0 +1,3 @@
+from toleraid.cli import main
+
+main()

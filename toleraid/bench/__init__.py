@@ -1,0 +1,1 @@
+"""Measuring the real daemon from outside."""

@@ -1,0 +1,81 @@
+"""The command line. Only the module of the command that was typed is imported."""
+
+import os
+import sys
+from importlib import import_module
+from typing import NoReturn
+
+from toleraid import __version__
+from toleraid.daemon.errors import OperatorError
+from toleraid.daemon.signals import hold_signals
+from toleraid.daemon.text import printable
+
+COMMANDS = {
+    "demo": "demo",
+    "create": "create",
+    "serve": "serve",
+    "status": "status",
+    "wait": "status",
+    "scrub": "scrub",
+    "fail": "membership",
+    "add": "membership",
+    "remove": "membership",
+    "replace": "membership",
+    "examine": "drive",
+    "wipe": "drive",
+    "emulate": "emulate",
+}
+"""The module that defines each command, in the order of --help."""
+
+_DEBUG_VARIABLE = "TOLERAID_DEBUG"
+_INTERRUPTED = 130
+
+
+def main() -> NoReturn:
+    try:
+        _dispatch(sys.argv[1:])
+    except KeyboardInterrupt:
+        sys.exit(_INTERRUPTED)
+    except OperatorError as error:
+        _fail(str(error), error.exit_code)
+    except Exception as error:
+        if os.environ.get(_DEBUG_VARIABLE):
+            raise
+        if isinstance(error, OSError):
+            _fail(f"{error.strerror}: {error.filename}." if error.filename else f"{error.strerror or error}.")
+        _fail(f"Internal error: {error!r}. Set {_DEBUG_VARIABLE}=1 to see where, and please report it.")
+    sys.exit(0)
+
+
+def _dispatch(words: list[str]) -> None:
+    typed = words[0] if words else None
+    if typed == "serve":
+        hold_signals()  # Before the slow imports, so that an early SIGTERM is also a clean stop.
+
+    import typer
+
+    app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+    @app.callback(no_args_is_help=True, context_settings={"help_option_names": ["-h", "--help"]})
+    def toleraid(
+        _version: bool = typer.Option(False, "--version", callback=_print_version, help="Print the version."),
+    ) -> None:
+        """Linux software RAID in which a slow drive does not make a slow array.
+
+        ARRAY is a name, or the path of a .toml file. Start with: toleraid demo
+        """
+
+    for name in [typed] if typed in COMMANDS else COMMANDS:
+        app.command(name)(getattr(import_module(f"{__name__}.{COMMANDS[name]}"), name))
+    app(words, prog_name="toleraid")
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"toleraid {__version__}")
+        sys.exit(0)
+
+
+def _fail(message: str, exit_code: int = 1) -> NoReturn:
+    print(f"toleraid: {printable(message)}", file=sys.stderr)
+    sys.exit(exit_code)

@@ -1,0 +1,33 @@
+"""Arguments and options that several commands share."""
+
+import os
+import re
+from collections.abc import Callable
+from typing import Annotated, TypeVar
+
+import typer
+
+from toleraid.daemon.errors import UsageError
+from toleraid.daemon.location import absolute
+
+T = TypeVar("T")
+
+Array = Annotated[str, typer.Argument(metavar="ARRAY", help="A name, or the path of a .toml file.")]
+Drive = Annotated[str, typer.Argument(metavar="DEVICE", help="A block device or regular file.")]
+Member = Annotated[str, typer.Argument(metavar="DEVICE", help="A member's path, last known path or UUID.")]
+Json = Annotated[bool, typer.Option("--json", help="Print only JSON.")]
+Force = Annotated[bool, typer.Option("--force", help="Overwrite file systems, partition tables and arrays.")]
+
+_UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", re.IGNORECASE)
+
+
+def parsed(option: str, parse: Callable[[str], T], text: str) -> T:
+    try:
+        return parse(text)
+    except ValueError as error:
+        raise UsageError(f"{option}: {error}.") from None
+
+
+def for_daemon(device: str) -> str:
+    """The daemon has another working folder."""
+    return device if _UUID.fullmatch(device) and not os.path.lexists(device) else absolute(device)

@@ -1,0 +1,43 @@
+import signal
+import sys
+from dataclasses import asdict
+
+from .arguments import Json
+from .output import print_json, print_table, say
+
+_NEXT_STEPS = """
+To point fio at an array of your own:
+
+  toleraid create ./tank.toml disk0 disk1 disk2 disk3 disk4 disk5 --size 256m
+  toleraid serve ./tank.toml --socket /tmp/tank.sock &
+  fio --name=try --ioengine=nbd --uri='nbd+unix:///?socket=/tmp/tank.sock' \\
+      --rw=randread --bs=4k --iodepth=8 --runtime=10 --time_based
+
+Give block devices in place of the files, without --size, for a real one."""
+
+
+def demo(as_json: Json = False) -> None:
+    """Slow one drive of a temporary array, and compare the read policies."""
+    from toleraid.bench.demo import run_demo
+
+    for number in signal.SIGTERM, signal.SIGHUP:  # Like Ctrl-C, they leave by way of the clean-up.
+        signal.signal(number, lambda number, _: sys.exit(128 + number))
+    rows = run_demo((lambda _: None) if as_json else say)
+    if as_json:
+        print_json({"verified": True, "rows": list(map(asdict, rows))})
+        return
+    print()
+    print_table(
+        ["Drives", "Policy", "Reads", "p50 ms", "p99 ms", "p99.9 ms", "Extra reads"],
+        (
+            [
+                *(row.drives, row.policy, row.reads),
+                *(f"{ms:.1f}" for ms in (row.p50_ms, row.p99_ms, row.p999_ms)),
+                f"{row.extra_read_ratio:.0%}",
+            ]
+            for row in rows
+        ),
+        numbers_from=2,
+    )
+    print(f"\nAll {sum(row.reads for row in rows)} reads returned the bytes that were written.")
+    print(_NEXT_STEPS)

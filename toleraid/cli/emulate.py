@@ -1,0 +1,42 @@
+from typing import Annotated
+
+import typer
+
+from toleraid.daemon.control import request
+from toleraid.daemon.location import locate
+from toleraid.daemon.text import parse_duration
+
+from .arguments import Array, Json, for_daemon, parsed
+from .output import print_outcome
+
+
+def emulate(
+    array: Array,
+    device: Annotated[
+        str | None, typer.Argument(metavar="[DEVICE]", help="One member. Without it, all.")
+    ] = None,
+    latency: Annotated[str | None, typer.Option(metavar="TIME", help="Added to every operation.")] = None,
+    slowdown: Annotated[float | None, typer.Option(help="Multiplies that latency.")] = None,
+    stall_chance: Annotated[
+        float | None, typer.Option(min=0, max=1, help="The share of operations that stall.")
+    ] = None,
+    stall: Annotated[str | None, typer.Option(metavar="TIME", help="How long they stall.")] = None,
+    width: Annotated[int | None, typer.Option(min=1, help="Operations served at a time.")] = None,
+    hung: Annotated[bool, typer.Option("--hung", help="Hold every operation.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Slow members down on purpose, in an array served with --emulate.
+
+    With no options, it undoes that.
+    """
+    keys = {
+        "latency": None if latency is None else parsed("--latency", parse_duration, latency),
+        "slowdown": slowdown,
+        "stall_chance": stall_chance,
+        "stall": None if stall is None else parsed("--stall", parse_duration, stall),
+        "width": width,
+        "hung": hung or None,
+    }
+    behaviour = {key: value for key, value in keys.items() if value is not None}
+    request(locate(array), "emulate", device=device and for_daemon(device), behaviour=behaviour)
+    print_outcome(f"Changed the emulation of {device or 'every member'}.", as_json)

@@ -1,0 +1,63 @@
+import shlex
+from typing import Annotated
+
+import typer
+
+from toleraid.daemon.control import request
+from toleraid.daemon.errors import OperatorError
+from toleraid.daemon.location import locate
+from toleraid.daemon.messages import Message
+from toleraid.daemon.text import format_size
+
+from .arguments import Array, Json
+from .output import print_json, say
+
+
+def scrub(
+    array: Array,
+    repair: Annotated[bool, typer.Option("--repair", help="Rewrite the member that is found wrong.")] = False,
+    wait: Annotated[
+        bool, typer.Option("--wait", help="Wait for the result; exit 1 if mismatches remain.")
+    ] = False,
+    as_json: Json = False,
+) -> None:
+    """Check every row against its parity."""
+    result = request(locate(array), "scrub", repair=repair, wait=wait)
+    if as_json:
+        print_json(result)
+    elif wait:
+        say(f"Scrub {describe_scrub(result)}.")
+    else:
+        say(f"Scrub started. Follow it with: toleraid status {shlex.quote(array)}")
+    if wait and (trouble := _trouble(result)):
+        raise OperatorError(trouble)
+
+
+def describe_scrub(result: Message) -> str:
+    wrong = ", ".join(f"{rows} on {member}" for member, rows in result["wrong_members"].items())
+    findings = [
+        f"{format_size(result['checked_bytes'])} checked",
+        f"{result['mismatches']} mismatched rows" + (f" ({wrong})" if wrong else ""),
+        result["repaired"] and f"{result['repaired']} repaired",
+        result["unattributed"] and f"{result['unattributed']} not traced to a member",
+        result["unreadable"] and f"{result['unreadable']} unreadable",
+        result["unchecked_bytes"] and f"{format_size(result['unchecked_bytes'])} with no parity to check",
+    ]
+    return f"{'finished' if result['finished'] else 'so far'}: {', '.join(filter(None, findings))}"
+
+
+def _trouble(result: Message) -> str | None:
+    if not result["finished"]:
+        return "The scrub ended early. See toleraid status, then run it again."
+    if result["unreadable"]:
+        return f"{result['unreadable']} rows give EIO until rewritten. Restore them from a backup."
+    if result["unattributed"]:
+        offsets = ", ".join(map(str, result["unattributed_offsets"]))
+        return (
+            f"{result['unattributed']} rows disagree with their parity, and no one member is to blame, "
+            f"so they were left. Check the stripes at byte {offsets} against a backup, and rewrite them."
+        )
+    if (left := result["mismatches"] - result["repaired"]) > 0:
+        advice = "Replace the member that holds them." if result["repair"] else "Mend them with --repair."
+        return f"{left} rows disagree with their parity, and may read wrongly. {advice}"
+    return None

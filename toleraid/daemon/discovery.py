@@ -1,0 +1,146 @@
+"""Finding an array's members among the paths that its config names.
+
+Every candidate is first read without locking it or being able to write it. Only a drive whose
+superblock names this array is then opened for real.
+"""
+
+import errno
+import glob
+import os
+import threading
+import time
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from functools import partial
+from typing import NamedTuple, TypeVar
+from uuid import UUID
+
+from toleraid.drives import DriveError, Handle, open_drive
+from toleraid.ondisk import NewerFormatError, NoSuperblockError, Superblock, SuperblockError
+
+from .config import beside_config
+from .errors import OperatorError
+from .extents import Extent, extent
+from .location import Location
+from .metadata import ReformattedError, read_superblock
+
+T = TypeVar("T")
+
+ANSWER_SECONDS = 10.0
+
+_BUSY_SECONDS = 3.0
+_BUSY_POLL_SECONDS = 0.05
+
+
+class Survey(NamedTuple):
+    found: dict[str, Superblock]
+    """The array's drives, by path."""
+    remarks: list[str]
+    """A sentence for each drive that might have been one of them, and is of no use."""
+
+
+def expand(location: Location, pattern: str) -> list[str]:
+    """What an entry of `members` matches. A file really named `disk[1]` needs no escaping."""
+    folder = location.config.parent
+    matches = sorted(str(folder / match) for match in glob.glob(os.path.expanduser(pattern), root_dir=folder))
+    literal = str(beside_config(location, pattern))
+    return matches or ([literal] if os.path.lexists(literal) else [])
+
+
+def peek(path: str) -> Superblock:
+    """Raises DriveError, SuperblockError or OSError. Blocks for as long as the drive hangs."""
+    with closing(open_drive(path, writable=False, exclusive=False)) as handle:
+        return read_superblock(handle)
+
+
+def explain(path: str, error: Exception) -> str:
+    """A sentence about what `peek` raised."""
+    if isinstance(error, SuperblockError):
+        return f"{path} {error}."
+    if isinstance(error, OSError):
+        return f"Cannot read {path}: {error.strerror}."
+    return str(error)
+
+
+def ask_each(question: Callable[[str], T], paths: Sequence[str]) -> dict[str, T | Exception]:
+    """Asks all at once, on daemon threads, which a hung drive may keep for ever."""
+    answers: dict[str, T | Exception] = {}
+
+    def ask(path: str) -> None:
+        try:
+            answers[path] = question(path)
+        except Exception as error:
+            answers[path] = error
+
+    threads = [threading.Thread(target=ask, args=(path,), daemon=True) for path in paths]
+    for thread in threads:
+        thread.start()
+    deadline = time.monotonic() + ANSWER_SECONDS
+    for thread in threads:
+        thread.join(max(0.0, deadline - time.monotonic()))
+    silence = TimeoutError(errno.ETIMEDOUT, f"no answer in {ANSWER_SECONDS:g} s")
+    return {path: answers.get(path, silence) for path in paths}
+
+
+def survey(location: Location, array: UUID, patterns: Sequence[str]) -> Survey:
+    """Raises OperatorError if no member is found, or one is from a newer release."""
+    paths = list(dict.fromkeys(path for pattern in patterns for path in expand(location, pattern)))
+    found: dict[str, Superblock] = {}
+    remarks: list[str] = []
+    seen: list[Extent] = []
+    for path, answer in ask_each(lambda path: (peek(path), extent(path)), paths).items():
+        if isinstance(answer, NewerFormatError) and answer.array == array:
+            raise OperatorError(f"{explain(path, answer)} No member was touched. Upgrade toleraid.")
+        if isinstance(answer, Exception):
+            if not _is_bystander(answer):
+                remarks.append(explain(path, answer))
+            continue
+        superblock, place = answer
+        if superblock.array == array and place and not any(map(place.overlaps, seen)):
+            found[path] = superblock
+            seen.append(place)
+    if not found:
+        raise OperatorError(
+            " ".join([f"Found no member of array {location.name}, and changed nothing.", *remarks])
+            + f" Check that its drives are connected, and that `members` in {location.config} matches them."
+        )
+    return Survey(found, remarks)
+
+
+def open_when_free(path: str, *, writable: bool) -> Handle:
+    """Opens exclusively. After a kill -9, the kernel holds a dead daemon's drives for a moment more."""
+    deadline = time.monotonic() + _BUSY_SECONDS
+    while True:
+        try:
+            return open_drive(path, writable=writable)
+        except DriveError as error:
+            if error.errno != errno.EBUSY or time.monotonic() >= deadline:
+                raise
+        time.sleep(_BUSY_POLL_SECONDS)
+
+
+def open_members(paths: Sequence[str], *, writable: bool) -> tuple[list[Handle], list[str]]:
+    """The drives that opened, and a sentence for each that has died since the survey.
+
+    A healthy member that we may not have is an error: going on without it would degrade the array.
+    """
+    answers = ask_each(partial(open_when_free, writable=writable), paths)
+    handles = [answer for answer in answers.values() if isinstance(answer, Handle)]
+    failures = {path: answer for path, answer in answers.items() if isinstance(answer, Exception)}
+    advice = {
+        errno.EBUSY: "Is the array being served already, from another config?",
+        **dict.fromkeys((errno.EACCES, errno.EPERM, errno.EROFS), "Gain write access, or use --read-only."),
+    }
+    for error in failures.values():
+        if isinstance(error, DriveError) and error.errno in advice:
+            for handle in handles:
+                handle.close()
+            raise OperatorError(f"{error} Nothing was changed. {advice[error.errno]}")
+    return handles, [explain(path, error) for path, error in failures.items()]
+
+
+def _is_bystander(error: Exception) -> bool:
+    """Whether it is merely something else that a glob matched."""
+    if isinstance(error, DriveError):
+        return error.errno == errno.ENOTBLK
+    return isinstance(error, NoSuperblockError) and not isinstance(error, ReformattedError)

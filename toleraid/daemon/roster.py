@@ -1,0 +1,105 @@
+"""Who the members are: which one an operator means, and the config's list of them."""
+
+import glob
+import os
+import threading
+from uuid import UUID
+
+from toleraid.ondisk import Superblock
+
+from .config import beside_config
+from .config_file import edit_members, read_tables
+from .discovery import ask_each, expand, peek
+from .errors import OperatorError
+from .extents import Identity, identity
+from .location import Location
+from .log import log
+from .messages import Message
+
+_REMEMBERED_PATH_BYTES = 200  # A superblock keeps only so much of a member's last path.
+
+
+class Roster:
+    """Members are as `status` lists them."""
+
+    def __init__(self, location: Location, array: UUID) -> None:
+        self._location = location
+        self._array = array
+        self._opened: dict[str, Identity | None] = {}
+        self._paths: dict[str, str] = {}
+        self._editing = threading.Lock()
+
+    def note_opened(self, path: str) -> None:
+        """Remembers what the path names now, since it may later name another drive or none."""
+        self._opened[path] = identity(path)
+
+    def was_opened(self, path: str | None) -> bool:
+        return path in self._opened
+
+    def by_handle(self, members: list[Message], device: str) -> Message | None:
+        """The member with that UUID, or the one that was opened on that file or device number."""
+        if named := identity(device):
+            return _present_first([m for m in members if self._opened.get(m["path"]) == named])
+        return next((m for m in members if m["uuid"] == device.lower()), None)
+
+    def find(self, members: list[Message], device: str) -> Message:
+        """Falls back on the last known path, because a dead or absent drive cannot be read."""
+        members = [member for member in members if member["uuid"]]
+        member = (
+            self.by_handle(members, device)
+            or self._by_superblock(members, device)
+            or _present_first([m for m in members if m["path"] and _was_path(m["path"], device)])
+        )
+        if member is None:
+            raise OperatorError(
+                f"{device} is not a member of array {self._location.name}, and nothing was changed. "
+                "`toleraid status --json` lists each member's path and UUID; give either."
+            )
+        return member
+
+    def enlist(self, path: str) -> bool:
+        """Makes the config find a drive. False if it already did."""
+        with self._editing:
+            try:
+                entries = read_tables(self._location)["array"]["members"]
+                matched = {identity(match) for entry in entries for match in expand(self._location, entry)}
+            except (KeyError, TypeError):
+                matched = set()  # `edit_members` says what is wrong.
+            if identity(path) in matched:
+                return False
+            edit_members(self._location, add=[path], drop=lambda _: False)
+        return True
+
+    def delist(self, path: str) -> None:
+        """Drops the entries that spell out this path. A glob stays, since it may find others."""
+
+        def spells(entry: str) -> bool:
+            return entry == glob.escape(path) or str(beside_config(self._location, entry)) == path
+
+        with self._editing:
+            try:
+                edit_members(self._location, add=[], drop=spells)
+            except OperatorError as error:
+                log("warning", f"{error} It may still list {path}, which does no harm.")
+
+    def on_members(self, members: list[Message]) -> None:
+        before, self._paths = self._paths, {m["uuid"]: m["path"] for m in members if m["uuid"] and m["path"]}
+        for member, path in before.items():
+            if member not in self._paths and path not in self._paths.values():
+                self.delist(path)
+
+    def _by_superblock(self, members: list[Message], device: str) -> Message | None:
+        superblock = ask_each(peek, [device])[device]
+        if not isinstance(superblock, Superblock) or superblock.array != self._array:
+            return None
+        return next((m for m in members if m["uuid"] == str(superblock.member)), None)
+
+
+def _present_first(members: list[Message]) -> Message | None:
+    """An absent member's last path may be where another is now."""
+    return min(members, key=lambda member: member["state"] == "missing", default=None)
+
+
+def _was_path(remembered: str, device: str) -> bool:
+    cut = os.fsencode(device)[:_REMEMBERED_PATH_BYTES].decode(errors="replace")
+    return remembered == cut or os.path.realpath(remembered) == os.path.realpath(device)
