@@ -4,6 +4,7 @@ A drive cannot be told to drop what it has started, so it is given only a bounde
 rest waits here, where it can still be removed.
 """
 
+import errno
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from enum import Enum, auto
@@ -53,17 +54,14 @@ class SubRequest(Op):
 class MemberQueue:
     def __init__(self, loop: Loop, device: Device) -> None:
         self.device = device
-        self.removed = 0
+        self.outstanding = 0
+        """Waiting here or held by the drive."""
         self._loop = loop
         self._foreground: OrderedDict[SubRequest, None] = OrderedDict()
         self._background: OrderedDict[SubRequest, None] = OrderedDict()
         self._started_at: dict[SubRequest, float] = {}
         self._background_in_flight = 0
-        self._shut_with = 0
-
-    @property
-    def waiting(self) -> int:
-        return len(self._foreground) + len(self._background)
+        self._shut = self._closed = False
 
     @property
     def in_flight(self) -> int:
@@ -75,9 +73,11 @@ class MemberQueue:
         return self._loop.now - next(iter(self._started_at.values()), self._loop.now)
 
     def submit(self, request: SubRequest) -> None:
-        if error := self._shut_with:
-            self._loop.call_soon(lambda: request.finish(error))
-        elif request.priority is _BACKGROUND:
+        if self._shut:
+            self._loop.call_soon(lambda: request.finish(errno.ENODEV))
+            return
+        self.outstanding += 1
+        if request.priority is _BACKGROUND:
             self._background[request] = None
             self._dispatch()
         elif request.priority is _FOREGROUND and len(self._started_at) >= self.device.depth:
@@ -93,21 +93,36 @@ class MemberQueue:
             return False
         del waiting[request]
         request.done = None
-        self.removed += 1
+        self.outstanding -= 1
         return True
 
-    def shut(self, error: int) -> None:
+    def shut(self) -> None:
         """Fails everything, now and from now on. What the drive holds stays `in_flight` until it ends."""
-        self._shut_with = error
+        self._shut = True
         abandoned = [*self._started_at, *self._foreground, *self._background]
         self._foreground.clear()
         self._background.clear()
+        self.outstanding = len(self._started_at)
 
         def fail_all() -> None:
             for request in abandoned:
-                request.finish(error)
+                request.finish(errno.ENODEV)
 
         self._loop.call_soon(fail_all)
+
+    def reopen(self) -> bool:
+        """Undoes `shut`, unless the drive still holds something that could land on top of a newer write."""
+        if not self._started_at and not self._closed:
+            self._shut = False
+        return not self._shut
+
+    def close(self) -> None:
+        """Shuts for good, and lets go of the drive as soon as it holds nothing."""
+        if not self._closed:
+            self._closed = True
+            self.shut()
+            if not self._started_at:
+                self.device.close()
 
     def _dispatch(self) -> None:
         while True:
@@ -124,8 +139,11 @@ class MemberQueue:
 
     def _completed(self, request: Any, error: int) -> None:
         del self._started_at[request]
+        self.outstanding -= 1
         if request.priority is _BACKGROUND:
             self._background_in_flight -= 1
         if self._foreground or self._background:
             self._dispatch()
-        request.finish(self._shut_with or error)
+        if self._closed and not self._started_at:
+            self.device.close()
+        request.finish(errno.ENODEV if self._shut else error)

@@ -149,6 +149,10 @@ class Geometry:
             tuple((n - 1 - stripe + self.parity + shard) % n for shard in range(n)) for stripe in range(n)
         )
 
+    def stripe_start(self, row_offset: int) -> int:
+        """Where in the array the stripe that holds this row begins."""
+        return row_offset // self.chunk_bytes * self.stripe_bytes
+
     def slots_at(self, row_offset: int) -> tuple[int, ...]:
         """The slot of each shard of the stripe that holds this row."""
         return self.rotations[row_offset // self.chunk_bytes % len(self.rotations)]

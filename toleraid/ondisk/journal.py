@@ -74,20 +74,19 @@ def encode_header(
     _SEAL.pack_into(header, 0, _MAGIC, _checksum([header[_SEAL.size :], *payloads]))
 
 
-def decode_batch(
-    raw: memoryview, geometry: Geometry, journal_id: int, member: int, position: int
-) -> list[tuple[Record, memoryview]]:
-    """The records and payloads of the batch that starts `raw`. Empty if that is not the expected one, whole."""
-    if len(raw) < SECTOR_BYTES:
+def batch_bytes(header: memoryview, geometry: Geometry, journal_id: int, member: int, position: int) -> int:
+    """The length of the batch this sector starts, or 0 if it is not the one expected at `position`."""
+    *identity, count, payload_bytes = _HEADER.unpack_from(header, _SEAL.size)
+    expected = header[: len(_MAGIC)] == _MAGIC and identity == [journal_id, position, member]
+    fits = count <= MAX_RECORDS and payload_bytes <= max_payload_bytes(geometry)
+    return SECTOR_BYTES + payload_bytes if expected and fits and payload_bytes % SECTOR_BYTES == 0 else 0
+
+
+def decode_batch(raw: memoryview, geometry: Geometry) -> list[tuple[Record, memoryview]]:
+    """The records and payloads in `batch_bytes` bytes. Empty if the batch is torn."""
+    if _SEAL.unpack_from(raw)[1] != _checksum([raw[_SEAL.size :]]):
         return []
-    magic, checksum = _SEAL.unpack_from(raw)
-    *identity, count, payload_bytes = _HEADER.unpack_from(raw, _SEAL.size)
-    if magic != _MAGIC or identity != [journal_id, position, member] or count > MAX_RECORDS:
-        return []
-    if payload_bytes > min(len(raw) - SECTOR_BYTES, max_payload_bytes(geometry)):
-        return []
-    if checksum != _checksum([raw[_SEAL.size : SECTOR_BYTES + payload_bytes]]):
-        return []
+    count = _HEADER.unpack_from(raw, _SEAL.size)[3]
     batch, at = [], SECTOR_BYTES
     for fields in _RECORD.iter_unpack(raw[_RECORDS_OFFSET : _RECORDS_OFFSET + count * _RECORD.size]):
         record = Record(*fields)
@@ -95,7 +94,7 @@ def decode_batch(
             return []
         batch.append((record, raw[at : at + record.payload_bytes]))
         at += record.payload_bytes
-    return batch if at == SECTOR_BYTES + payload_bytes else []
+    return batch if at == len(raw) else []
 
 
 def _is_sound(record: Record, geometry: Geometry) -> bool:

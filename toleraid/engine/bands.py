@@ -1,0 +1,62 @@
+"""Cutting a request into bands: its share of the same rows of one stripe. Arithmetic only."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from toleraid.ondisk import SECTOR_BYTES, Geometry
+
+
+class Piece(NamedTuple):
+    """A request's bytes within one chunk."""
+
+    shard: int
+    start: int
+    end: int
+    """Row offsets, to the byte."""
+    at: int
+    """Where it begins in the request."""
+
+    @property
+    def sectors(self) -> tuple[int, int]:
+        return self.start - self.start % SECTOR_BYTES, self.end + -self.end % SECTOR_BYTES
+
+
+Band = list[Piece]
+
+
+def span_of(band: Band) -> tuple[int, int]:
+    """The whole rows that it touches."""
+    start, end = min([piece.start for piece in band]), max([piece.end for piece in band])
+    return start - start % SECTOR_BYTES, end + -end % SECTOR_BYTES
+
+
+def bands_of(geometry: Geometry, offset: int, length: int) -> Iterator[Band]:
+    """Pieces come in the request's order."""
+    chunk_bytes, at = geometry.chunk_bytes, 0
+    while at < length:
+        stripe, within = divmod(offset + at, geometry.stripe_bytes)
+        first_shard, skip = divmod(within, chunk_bytes)
+        band = []
+        for shard in range(first_shard, geometry.data):
+            start, size = stripe * chunk_bytes + skip, min(chunk_bytes - skip, length - at)
+            band.append(Piece(shard, start, start + size, at))
+            at, skip = at + size, 0
+            if at == length:
+                break
+        # The tail of one chunk and the head of the next may have no row in common.
+        if len(band) == 2 and band[1].sectors[1] < band[0].sectors[0]:
+            yield from ([piece] for piece in band)
+        else:
+            yield band
+
+
+def narrowed(band: Band, width: int) -> Iterator[Band]:
+    """The same bytes, in bands at most `width` rows' bytes wide."""
+    start, end = span_of(band)
+    if end - start <= width:
+        yield band
+        return
+    for first in range(start, end, width):
+        cuts = [(piece, max(first, piece.start), min(first + width, piece.end)) for piece in band]
+        if part := [Piece(piece.shard, a, b, piece.at + a - piece.start) for piece, a, b in cuts if a < b]:
+            yield part

@@ -1,0 +1,129 @@
+"""The two bitmaps that every member carries, and the rules of the write-intent one.
+
+A start takes the union of the current members' copies.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+from toleraid.drives import Priority
+from toleraid.ondisk import bitmap
+
+from .flags import as_flags, as_number, runs, union, units_of
+from .member import Member
+from .tasks import Future, Rounds, together
+
+if TYPE_CHECKING:
+    from .array import Array
+
+
+class StoredBitmap:
+    def __init__(self, array: Array, offset: int, units: int) -> None:
+        self.flags = bytearray(units)
+        self._array = array
+        self._offset = offset
+        self._changed_pages: set[int] = set()
+        self._rounds = Rounds(array.loop, self._write_changed)
+
+    async def load(self, members: list[Member]) -> list[range]:
+        """Returns the units that no member could tell us about, which come out set."""
+        array, units = self._array, len(self.flags)
+        copies = await together(array.loop, map(self._read_copy, members))
+        self.flags, unknown = bitmap.merge(copies, units, array.uuid, self._offset)
+        return unknown
+
+    def change(self, units: Iterable[int], value: int) -> Future[None]:
+        """Done when it is durable on every member still serving."""
+        for unit in units:
+            self.flags[unit] = value
+            self._changed_pages.add(unit // bitmap.UNITS_PER_PAGE)
+        return self._rounds.request()
+
+    def save_all(self) -> Future[None]:
+        self._changed_pages.update(units_of(0, len(self.flags), bitmap.UNITS_PER_PAGE))
+        return self._rounds.request()
+
+    async def _read_copy(self, member: Member) -> memoryview:
+        """Page by page if need be, so that one bad sector does not discard the rest."""
+        transfers, size = self._array.transfers, bitmap.size_bytes(len(self.flags))
+        if (copy := await transfers.read(member, self._offset, size, Priority.URGENT)) is None:
+            copy = memoryview(bytearray(size))
+            for at in range(0, size if await transfers.probe(member) else 0, bitmap.PAGE_BYTES):
+                if page := await transfers.read(
+                    member, self._offset + at, bitmap.PAGE_BYTES, Priority.URGENT
+                ):
+                    copy[at : at + bitmap.PAGE_BYTES] = page
+        return copy
+
+    async def _write_changed(self) -> None:
+        array = self._array
+        array.roster.check()
+        pages, self._changed_pages = sorted(self._changed_pages), set()
+        writes = []
+        for page in pages:
+            flags = self.flags[page * bitmap.UNITS_PER_PAGE : (page + 1) * bitmap.UNITS_PER_PAGE]
+            offset = self._offset + page * bitmap.PAGE_BYTES
+            writes.append((offset, array.transfers.aligned(bitmap.encode(flags, array.uuid, offset))))
+        if writes:
+            members = array.roster.serving
+            await together(array.loop, [array.transfers.write_metadata(m, writes, "bitmap") for m in members])
+
+
+class IntentBitmap(StoredBitmap):
+    """Which regions may differ between members.
+
+    A bit is durable before its region is first written. It is cleared only when the region has been
+    idle since before a checkpoint, and neither a member that is behind nor a resync needs it.
+    """
+
+    def __init__(self, array: Array) -> None:
+        super().__init__(array, array.geometry.intent_bitmap_offset, array.geometry.regions)
+        self.writes_begun = 0
+        self._writers: dict[int, int] = {}
+        self._recent: set[int] = set()
+        self._being_set: dict[int, Future[None]] = {}
+
+    @property
+    def has_writers(self) -> bool:
+        return bool(self._writers)
+
+    def enter(self, region: int) -> Future[None] | None:
+        """Await the result, if any, before changing the region. Pair with `leave`."""
+        self.writes_begun += 1
+        self._writers[region] = self._writers.get(region, 0) + 1
+        self._recent.add(region)
+        self._array.superblocks.mark_dirty()
+        if not self.flags[region]:
+            self._being_set[region] = self.change([region], 1)
+        return self._being_set.get(region)
+
+    def leave(self, region: int) -> None:
+        self._writers[region] -= 1
+        if not self._writers[region]:
+            del self._writers[region]
+            if (durable := self._being_set.get(region)) and durable.done:
+                del self._being_set[region]
+
+    def pick_idle(self, however_recent: bool) -> list[int]:
+        """Regions to `clear` after the next checkpoint. Normally, none written since the last call."""
+        busy = self._writers.keys() | (() if however_recent else self._recent)
+        self._recent = set(self._writers)
+        unneeded = self._unneeded()
+        return [
+            r
+            for start, end in runs(unneeded, 1, 1, len(unneeded))
+            for r in range(start, end)
+            if r not in busy
+        ]
+
+    def clear(self, idle: list[int]) -> Future[None]:
+        unneeded = self._unneeded()
+        return self.change([region for region in idle if unneeded[region] and region not in self._recent], 0)
+
+    def _unneeded(self) -> bytearray:
+        needed = union(
+            [self._array.resync.regions, *(member.needs() for member in self._array.roster.members)]
+        )
+        return as_flags(as_number(self.flags) & ~needed, len(self.flags))

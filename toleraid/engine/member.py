@@ -1,0 +1,103 @@
+"""One member, as the running array knows it."""
+
+from toleraid.drives import MemberQueue
+from toleraid.ondisk import Geometry, MemberEntry, Standing
+from toleraid.policy import Pace
+
+from .flags import any_in
+from .ranges import RangeSet
+from .reports import MemberState, MemberStatus
+from .tasks import Rounds
+
+
+class Member:
+    def __init__(self, entry: MemberEntry, geometry: Geometry) -> None:
+        self.uuid = entry.uuid
+        self.number = entry.number
+        self.slot = entry.slot
+        self.standing = entry.standing
+        self.seen_epoch = entry.seen_epoch
+        self.seen_generation = entry.seen_generation
+        self.valid_bytes = entry.valid_bytes
+        self.path = entry.last_path
+        self.stale = RangeSet()
+        self._geometry = geometry
+
+        self.queue: MemberQueue | None = None
+        """Set while it is *attached*: it gets every write to its slot."""
+        self.drive: MemberQueue | None = None
+        """The same queue, kept after the member fails."""
+        self.missing: bytearray | None = None
+        """The regions it has yet to be given, while attached and behind."""
+        self.reason: str | None = None
+        self.left_at = 0.0
+        self.pardonable = False
+        """It failed by its own errors, which a wider outage may yet explain."""
+
+        self.next_copy: int | None = None
+        """Which superblock copy to overwrite. None means both: nothing on it is worth keeping."""
+        self.writes_ended = 1  # Its cache may hold writes from a daemon that was killed.
+        self.writes_flushed = 0
+        self.flushes: Rounds | None = None
+        self.pace = Pace()
+        self.read_errors = 0
+        self.repaired_sectors = 0
+
+    def __str__(self) -> str:
+        return f"{self.path} ({'spare' if self.slot is None else f'slot {self.slot}'})"
+
+    @property
+    def is_current(self) -> bool:
+        return self.standing is Standing.CURRENT
+
+    def has_caught_up(self, start: int, end: int) -> bool:
+        return self.missing is None or not any_in(self.missing, 1, start, end, self._geometry.region_bytes)
+
+    def holds(self, start: int, end: int) -> bool:
+        """Whether these rows of an attached member may be believed."""
+        return self.has_caught_up(start, end) and not self.stale.overlaps(start, end)
+
+    def needs(self) -> bytes | bytearray:
+        """The regions whose intent bits must stay set for it to be caught up rightly."""
+        regions = self._geometry.regions
+        if self.is_current or self.slot is None:
+            return b""
+        if self.missing is not None:
+            return self.missing
+        return b"\1" * min(regions, -(-self.valid_bytes // self._geometry.region_bytes))
+
+    def rebuilt_bytes(self) -> int:
+        """What `valid_bytes` may become, once everything written so far is flushed."""
+        if self.missing is None or self.valid_bytes == self._geometry.data_bytes:
+            return self.valid_bytes
+        first = self.missing.find(1, self.valid_bytes // self._geometry.region_bytes)
+        return self._geometry.data_bytes if first < 0 else first * self._geometry.region_bytes
+
+    def entry(self, journal_tail: int) -> MemberEntry:
+        seen = self.seen_epoch, self.seen_generation
+        return MemberEntry(
+            self.uuid, self.number, self.slot, self.standing, *seen, self.valid_bytes, journal_tail, self.path
+        )
+
+    def status(self) -> MemberStatus:
+        return MemberStatus(
+            self.slot,
+            self.path,
+            state_of(self.standing, present=self.queue is not None),
+            str(self.uuid),
+            self.reason,
+            slow=self.queue is not None and self.pace.suspect,
+            read_errors=self.read_errors,
+            repaired_sectors=self.repaired_sectors,
+            stale_bytes=self.stale.total,
+        )
+
+
+def state_of(standing: Standing, present: bool) -> MemberState:
+    if standing is Standing.FAILED:
+        return "failed"
+    if not present:
+        return "missing"
+    if standing is Standing.SPARE:
+        return "spare"
+    return "active" if standing is Standing.CURRENT else "rebuilding"

@@ -1,0 +1,200 @@
+"""Members joining and leaving: the operator's commands, spares, and promotion after a rebuild.
+
+A slot may have several members at once. Each takes the slot's writes, at most one is current, and
+the first of the others to hold everything takes its place.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+from uuid import UUID
+
+from toleraid.drives import ZEROS, Kind, MemberQueue, Priority
+from toleraid.ondisk import MAX_MEMBERS, SUPERBLOCK_OFFSETS, SUPERBLOCK_SLOT_BYTES, MemberEntry, Standing
+
+from .assembly import Found, is_old_copy, valid_bytes, went_its_own_way
+from .member import Member
+from .reports import ArrayError
+from .tasks import together
+from .transfers import perform
+
+if TYPE_CHECKING:
+    from .array import Array
+
+
+class Membership:
+    def __init__(self, array: Array) -> None:
+        self._array = array
+
+    def find(self, uuid: UUID) -> Member | None:
+        return next((member for member in self._array.roster.members if member.uuid == uuid), None)
+
+    def welcome(self, member: Member, found: Found) -> None:
+        """Attaches a member by its own superblock, as current only if it has missed nothing."""
+        entry = member.entry(0)
+        member.valid_bytes = valid_bytes(entry, found.superblock)
+        if member.slot is not None and is_old_copy(entry, found.superblock):
+            member.standing, member.next_copy = Standing.BEHIND, None
+            self._array.report("warning", f"{found.path} is an old copy of a member, and will be rebuilt.")
+        else:
+            member.next_copy = 1 - found.copy
+        member.writes_ended += 1
+        self._array.roster.attach(member, found.queue)
+
+    async def fail(self, member: Member) -> None:
+        array = self._array
+        if member.slot is None:
+            raise ArrayError(f"{member} holds no data. Use `remove` to take a spare out.")
+        if member.is_current and (array.roster.is_indispensable(member) or array.resync.pending):
+            cause = "a resync is under way" if array.roster.redundancy else "it has no redundancy left"
+            raise ArrayError(
+                f"The array cannot do without {member}: {cause}. Nothing was changed; use `replace`."
+            )
+        array.roster.drop(member, "was taken out by the operator", by_operator=True)
+        await array.superblocks.commit()
+
+    async def remove(self, member: Member) -> None:
+        if member.queue is not None and member.slot is not None:
+            raise ArrayError(f"{member} is serving. Nothing was changed; `fail` or `replace` it first.")
+        await self._dismiss([member], erase=False)
+        self._array.report("info", f"{member} was removed.")
+
+    async def rejoin(self, member: Member, found: Found) -> str:
+        array = self._array
+        if member.queue is not None:
+            raise ArrayError(f"{found.path} is a copy of {member}, which is in the array. Wipe it to add it.")
+        if went_its_own_way(array.superblocks.latest, found.superblock):
+            raise ArrayError(
+                f"{found.path} was written separately from this array. Wipe it to add it afresh."
+            )
+        self._check_size(found.queue)
+        if member.drive and member.drive is not found.queue:
+            if member.drive.in_flight:
+                raise ArrayError(
+                    f"{member} has not finished its last I/O, which could land late. Try again later."
+                )
+            array.release(member.drive)
+        if member.slot is not None:
+            member.standing = Standing.BEHIND
+        self.welcome(member, found)
+        member.next_copy = None  # Its own may carry the promise of a run that never began.
+        await array.superblocks.commit()
+        return self._announce(f"{member} is back" + ("." if member.slot is None else ", and is catching up."))
+
+    async def add_spare(self, queue: MemberQueue) -> Member:
+        array = self._array
+        self._check_size(queue)
+        if not (free := set(range(MAX_MEMBERS)) - {member.number for member in array.roster.members}):
+            raise ArrayError(f"The array already lists {MAX_MEMBERS} drives. Remove a spare or a failed one.")
+        uuid = UUID(int=array.rng.getrandbits(128), version=4)
+        member = Member(MemberEntry(uuid, min(free), None, Standing.SPARE, 0, 0, 0, 0, ""), array.geometry)
+        array.roster.members.append(member)
+        array.roster.attach(member, queue)
+        await array.superblocks.commit()
+        if member.queue is None:
+            await self._dismiss([member], erase=False)
+            raise ArrayError(f"{member.path} {member.reason}, and was not added. The array is as it was.")
+        array.on_members_changed()
+        return member
+
+    async def describe_new(self, member: Member) -> str:
+        await self.take_a_spare()
+        if member.slot is not None:
+            return f"{member} was added, and is being rebuilt."
+        absent = any(not members for members in self._array.roster.writers)
+        hint = " A missing member still has time to return; `replace` it to rebuild now." if absent else ""
+        return self._announce(f"{member.path} was added as a spare.{hint}")
+
+    def check_replaceable(self, old: Member) -> None:
+        if old.slot is None:
+            raise ArrayError(f"{old} holds no data. Use `add` and `remove` to change spares.")
+        if any(not member.is_current for member in self._array.roster.writers[old.slot]):
+            raise ArrayError(
+                f"Slot {old.slot} is already being rebuilt. Wait for that, or `fail` its new member."
+            )
+
+    async def assign(self, spare: Member, slot: int) -> None:
+        assert spare.queue
+        spare.slot, spare.standing, spare.valid_bytes = slot, Standing.BEHIND, 0
+        self._array.roster.attach(spare, spare.queue)
+        self._announce(f"{spare} is being rebuilt.")
+        await self._array.superblocks.commit()
+
+    def vacancy(self) -> tuple[Member, int] | None:
+        """A spare, and a slot that should have it now."""
+        array, roster = self._array, self._array.roster
+        if not (spares := [member for member in roster.in_slot(None) if member.queue is not None]):
+            return None
+        overdue = array.loop.now - array.settings.spare_delay_seconds
+        for slot, members in enumerate(roster.writers):
+            if not members and all(
+                m.standing is Standing.FAILED or m.left_at <= overdue for m in roster.in_slot(slot)
+            ):
+                return spares[0], slot
+        return None
+
+    async def take_a_spare(self) -> bool:
+        await self._array.superblocks.agreed()  # Not for a member that went in a wider outage.
+        if vacancy := self.vacancy():
+            await self.assign(*vacancy)
+        return vacancy is not None
+
+    async def promote_one(self) -> bool:
+        array, roster = self._array, self._array.roster
+        member = next((m for m in roster.serving if m.missing is not None and 1 not in m.missing), None)
+        if member is None:
+            return False
+        missing = member.missing
+        # It must carry the bitmaps, and no write may still be replayable that it did not log.
+        await array.superblocks.commit()
+        await together(array.loop, [array.intent.save_all(), array.zones.save_all()])
+        await array.checkpoints.cover_everything()
+        if member.missing is not missing:
+            return True
+        others = [other for other in roster.in_slot(member.slot) if other is not member]
+        member.standing, member.missing, member.valid_bytes = (
+            Standing.CURRENT,
+            None,
+            array.geometry.data_bytes,
+        )
+        await self._dismiss(others, erase=True)
+        lost = f", but for {member.stale.total} bytes that could not be rebuilt" if member.stale else ""
+        self._announce(
+            f"{member} is up to date{lost}." + "".join(f" {m.path} has left the array." for m in others)
+        )
+        return True
+
+    async def _dismiss(self, members: list[Member], erase: bool) -> None:
+        array = self._array
+        answering = [member.queue for member in members if member.queue is not None]
+        for member in members:
+            array.roster.detach(member)
+            array.roster.members.remove(member)
+        array.roster.changed()
+        array.superblocks.demand()
+        await array.superblocks.agreed()
+        for member in members:
+            if member.drive:
+                if erase and member.drive in answering:
+                    await self._erase(member.drive)
+                array.release(member.drive)
+        if members:
+            array.on_members_changed()
+
+    async def _erase(self, queue: MemberQueue) -> None:
+        """So that a replaced drive is never taken for a member. It is worth no long wait."""
+        loop, zeros = self._array.loop, [ZEROS[:SUPERBLOCK_SLOT_BYTES]]
+        timer = loop.call_later(self._array.settings.member_timeout_seconds, queue.shut)
+        if queue.reopen():
+            for offset in SUPERBLOCK_OFFSETS:
+                await perform(loop, queue, Kind.DURABLE_WRITE, offset, zeros, Priority.URGENT)
+        timer.cancel()
+
+    def _check_size(self, queue: MemberQueue) -> None:
+        device, needed = queue.device, self._array.geometry.member_bytes
+        if device.size_bytes < needed:
+            raise ArrayError(f"{device.path} has {device.size_bytes} bytes, and a member needs {needed}.")
+
+    def _announce(self, message: str) -> str:
+        self._array.report("info", message)
+        return message

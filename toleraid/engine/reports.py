@@ -1,0 +1,103 @@
+"""What the engine tells the operator. The field names are the keys of `--json` output."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Literal
+
+Level = Literal["info", "warning", "error"]
+Report = Callable[[Level, str], None]
+"""Takes one line for the log. Must not block."""
+
+ArrayState = Literal["clean", "syncing", "degraded", "recovering", "failed", "stopped"]
+MemberState = Literal["active", "rebuilding", "missing", "failed", "spare"]
+Work = Literal["initialise", "resync", "rebuild", "scrub"]
+
+
+class ArrayError(Exception):
+    """A refusal. The message names the cause, says whether data is safe, and what to do."""
+
+
+@dataclass
+class MemberStatus:
+    slot: int | None
+    """None for a spare. A slot appears twice while its member is being replaced."""
+    path: str | None
+    """Where it is, or was last seen. None for an empty slot."""
+    state: MemberState
+    uuid: str | None = None
+    reason: str | None = None
+    """Why it is missing or failed."""
+    slow: bool = False
+    read_errors: int = 0
+    repaired_sectors: int = 0
+    stale_bytes: int = 0
+    """Rows it should hold and does not, because they could not be rebuilt or written."""
+
+
+@dataclass
+class Progress:
+    work: Work
+    done_bytes: int
+    total_bytes: int
+    """Of each member."""
+    bytes_per_second: float
+    seconds_left: float | None
+
+
+@dataclass
+class ScrubResult:
+    """Counts rows of 4 KiB sectors."""
+
+    repair: bool
+    finished: bool = False
+    checked_bytes: int = 0
+    mismatches: int = 0
+    repaired: int = 0
+    unattributed: int = 0
+    """Mismatches that cannot be laid on a member, which are left as they are."""
+    unreadable: int = 0
+    """Rows with too few readable shards."""
+    unchecked_bytes: int = 0
+    """Rows that had no redundancy to check against."""
+    wrong_members: dict[str, int] = field(default_factory=dict)
+    unattributed_offsets: list[int] = field(default_factory=list)
+    """Where in the array the first few of those rows' stripes begin."""
+
+
+@dataclass
+class Counters:
+    """Since the daemon started."""
+
+    reads: int = 0
+    read_bytes: int = 0
+    writes: int = 0
+    write_bytes: int = 0
+    hedges: int = 0
+    hedges_won: int = 0
+    extra_read_bytes: int = 0
+    """Asked of members for hedging and reconstruction, less what was removed or never asked for."""
+    removed_sub_requests: int = 0
+
+
+@dataclass
+class Status:
+    state: ArrayState
+    uuid: str
+    name: str
+    size_bytes: int
+    data: int
+    parity: int
+    chunk_bytes: int
+    layout: str
+    consistency: str
+    members: list[MemberStatus]
+    redundancy: int
+    """How many more members can be lost. Negative once too many are."""
+    read_only: bool = False
+    policy: str | None = None
+    note: str | None = None
+    """What is wrong or being waited for, if anything."""
+    progress: Progress | None = None
+    scrub: ScrubResult | None = None
+    """The running scrub, or the last one."""
+    counters: Counters = field(default_factory=Counters)

@@ -1,0 +1,113 @@
+"""Who is in the array now, and what becomes of it when a member is lost."""
+
+from __future__ import annotations
+
+import errno
+from typing import TYPE_CHECKING
+
+from toleraid.drives import MemberQueue
+from toleraid.ondisk import Standing
+
+from .member import Member
+from .tasks import Halted
+
+if TYPE_CHECKING:
+    from .array import Array
+
+
+class Roster:
+    def __init__(self, array: Array, members: list[Member]) -> None:
+        self.members = members
+        self.halted = 0
+        """The errno that every write gets, once the array can no longer keep its promises."""
+        self.halt_reason = ""
+        self.version = 0
+        self.serving: list[Member] = []
+        """Attached, and in a slot."""
+        self.writers: list[list[Member]] = []
+        """For each slot, its attached members, the current one first."""
+        self.whole: list[Member | None] = []
+        """For each slot, a member that holds every row."""
+        self.redundancy = 0
+        self._array = array
+
+    def source(self, slot: int, start: int, end: int) -> Member | None:
+        """A member that holds these rows of this slot."""
+        return self.whole[slot] or next((m for m in self.writers[slot] if m.holds(start, end)), None)
+
+    def in_slot(self, slot: int | None) -> list[Member]:
+        return [member for member in self.members if member.slot == slot]
+
+    def is_indispensable(self, member: Member) -> bool:
+        return member.is_current and self.redundancy <= 0
+
+    def check(self) -> None:
+        if self.halted:
+            raise Halted
+
+    def attach(self, member: Member, queue: MemberQueue) -> None:
+        array, geometry = self._array, self._array.geometry
+        member.queue = member.drive = queue
+        member.path, member.reason = queue.device.path, None
+        if member.standing is Standing.BEHIND:
+            # Writes set their intent bit before they choose their members, so none is overlooked.
+            rebuilt = geometry.regions
+            if member.valid_bytes < geometry.data_bytes:
+                rebuilt = member.valid_bytes // geometry.region_bytes
+            member.missing = array.intent.flags[:rebuilt].ljust(geometry.regions, b"\1")
+        array.journal.open_log(member)
+        self.changed()
+
+    def detach(self, member: Member) -> None:
+        """Fails its I/O, also what it still holds. The caller decides its standing."""
+        if member.queue is not None:
+            member.queue.shut()
+            member.queue = member.missing = None
+            member.left_at = self._array.loop.now
+            self._array.journal.close_log(member)
+
+    def drop(self, member: Member, reason: str, *, by_operator: bool = False) -> None:
+        """Goes on without it. No write proceeds until the others have recorded that."""
+        if member.queue is None and not by_operator:
+            return
+        self.detach(member)
+        member.reason, member.pardonable = reason, not by_operator
+        if member.slot is not None:
+            member.standing = Standing.FAILED
+        self.changed()
+        if self.redundancy < 0:
+            lost = "; ".join(f"{m} {m.reason}" for m in self.members if m.reason and m.slot is not None)
+            self.halt(errno.EIO, f"Too many members are gone: {lost}.")
+        else:
+            left = f"{self.redundancy} more can be lost"
+            self._array.report("error", f"{member} {reason}, and is failed. Data is safe; {left}.")
+            self._array.superblocks.demand()
+
+    def halt(self, error: int, reason: str) -> None:
+        """Stops all change, which leaves the members as a crash would. `Volume` recovers from there."""
+        if not self.halted:
+            self.halted, self.halt_reason = error, reason
+            self._array.superblocks.demand()
+            self._array.journal.abandon()
+            self._array.wake_all()
+
+    def silence(self) -> None:
+        """Halts, and lets go of every member, so that nothing of this run reaches a drive again."""
+        self.halt(errno.EIO, "The array is stopped.")
+        for member in self.members:
+            self.detach(member)
+        self.changed()
+
+    def changed(self) -> None:
+        """Call after changing any member's slot, standing or attachment."""
+        self.version += 1
+        self.serving = [m for m in self.members if m.queue is not None and m.slot is not None]
+        ranked = sorted(self.serving, key=lambda member: not member.is_current)
+        self.writers = [[m for m in ranked if m.slot == slot] for slot in range(self._array.geometry.slots)]
+        self.redundancy = sum(m.is_current for m in self.serving) - self._array.geometry.data
+        self._array.hedging.paces = [member.pace for member in self.serving]
+        self.stale_changed()
+
+    def stale_changed(self) -> None:
+        self.whole = [next((m for m in slot if m.is_current and not m.stale), None) for slot in self.writers]
+        self._array.changed.notify()

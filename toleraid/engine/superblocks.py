@@ -1,0 +1,151 @@
+"""Committing the array's state to every member's superblock.
+
+One commit runs at a time, and is complete when every serving member has it or has been dropped.
+A crash can leave a commit on only some members; the next start takes the highest rank it finds.
+
+A run changes nothing until it must, so starting without a member costs that member nothing unless
+something is written. Its first commit *activates* the array:
+
+1. flush, and rewrite both bitmaps, since what we read may have been on only some members, or only
+   in their caches;
+2. write the old state again, promising a new epoch;
+3. write the new state under that epoch.
+
+Step 2 reaches k members before step 3 begins, so any later run picks a higher epoch. A commit that
+reached only a member now absent can therefore never outrank the writes made since.
+
+Step 2 is repeated before a failure is recorded. If the member went with a cable or controller, the
+others fail that write too, and the array halts having condemned nobody.
+"""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from toleraid.ondisk import SUPERBLOCK_OFFSETS, StaleRange, Standing, Superblock
+
+from .member import Member
+from .tasks import Future, Halted, Rounds, together
+
+if TYPE_CHECKING:
+    from .array import Array
+
+_SAME_OUTAGE_SECONDS = 10.0
+
+
+class Superblocks:
+    def __init__(self, array: Array, found: Superblock, highest_promise: int) -> None:
+        self.latest = found
+        """The last state that was sent to any member."""
+        self.dirty = found.dirty
+        self.activated = False
+        self._array = array
+        self._epoch = highest_promise + 1
+        self._rounds = Rounds(array.loop, self._commit)
+        self._barrier: Future[None] = Future(array.loop)
+        self._barrier.set(None)
+
+    @property
+    def busy(self) -> bool:
+        return self._rounds.busy
+
+    def demand(self) -> None:
+        """Starts a commit that `agreed` waits for."""
+        self._barrier = self._rounds.request()
+
+    def mark_dirty(self) -> None:
+        if not self.dirty:
+            self.dirty = True
+            self.demand()
+
+    async def agreed(self) -> None:
+        """Returns once the members on disk are the members in memory. Each stage of a write passes here."""
+        while not self._barrier.done:
+            await self._barrier
+        self._array.roster.check()
+
+    async def commit(self) -> None:
+        """Makes the present state durable."""
+        await self._rounds.request()
+        await self.agreed()
+
+    async def _commit(self) -> None:
+        with suppress(Halted):
+            await self._record()
+        if self._array.roster.halted:
+            await self._pardon()
+
+    async def _record(self) -> None:
+        array = self._array
+        array.roster.check()
+        if not self.activated:
+            await array.transfers.flush(array.roster.serving)
+            await together(array.loop, [array.intent.save_all(), array.zones.save_all()])
+        if not self.activated or self._has_unrecorded_failure():
+            await self._repeat_latest()
+        state = self._compose()
+        self.activated = True
+        # A spare is written once: it need not spin, and cannot hold anyone up.
+        await self._write(
+            state, [m for m in array.roster.members if m.slot is not None or m.next_copy is None]
+        )
+
+    async def _repeat_latest(self) -> None:
+        # A drive whose contents we have disowned must not be stamped with a state that vouches for them.
+        known = [
+            m for m in self._array.roster.serving if m.next_copy is not None and self.latest.entry(m.uuid)
+        ]
+        await self._write(replace(self.latest, promised_epoch=self._epoch), known)
+        self._array.roster.check()
+
+    def _has_unrecorded_failure(self) -> bool:
+        current = {entry.uuid for entry in self.latest.members if entry.standing is Standing.CURRENT}
+        return any(m.uuid in current and m.queue is None for m in self._array.roster.members)
+
+    async def _pardon(self) -> None:
+        """Members that failed just before the array halted went in the same outage, and are welcome back."""
+        array = self._array
+        recent = array.loop.now - max(_SAME_OUTAGE_SECONDS, 2 * array.settings.member_timeout_seconds)
+        pardoned = {m.uuid for m in array.roster.members if m.pardonable and m.left_at >= recent}
+        entries = tuple(
+            e._replace(standing=Standing.BEHIND)
+            if e.uuid in pardoned and e.standing is Standing.FAILED
+            else e
+            for e in self.latest.members
+        )
+        if self.activated and entries != self.latest.members:
+            state = replace(self.latest, members=entries, generation=self.latest.generation + 1)
+            await self._write(state, [m for m in array.roster.serving if state.entry(m.uuid)])
+
+    def _compose(self) -> Superblock:
+        array = self._array
+        members = array.roster.members
+        return replace(
+            self.latest,
+            members=tuple(member.entry(array.journal.tail_of(member)) for member in members),
+            stale=tuple(StaleRange(start, end, m.number) for m in members for start, end in m.stale),
+            dirty=self.dirty,
+            needs_resync=array.resync.pending,
+            promised_epoch=self._epoch,
+            epoch=self._epoch,
+            generation=self.latest.generation + 1,
+            journal_id=array.journal.id,
+            checkpoint=array.journal.checkpoint,
+        )
+
+    async def _write(self, state: Superblock, members: list[Member]) -> None:
+        self.latest = state
+        await together(self._array.loop, [self._write_one(state, m) for m in members if m.queue is not None])
+
+    async def _write_one(self, state: Superblock, member: Member) -> None:
+        if (listed := state.entry(member.uuid)) is None:
+            return
+        transfers = self._array.transfers
+        raw = transfers.aligned(replace(state, member=listed.uuid).encode())
+        for copy in range(len(SUPERBLOCK_OFFSETS)) if member.next_copy is None else [member.next_copy]:
+            if not await transfers.write_metadata(member, [(SUPERBLOCK_OFFSETS[copy], raw)], "superblock"):
+                return
+        member.next_copy = 1 - copy
+        member.seen_epoch, member.seen_generation = state.promised_epoch, state.generation

@@ -1,0 +1,129 @@
+"""Stepping through rows in the background: flat out when the array is idle, gently when it is not."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from .locks import BUCKET_BYTES
+from .reports import Progress, Work
+from .tasks import Future, spawn
+
+if TYPE_CHECKING:
+    from .array import Array
+
+_STEPS_AT_ONCE = 4
+_GENTLE_STEP_BYTES = 256 << 10
+_REST_PER_SECOND_WORKED = 3.0
+_LONGEST_REST_SECONDS = 0.5
+_QUIET_SECONDS = 0.1
+"""Without a client request, after which the array counts as idle."""
+_RATE_WINDOW_SECONDS = 10.0
+
+
+@dataclass
+class Job:
+    work: Work
+    runs: Iterable[tuple[int, int]]
+    left_bytes: int
+    step: Callable[[int, int], Awaitable[bool]]
+    """False means it cannot go on for now."""
+    to_clear: Sequence[bytearray] = ()
+    """Region flags, cleared as each region is completed."""
+    finish: Callable[[], Awaitable[None]] | None = None
+    on_done: Callable[[int], None] | None = None
+    """Told the end of each step, in order."""
+    step_bytes: int = BUCKET_BYTES
+    least_step_bytes: int = _GENTLE_STEP_BYTES
+
+
+class Sweep:
+    def __init__(self, array: Array, job: Job, interrupted: Callable[[], bool]) -> None:
+        self._array = array
+        self._job = job
+        self._interrupted = interrupted
+        self._in_flight: deque[tuple[int, int, Future[bool]]] = deque()
+        self._blocked = False
+        self._done_bytes = 0
+        self._history: deque[tuple[float, int]] = deque([(array.loop.now, 0)])
+        self._requests_seen = self._requests()
+        self._gentle_until = 0.0
+        self._not_before = array.loop.now
+
+    def progress(self) -> Progress:
+        total = self._array.geometry.data_bytes
+        left = min(total, max(0, self._job.left_bytes - self._done_bytes))
+        since, done_then = self._history[0]
+        elapsed = self._array.loop.now - since
+        rate = (self._done_bytes - done_then) / elapsed if elapsed > 0 else 0.0
+        return Progress(self._job.work, total - left, total, rate, left / rate if rate else None)
+
+    async def run(self) -> bool:
+        """False if a step could not be done."""
+        array, loop = self._array, self._array.loop
+        for start, end, gentle in self._steps():
+            if limit := array.settings.background_bytes_per_second:
+                self._not_before = max(self._not_before, loop.now - _QUIET_SECONDS) + (end - start) / limit
+            while loop.now < self._not_before - 1e-6 and not self._interrupted():
+                await array.rest(min(self._not_before - loop.now, _LONGEST_REST_SECONDS))
+            if self._blocked or self._interrupted():
+                break
+            began, succeeded = loop.now, Future[bool](loop)
+            self._in_flight.append((start, end, succeeded))
+            spawn(self._step(start, end, succeeded))
+            await self._collect(0 if gentle else _STEPS_AT_ONCE - 1)
+            if gentle:
+                await array.rest(min((loop.now - began) * _REST_PER_SECOND_WORKED, _LONGEST_REST_SECONDS))
+        await self._collect(0)
+        array.roster.check()
+        if self._job.finish:
+            await self._job.finish()
+        return not self._blocked
+
+    def _steps(self) -> Iterator[tuple[int, int, bool]]:
+        for start, end in self._job.runs:
+            while start < end:
+                gentle = self._clients_are_active()
+                size = self._job.least_step_bytes if gentle else self._job.step_bytes
+                stop = min(end, start - start % size + size)
+                yield start, stop, gentle
+                start = stop
+
+    def _requests(self) -> int:
+        return self._array.counters.reads + self._array.counters.writes
+
+    def _clients_are_active(self) -> bool:
+        if (requests := self._requests()) != self._requests_seen:
+            self._requests_seen, self._gentle_until = requests, self._array.loop.now + _QUIET_SECONDS
+        return self._array.loop.now < self._gentle_until
+
+    async def _step(self, start: int, end: int, succeeded: Future[bool]) -> None:
+        outcome = False
+        try:
+            outcome = await self._job.step(start, end)
+        finally:
+            succeeded.set(outcome)
+
+    async def _collect(self, leave: int) -> None:
+        """In order, so that reaching a region's end means all of it is done."""
+        while len(self._in_flight) > leave:
+            start, end, succeeded = self._in_flight.popleft()
+            self._blocked |= not await succeeded
+            if not self._blocked:
+                self._on_done(start, end)
+
+    def _on_done(self, start: int, end: int) -> None:
+        geometry, now = self._array.geometry, self._array.loop.now
+        first = start // geometry.region_bytes
+        last = geometry.regions if end == geometry.data_bytes else end // geometry.region_bytes
+        for flags in self._job.to_clear:
+            flags[first:last] = bytes(last - first)
+        if self._job.on_done:
+            self._job.on_done(end)
+        self._done_bytes += end - start
+        if now - self._history[-1][0] >= 1:
+            self._history.append((now, self._done_bytes))
+            while now - self._history[0][0] > _RATE_WINDOW_SECONDS and len(self._history) > 2:
+                self._history.popleft()

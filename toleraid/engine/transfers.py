@@ -1,0 +1,205 @@
+"""I/O on members for everything but hedged reads, and the one place that judges a failed write."""
+
+from __future__ import annotations
+
+import errno
+import os
+from collections.abc import Iterable, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
+
+from toleraid.drives import ZEROS, Kind, Loop, MemberQueue, Priority, SubRequest
+from toleraid.ondisk import SECTOR_BYTES, SUPERBLOCK_OFFSETS
+
+from .member import Member
+from .tasks import Future, Rounds, together
+
+if TYPE_CHECKING:
+    from .array import Array
+
+OUT_OF_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+class Extent(NamedTuple):
+    """New contents for some rows of one slot."""
+
+    slot: int
+    start: int
+    length: int
+    kind: Kind
+    """WRITE or DURABLE_WRITE with data, else UNMAP or ZERO."""
+    data: memoryview | None
+
+    @property
+    def end(self) -> int:
+        return self.start + self.length
+
+
+Placed = tuple[Member, Extent]
+
+
+class Refusal(NamedTuple):
+    """A write that failed on a member that stays in the array."""
+
+    member: Member
+    extent: Extent
+    error: int
+
+
+def perform(
+    loop: Loop,
+    queue: MemberQueue | None,
+    kind: Kind,
+    offset: int,
+    buffers: Sequence[memoryview],
+    priority: Priority,
+) -> Future[int]:
+    """One operation, at an offset from the start of the drive. Gives 0 or an errno, and judges nothing."""
+    result: Future[int] = Future(loop)
+    if queue is None:
+        result.set(errno.ENODEV)
+    else:
+        length = sum(map(len, buffers))
+        queue.submit(SubRequest(kind, offset, length, buffers, priority, lambda _, error: result.set(error)))
+    return result
+
+
+class Transfers:
+    def __init__(self, array: Array) -> None:
+        self._array = array
+
+    async def read(self, member: Member, offset: int, length: int, priority: Priority) -> memoryview | None:
+        buffer = self._array.pool.take(length)
+        error = await perform(self._array.loop, member.queue, Kind.READ, offset, [buffer], priority)
+        return None if error else buffer
+
+    async def read_rows(self, member: Member, start: int, end: int, priority: Priority) -> memoryview | None:
+        return await self.read(member, self._array.geometry.data_offset_bytes + start, end - start, priority)
+
+    def write_rows(self, placed: Sequence[Placed], priority: Priority) -> Future[list[Refusal]]:
+        """Members that fail are dropped, unless they are merely full or the array cannot do without them."""
+        return _RowWrites(self._array, placed, priority)
+
+    async def write_metadata(
+        self, member: Member, writes: Iterable[tuple[int, memoryview]], what: str
+    ) -> bool:
+        """Durably. False if the member is gone; raises Halted if the array is."""
+        queue = member.queue
+        results = [
+            perform(self._array.loop, queue, Kind.DURABLE_WRITE, offset, [data], Priority.URGENT)
+            for offset, data in writes
+        ]
+        error = max([await result for result in results])
+        if error and member.queue is queue:
+            self.condemn(member, error, f"write its {what}")
+        return not error
+
+    async def flush(self, members: Iterable[Member]) -> None:
+        """Makes durable every write that has ended on them, or records that they are gone."""
+        rounds = []
+        for member in members:
+            if member.writes_flushed < member.writes_ended:
+                member.flushes = member.flushes or Rounds(self._array.loop, partial(self._flush, member))
+                rounds.append(member.flushes.request())
+        for ended in rounds:
+            await ended
+        self._array.roster.check()
+
+    async def probe(self, member: Member) -> bool:
+        """Tells a bad sector from a dead drive, and drops the latter."""
+        queue = member.queue
+        for offset in *SUPERBLOCK_OFFSETS, self._array.geometry.intent_bitmap_offset:
+            if await self.read(member, offset, SECTOR_BYTES, Priority.URGENT) is not None:
+                return True
+        if member.queue is queue:
+            self._array.roster.drop(member, "fails every read")
+        return False
+
+    async def rule_out_outage(self) -> None:
+        """Before read errors are taken for lost rows. Raises Halted if it is the drives that are gone."""
+        await together(self._array.loop, [self.probe(member) for member in self._array.roster.serving])
+        self._array.roster.check()
+
+    def condemn(self, member: Member, error: int, action: str) -> None:
+        """For an error that must not be retried or worked around."""
+        reason = f"could not {action} ({os.strerror(error)})"
+        if error in OUT_OF_SPACE:
+            self._array.roster.halt(errno.ENOSPC, f"{member} {reason}.")
+        else:
+            self._array.roster.drop(member, reason)
+
+    def aligned(self, data: bytes) -> memoryview:
+        buffer = self._array.pool.take(len(data))
+        buffer[:] = data
+        return buffer
+
+    async def _flush(self, member: Member) -> None:
+        ended, queue = member.writes_ended, member.queue
+        if member.writes_flushed < ended:
+            # Never retried: a second flush can succeed although the first lost data.
+            if not (error := await perform(self._array.loop, queue, Kind.FLUSH, 0, (), Priority.URGENT)):
+                member.writes_flushed = ended
+            elif member.queue is queue:
+                self.condemn(member, error, "flush")
+
+
+class _RowWrite(SubRequest):
+    __slots__ = ("member", "extent", "retried")
+    member: Member
+    extent: Extent
+    retried: bool
+
+
+class _RowWrites(Future[list[Refusal]]):
+    __slots__ = ("_array", "_priority", "_pending", "_refusals")
+
+    def __init__(self, array: Array, placed: Sequence[Placed], priority: Priority) -> None:
+        super().__init__(array.loop)
+        self._array = array
+        self._priority = priority
+        self._pending = 1
+        self._refusals: list[Refusal] = []
+        for member, extent in placed:
+            self._submit(member, extent, extent.kind, retried=False)
+        self._one_ended()
+
+    def _submit(self, member: Member, extent: Extent, kind: Kind, retried: bool) -> None:
+        if (queue := member.queue) is None:
+            return
+        buffers = [] if extent.data is None else [extent.data]
+        if not buffers and (kind is Kind.WRITE or not queue.device.can_unmap):
+            kind = Kind.WRITE
+            buffers = [ZEROS[: extent.length - at] for at in range(0, extent.length, len(ZEROS))]
+        offset = self._array.geometry.data_offset_bytes + extent.start
+        write = _RowWrite(kind, offset, extent.length, buffers, self._priority, self._on_written)
+        write.member, write.extent, write.retried = member, extent, retried
+        self._pending += 1
+        queue.submit(write)
+
+    def _on_written(self, write: _RowWrite, error: int) -> None:
+        write.member.writes_ended += 1
+        if error and write.member.queue is not None:
+            self._on_error(write, error)
+        self._one_ended()
+
+    def _on_error(self, write: _RowWrite, error: int) -> None:
+        member, roster = write.member, self._array.roster
+        assert member.queue
+        if roster.halted or error in OUT_OF_SPACE:
+            self._refusals.append(Refusal(member, write.extent, roster.halted or errno.ENOSPC))
+        elif not write.buffers:
+            if write.kind is Kind.UNMAP and error == errno.EOPNOTSUPP:
+                member.queue.device.can_unmap = False
+            self._submit(member, write.extent, Kind.WRITE, retried=False)
+        elif write.kind is Kind.WRITE and not write.retried:
+            self._submit(member, write.extent, write.kind, retried=True)
+        elif write.kind is Kind.WRITE and roster.is_indispensable(member):
+            # One bad spot must not cost the whole array. If the drive is dead, the next flush says so.
+            self._refusals.append(Refusal(member, write.extent, errno.EIO))
+        else:
+            self._array.transfers.condemn(member, error, "write")
+
+    def _one_ended(self) -> None:
+        self._pending -= 1
+        if not self._pending:
+            self.set(self._refusals)

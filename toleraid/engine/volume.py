@@ -1,0 +1,378 @@
+"""The engine's face: a block device for clients, and commands for the operator.
+
+When an array halts it has, in effect, crashed. The volume then watches its drives, and once
+enough of them answer, starts a new run on them by the same recovery as after a power cut.
+"""
+
+import errno
+from collections.abc import Awaitable, Callable, Coroutine, Sequence
+from dataclasses import replace
+from random import Random
+from typing import Any, TypeVar
+from uuid import UUID
+
+from toleraid.drives import Callback, Device, Loop, MemberQueue, OverlayDevice, Pool
+from toleraid.ondisk import Standing
+from toleraid.policy import ReadSettings
+
+from . import reads, writes
+from .array import Array, Surroundings
+from .assembly import Assembly, Found, assemble, identify
+from .member import Member
+from .reports import ArrayError, Counters, Report, ScrubResult, Status
+from .scrub import Scrub
+from .settings import Settings
+from .status import running_status
+from .tasks import Halted, Signal, sleep, spawn, together
+
+T = TypeVar("T")
+Done = Callable[[int], None]
+
+_IDENTIFY_SECONDS = 10.0
+_RESUME_EVERY_SECONDS = 0.5
+
+
+class Volume:
+    def __init__(
+        self,
+        loop: Loop,
+        pool: Pool,
+        array: UUID,
+        devices: Sequence[Device],
+        settings: Settings,
+        report: Report,
+        rng: Random,
+    ) -> None:
+        self.on_members_changed: Callback = lambda: None
+        self._uuid = array
+        self._loop = loop
+        self._counters = Counters()
+        self._around = Surroundings(
+            loop, pool, settings, rng, report, self._counters, self._close, lambda: self.on_members_changed()
+        )
+        self._drives = [
+            MemberQueue(loop, OverlayDevice(loop, d) if settings.read_only else d) for d in devices
+        ]
+        self._array: Array
+        self._stopping = False
+        self._resuming = False
+        self._resumed = Signal(loop)
+        self._writes_acknowledged = self._writes_flushed = 0
+        self._writes_in_doubt = False
+
+    @property
+    def name(self) -> str:
+        return self._array.superblocks.latest.name
+
+    @property
+    def size_bytes(self) -> int:
+        return self._array.geometry.size_bytes
+
+    @property
+    def read_only(self) -> bool:
+        return self._around.settings.read_only
+
+    async def start(self) -> None:
+        try:
+            assembly = assemble(await self._identify_all())
+            self._array = await self._start_run(assembly)
+        except ArrayError:
+            self._release_all_but(())
+            raise
+        self._release_all_but([found.queue for found in assembly.present.values()])
+        spawn(self._resume_after_halts())
+
+    async def stop(self) -> bool:
+        """After the clients have finished. False if the array could not be marked clean."""
+        self._stopping = True
+        await self._resumed.until(lambda: not self._resuming)
+        try:
+            await self._array.stop()
+        except Halted:
+            return False
+        finally:
+            self._array.close()
+            self._release_all_but(())
+        return True
+
+    # Requests. `done` takes 0 or an errno. The caller has checked the range, and that it may write.
+
+    def read(self, offset: int, length: int, done: reads.ReadDone) -> None:
+        self._counters.reads += 1
+        self._counters.read_bytes += length
+        reads.read(self._array, offset, length, done)
+
+    def write(self, offset: int, payload: memoryview, fua: bool, done: Done) -> None:
+        self._counters.write_bytes += len(payload)
+        spawn(self._change(writes.write(self._array, offset, len(payload), payload), fua, done))
+
+    def zero(self, offset: int, length: int, fua: bool, may_unmap: bool, done: Done) -> None:
+        spawn(self._change(writes.zero(self._array, offset, length, may_unmap), fua, done))
+
+    def trim(self, offset: int, length: int, fua: bool, done: Done) -> None:
+        spawn(self._change(writes.trim(self._array, offset, length), fua, done))
+
+    def flush(self, done: Done) -> None:
+        spawn(self._flush(done))
+
+    async def _change(self, work: Coroutine[Any, Any, int], fua: bool, done: Done) -> None:
+        array = self._array
+        self._counters.writes += 1
+        try:
+            error = await work
+            if fua and not error:
+                await writes.flush(array)
+            array.roster.check()
+        except Halted:
+            error = array.roster.halted
+        self._writes_acknowledged += not error and not fua and not array.journaling
+        done(error)
+
+    async def _flush(self, done: Done) -> None:
+        array, acknowledged = self._array, self._writes_acknowledged
+        try:
+            await writes.flush(array)
+        except Halted:
+            done(array.roster.halted)
+            return
+        self._writes_flushed = max(self._writes_flushed, acknowledged)
+        in_doubt, self._writes_in_doubt = self._writes_in_doubt, False
+        done(errno.EIO if in_doubt else 0)
+
+    # Commands. Each raises ArrayError.
+
+    def status(self) -> Status:
+        return running_status(self._array)
+
+    def set_reads(self, settings: ReadSettings) -> None:
+        self._around.settings = replace(self._around.settings, reads=settings)
+        self._array.hedging.configure(settings)
+
+    def holds(self, member: UUID) -> bool:
+        found = self._array.membership.find(member)
+        return found is not None and found.drive in self._drives
+
+    async def wait(self) -> Status:
+        if self._array.roster.halted:
+            await self._try_to_resume()
+        await self._array.background.settle()
+        return self.status()
+
+    async def fail(self, member: UUID) -> None:
+        await self._command(lambda array: array.membership.fail(self._member(member)))
+
+    async def remove(self, member: UUID) -> None:
+        await self._command(lambda array: array.membership.remove(self._member(member)))
+
+    async def readd(self, member: UUID) -> str:
+        async def act(array: Array) -> str:
+            known = self._member(member)
+            if known.queue is not None:
+                return f"{known} is already in the array."
+            if known.drive is None or known.drive not in self._drives:
+                raise ArrayError(f"{known} is not open. Add it by the path it has now.")
+            if not known.drive.reopen():
+                raise ArrayError(
+                    f"{known} has not finished its last I/O, which could land late. Try again later."
+                )
+            found = await self._identify(known.drive)
+            if found is None or found.superblock.member != member:
+                raise ArrayError(f"{known} does not answer with its superblock. `remove` or `replace` it.")
+            return await array.membership.rejoin(self._member(member), found)
+
+        if self._array.roster.halted:
+            await self._try_to_resume()
+        return await self._command(act)
+
+    async def add(self, device: Device) -> str:
+        """A returning member catches up. Any other drive is overwritten, and becomes a spare."""
+
+        async def act(array: Array, queue: MemberQueue, found: Found | None) -> str:
+            if found and (member := array.membership.find(found.superblock.member)):
+                return await array.membership.rejoin(member, found)
+            return await array.membership.describe_new(await array.membership.add_spare(queue))
+
+        return await self._with_new_drive(device, act)
+
+    async def replace(self, old: UUID, new: Device | UUID) -> str:
+        """`new` is a drive to overwrite, or a spare. The old member serves until the new one is whole."""
+
+        async def assign(array: Array, spare: Member) -> str:
+            member = self._member(old)
+            if spare.slot != member.slot:  # A vacant slot may have taken the spare already.
+                if spare.slot is not None or spare.queue is None:
+                    raise ArrayError(f"{spare} is not a spare that can be used.")
+                array.membership.check_replaceable(member)
+                assert member.slot is not None
+                await array.membership.assign(spare, member.slot)
+            return f"{spare.path} is being rebuilt to replace {member}."
+
+        async def act(array: Array, queue: MemberQueue, found: Found | None) -> str:
+            if found and (member := array.membership.find(found.superblock.member)):
+                raise ArrayError(f"{found.path} is already listed, as {member}. Use `add` to bring it back.")
+            array.membership.check_replaceable(self._member(old))
+            return await assign(array, await array.membership.add_spare(queue))
+
+        if isinstance(new, UUID):
+            if new == old:
+                raise ArrayError("A member cannot replace itself.")
+            return await self._command(lambda array: assign(array, self._member(new)))
+        return await self._with_new_drive(new, act)
+
+    async def start_scrub(self, repair: bool) -> None:
+        array = self._array
+        if repair or array.roster.halted:
+            self._check_changeable()
+        if (running := array.background.scrub) and not running.result.finished:
+            if running.result.repair != repair:
+                raise ArrayError(
+                    "A scrub is already running, with the other choice of --repair. Wait for it."
+                )
+            return
+        array.background.scrub = Scrub(array, repair)
+        array.changed.notify()
+
+    async def scrub_result(self) -> ScrubResult:
+        array = self._array
+        if (scrub := array.background.scrub) is None:
+            raise ArrayError("No scrub has been started.")
+        await array.changed.until(lambda: scrub.result.finished or not array.running)
+        if not scrub.result.finished:
+            raise ArrayError("The array stopped before the scrub ended. Run it again.")
+        return scrub.result
+
+    def _member(self, uuid: UUID) -> Member:
+        if (member := self._array.membership.find(uuid)) is None:
+            raise ArrayError(f"The array has no member {uuid}.")
+        return member
+
+    def _check_changeable(self) -> None:
+        if self.read_only:
+            raise ArrayError("The array is served read-only, so nothing was changed.")
+        if not self._array.running:
+            raise ArrayError(
+                f"The array is not running, so nothing was changed. {self._array.roster.halt_reason}"
+            )
+
+    async def _command(self, act: Callable[[Array], Awaitable[T]]) -> T:
+        self._check_changeable()
+        array = self._array
+        try:
+            return await act(array)
+        except Halted:
+            raise ArrayError(f"The array halted meanwhile. {array.roster.halt_reason}") from None
+
+    async def _with_new_drive(
+        self, device: Device, act: Callable[[Array, MemberQueue, Found | None], Awaitable[str]]
+    ) -> str:
+        queue = MemberQueue(self._loop, device)
+        try:
+            found = await self._identify(queue)
+            self._drives.append(queue)
+            if found and self._array.roster.halted and not self.read_only:
+                await self._try_to_resume()
+                return f"{device.path} is back." + (
+                    "" if self._array.running else " The array needs more members."
+                )
+            return await self._command(lambda array: act(array, queue, found))
+        except ArrayError:
+            if all(member.drive is not queue for member in self._array.roster.members):
+                self._close(queue)
+            raise
+
+    # Drives, and runs on them.
+
+    async def _identify(self, queue: MemberQueue) -> Found | None:
+        return await identify(self._loop, self._around.pool, queue, self._uuid, _IDENTIFY_SECONDS)
+
+    async def _identify_all(self) -> list[Found]:
+        found = await together(
+            self._loop, [self._identify(queue) for queue in self._drives if queue.reopen()]
+        )
+        return [drive for drive in found if drive]
+
+    async def _start_run(self, assembly: Assembly) -> Array:
+        array = Array(self._around, assembly)
+        try:
+            await array.start()
+        except (ArrayError, Halted) as error:
+            refusal = str(error) or f"{array.roster.halt_reason} The array cannot start until that is mended."
+            array.close()
+            raise ArrayError(refusal) from None
+        return array
+
+    async def _resume_after_halts(self) -> None:
+        while not self._stopping:
+            array = self._array
+            while await array.rest(_RESUME_EVERY_SECONDS):
+                await self._welcome_latecomers(array)
+            if self._stopping:
+                return
+            self._around.report(
+                "error", f"{array.roster.halt_reason} The array has halted, and blames no member."
+            )
+            while self._array is array and not self._stopping:
+                await sleep(self._loop, _RESUME_EVERY_SECONDS)
+                await self._try_to_resume()
+
+    async def _welcome_latecomers(self, array: Array) -> None:
+        """Members that came back from an outage after the array had resumed without them."""
+        for queue in list(self._drives):
+            if any(member.drive is queue for member in array.roster.members) or not queue.reopen():
+                continue
+            found = await self._identify(queue)
+            if not found or not array.running:
+                continue
+            member = array.membership.find(found.superblock.member)
+            if member and member.standing is Standing.FAILED and not member.drive:
+                member.drive = queue
+                continue
+            try:
+                if member is None:
+                    raise ArrayError(f"{found.path} is no longer a member.")
+                await array.membership.rejoin(member, found)
+            except ArrayError as error:
+                self._around.report("warning", str(error))
+                self._close(queue)
+            except Halted:
+                return
+
+    async def _try_to_resume(self) -> None:
+        await self._resumed.until(lambda: not self._resuming)
+        halted = self._array
+        if self._stopping or not halted.roster.halted:
+            return
+        self._resuming = True
+        try:
+            # Until it is worth trying, the old run goes on serving what its members can read.
+            while halted.superblocks.busy:
+                await sleep(self._loop, _RESUME_EVERY_SECONDS / 10)
+            assemble(await self._identify_all())
+            halted.close()
+            await self._drain()
+            self._array = await self._start_run(assemble(await self._identify_all()))
+        except ArrayError as error:
+            halted.roster.halt_reason = str(error)
+        else:
+            # Members that lost power took their caches with them. The next flush must say so.
+            self._writes_in_doubt |= self._writes_acknowledged > self._writes_flushed
+            self._around.report("info", "The array has resumed.")
+        finally:
+            self._resuming = False
+            self._resumed.notify()
+
+    async def _drain(self) -> None:
+        """Gives abandoned I/O a moment to end. A drive that still holds any is left out."""
+        for _ in range(10):
+            await sleep(self._loop, _RESUME_EVERY_SECONDS / 10)
+            if not any(queue.in_flight for queue in self._drives):
+                return
+
+    def _release_all_but(self, kept: Sequence[MemberQueue]) -> None:
+        for queue in [queue for queue in self._drives if queue not in kept]:
+            self._close(queue)
+
+    def _close(self, queue: MemberQueue) -> None:
+        if queue in self._drives:
+            self._drives.remove(queue)
+        queue.close()
