@@ -1,5 +1,6 @@
 """The command line. Only the module of the command that was typed is imported."""
 
+import io
 import os
 import sys
 from importlib import import_module
@@ -32,6 +33,8 @@ _INTERRUPTED = 130
 
 
 def main() -> NoReturn:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A path may be beyond the locale.
     try:
         _dispatch(sys.argv[1:])
     except KeyboardInterrupt:
@@ -48,10 +51,19 @@ def main() -> NoReturn:
 
 
 def _dispatch(words: list[str]) -> None:
-    typed = words[0] if words else None
-    if typed == "serve":
-        hold_signals()  # Before the slow imports, so that an early SIGTERM is also a clean stop.
+    match words:
+        case ["status", array, *flags] if flags in ([], ["--json"]) and not array.startswith("-"):
+            # Loading typer, and the pydantic that it brings, takes longer than all the rest.
+            from .report import show_status
 
+            show_status(array, as_json=bool(flags))
+            return
+        case ["serve", *_]:
+            hold_signals()  # Before the slow imports, so that an early SIGTERM is also a clean stop.
+    _run_typer(words)
+
+
+def _run_typer(words: list[str]) -> None:
     import typer
 
     app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -65,7 +77,7 @@ def _dispatch(words: list[str]) -> None:
         ARRAY is a name, or the path of a .toml file. Start with: toleraid demo
         """
 
-    for name in [typed] if typed in COMMANDS else COMMANDS:
+    for name in words[:1] if words and words[0] in COMMANDS else COMMANDS:
         app.command(name)(getattr(import_module(f"{__name__}.{COMMANDS[name]}"), name))
     app(words, prog_name="toleraid")
 

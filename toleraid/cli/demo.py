@@ -9,7 +9,7 @@ _NEXT_STEPS = """
 To point fio at an array of your own:
 
   toleraid create ./tank.toml disk0 disk1 disk2 disk3 disk4 disk5 --size 256m
-  toleraid serve ./tank.toml --socket /tmp/tank.sock &
+  toleraid serve ./tank.toml --socket /tmp/tank.sock & sleep 2
   fio --name=try --ioengine=nbd --uri='nbd+unix:///?socket=/tmp/tank.sock' \\
       --rw=randread --bs=4k --iodepth=8 --runtime=10 --time_based
 

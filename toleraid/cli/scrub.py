@@ -7,10 +7,10 @@ from toleraid.daemon.control import request
 from toleraid.daemon.errors import OperatorError
 from toleraid.daemon.location import locate
 from toleraid.daemon.messages import Message
-from toleraid.daemon.text import format_size
 
 from .arguments import Array, Json
 from .output import print_json, say
+from .report import describe_scrub
 
 
 def scrub(
@@ -31,19 +31,6 @@ def scrub(
         say(f"Scrub started. Follow it with: toleraid status {shlex.quote(array)}")
     if wait and (trouble := _trouble(result)):
         raise OperatorError(trouble)
-
-
-def describe_scrub(result: Message) -> str:
-    wrong = ", ".join(f"{rows} on {member}" for member, rows in result["wrong_members"].items())
-    findings = [
-        f"{format_size(result['checked_bytes'])} checked",
-        f"{result['mismatches']} mismatched rows" + (f" ({wrong})" if wrong else ""),
-        result["repaired"] and f"{result['repaired']} repaired",
-        result["unattributed"] and f"{result['unattributed']} not traced to a member",
-        result["unreadable"] and f"{result['unreadable']} unreadable",
-        result["unchecked_bytes"] and f"{format_size(result['unchecked_bytes'])} with no parity to check",
-    ]
-    return f"{'finished' if result['finished'] else 'so far'}: {', '.join(filter(None, findings))}"
 
 
 def _trouble(result: Message) -> str | None:

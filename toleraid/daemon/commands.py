@@ -114,7 +114,7 @@ class ServedArray:
         if member["state"] != "spare":
             raise OperatorError(
                 f"{new} is already in this array ({member['state']}), and nothing was changed. "
-                "Name a spare or a new drive."
+                "Name a spare or a new drive. To rebuild a failed one afresh, `remove` and `add` it."
             )
         return str(self._engine.call("replace_by_spare", old=leaving, spare=member["uuid"]))
 

@@ -65,7 +65,7 @@ def write_new(path: Path, array: UUID, members: Sequence[str]) -> None:
 
 def edit_members(location: Location, *, add: Sequence[str], drop: Callable[[str], bool]) -> None:
     """Appends paths and removes the entries that `drop` picks, keeping comments. All or nothing."""
-    import tomlkit  # Slow to load, and seldom needed.
+    import tomlkit.exceptions  # Slow to load, and seldom needed.
 
     saved = _read(location)
     try:
@@ -76,7 +76,7 @@ def edit_members(location: Location, *, add: Sequence[str], drop: Callable[[str]
                 del members[index]
         for path in add:
             members.append(tomlkit.value(_quoted(glob.escape(path))))
-    except (ValueError, LookupError, TypeError, AttributeError):
+    except (ValueError, LookupError, TypeError, AttributeError, tomlkit.exceptions.TOMLKitError):
         raise OperatorError(f"{location.config} no longer has a valid list of members.") from None
     if (text := tomlkit.dumps(document)) != saved.text:
         try:

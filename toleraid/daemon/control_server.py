@@ -34,6 +34,10 @@ class ControlServer:
                 f"Array {location.name} is already being served, and that daemon was left alone. "
                 "See toleraid status."
             ) from None
+        except OperatorError as error:
+            raise OperatorError(
+                f"{error} Commands reach the daemon there, so the config must be in a folder that can hold it."
+            ) from None
         self._listener.socket.listen()
         self._closed = False
 

@@ -62,15 +62,20 @@ def explain(path: str, error: Exception) -> str:
     return str(error)
 
 
-def ask_each(question: Callable[[str], T], paths: Sequence[str]) -> dict[str, T | Exception]:
+def ask_each(
+    question: Callable[[str], T], paths: Sequence[str], on_late: Callable[[T], None] = lambda _: None
+) -> dict[str, T | Exception]:
     """Asks all at once, on daemon threads, which a hung drive may keep for ever."""
-    answers: dict[str, T | Exception] = {}
+    answers: dict[str, T | Exception] = {}  # The drive or the deadline: whichever sets a path first.
 
     def ask(path: str) -> None:
         try:
-            answers[path] = question(path)
+            answer = question(path)
         except Exception as error:
-            answers[path] = error
+            answers.setdefault(path, error)
+        else:
+            if answers.setdefault(path, answer) is not answer:
+                on_late(answer)
 
     threads = [threading.Thread(target=ask, args=(path,), daemon=True) for path in paths]
     for thread in threads:
@@ -79,7 +84,7 @@ def ask_each(question: Callable[[str], T], paths: Sequence[str]) -> dict[str, T 
     for thread in threads:
         thread.join(max(0.0, deadline - time.monotonic()))
     silence = TimeoutError(errno.ETIMEDOUT, f"no answer in {ANSWER_SECONDS:g} s")
-    return {path: answers.get(path, silence) for path in paths}
+    return {path: answers.setdefault(path, silence) for path in paths}
 
 
 def survey(location: Location, array: UUID, patterns: Sequence[str]) -> Survey:
@@ -124,7 +129,7 @@ def open_members(paths: Sequence[str], *, writable: bool) -> tuple[list[Handle],
 
     A healthy member that we may not have is an error: going on without it would degrade the array.
     """
-    answers = ask_each(partial(open_when_free, writable=writable), paths)
+    answers = ask_each(partial(open_when_free, writable=writable), paths, on_late=Handle.close)
     handles = [answer for answer in answers.values() if isinstance(answer, Handle)]
     failures = {path: answer for path, answer in answers.items() if isinstance(answer, Exception)}
     advice = {

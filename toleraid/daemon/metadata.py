@@ -45,8 +45,8 @@ def read_superblock(handle: Handle) -> Superblock:
     superblock, _ = newest_copy(copies)
     if not all(map(_is_valid, copies)):
         for signature in find_signatures(handle):
-            # Further on lies the array's own content, which may look like anything.
-            if signature.offset < superblock.geometry.data_offset_bytes:
+            # From the journal on lies what clients wrote, which may look like anything.
+            if signature.offset < superblock.geometry.journal_offset:
                 raise ReformattedError(signature)
     return superblock
 

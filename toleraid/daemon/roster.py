@@ -79,8 +79,8 @@ class Roster:
         with self._editing:
             try:
                 edit_members(self._location, add=[], drop=spells)
-            except OperatorError as error:
-                log("warning", f"{error} It may still list {path}, which does no harm.")
+            except Exception as error:  # Nothing about a config is worth stopping the array for.
+                log("warning", f"{error} The config may still list {path}, which does no harm.")
 
     def on_members(self, members: list[Message]) -> None:
         before, self._paths = self._paths, {m["uuid"]: m["path"] for m in members if m["uuid"] and m["path"]}
@@ -96,8 +96,8 @@ class Roster:
 
 
 def _present_first(members: list[Message]) -> Message | None:
-    """An absent member's last path may be where another is now."""
-    return min(members, key=lambda member: member["state"] == "missing", default=None)
+    """The last path of one that failed or left may be where another is now."""
+    return min(members, key=lambda m: (m["state"] == "missing", m["state"] == "failed"), default=None)
 
 
 def _was_path(remembered: str, device: str) -> bool:

@@ -1,0 +1,112 @@
+"""An array's status, fetched and put into words. Needs no typer."""
+
+from toleraid.daemon.control import NotServingError, request
+from toleraid.daemon.location import Location, locate
+from toleraid.daemon.messages import Message
+from toleraid.daemon.text import format_duration, format_size
+
+from .output import describe_shape, print_fields, print_json, print_table
+
+_ANSWER_SECONDS = 60.0
+
+
+def show_status(array: str, as_json: bool) -> None:
+    location = locate(array)
+    try:
+        report = request(location, "status", timeout=_ANSWER_SECONDS)
+    except NotServingError:
+        report = _read_from_members(location)
+    if as_json:
+        print_json(report)
+    else:
+        print_status(report)
+
+
+def print_status(report: Message) -> None:
+    daemon = report["daemon"]
+    print_fields(
+        [
+            ("Array", report["name"]),
+            ("State", report["state"]),
+            ("Note", report["note"]),
+            ("Redundancy", describe_redundancy(report)),
+            ("Progress", report["progress"] and _progress(report["progress"])),
+            ("Scrub", report["scrub"] and describe_scrub(report["scrub"])),
+            (
+                "Size",
+                f"{format_size(report['size_bytes'])} ({describe_shape(report)}, {report['consistency']})",
+            ),
+            (
+                "Serving",
+                daemon and " and ".join(daemon["uris"]) + (", read-only" if report["read_only"] else ""),
+            ),
+            ("Reads", daemon and _reads(report)),
+            ("Emulation", "on: members may be slowed on purpose" if daemon and daemon["emulated"] else None),
+        ]
+    )
+    print()
+    print_table(
+        ["Slot", "State", "Path", "Notes"],
+        (
+            ["-" if m["slot"] is None else m["slot"], m["state"], m["path"] or "-", _notes(m)]
+            for m in report["members"]
+        ),
+    )
+
+
+def _read_from_members(location: Location) -> Message:
+    from dataclasses import asdict
+
+    from toleraid.daemon.offline import status_from_members
+
+    return {**asdict(status_from_members(location)), "daemon": None}
+
+
+def describe_redundancy(report: Message) -> str:
+    spare = report["redundancy"]
+    if spare < 0:
+        return f"{-spare} too few members are left to read it"
+    if spare == 0:
+        return "all data is readable, but no further member can be lost"
+    return f"it can lose {spare} member{'s' if spare > 1 else ''} and keep all data"
+
+
+def describe_scrub(result: Message) -> str:
+    wrong = ", ".join(f"{rows} on {member}" for member, rows in result["wrong_members"].items())
+    findings = [
+        f"{format_size(result['checked_bytes'])} checked",
+        f"{result['mismatches']} mismatched rows" + (f" ({wrong})" if wrong else ""),
+        result["repaired"] and f"{result['repaired']} repaired",
+        result["unattributed"] and f"{result['unattributed']} not traced to a member",
+        result["unreadable"] and f"{result['unreadable']} unreadable",
+        result["unchecked_bytes"] and f"{format_size(result['unchecked_bytes'])} with no parity to check",
+    ]
+    return f"{'finished' if result['finished'] else 'so far'}: {', '.join(filter(None, findings))}"
+
+
+def _progress(progress: Message) -> str:
+    done, total = progress["done_bytes"], progress["total_bytes"]
+    text = f"{progress['work']} {done / max(total, 1):.1%} of {format_size(total)}"
+    text += f" at {format_size(progress['bytes_per_second'])}/s"
+    left = progress["seconds_left"]
+    return text if left is None else f"{text}, {format_duration(left)} left"
+
+
+def _reads(report: Message) -> str:
+    counters = report["counters"]
+    extra = counters["extra_read_bytes"] / max(counters["read_bytes"], 1)
+    return (
+        f"{report['policy']}: {counters['reads']} served, {counters['hedges']} hedged, "
+        f"{counters['hedges_won']} hedges won, {extra:.1%} extra bytes"
+    )
+
+
+def _notes(member: Message) -> str:
+    notes = [
+        member["reason"],
+        member["slow"] and "slow",
+        member["read_errors"] and f"{member['read_errors']} read errors",
+        member["repaired_sectors"] and f"{member['repaired_sectors']} sectors repaired",
+        member["stale_bytes"] and f"{format_size(member['stale_bytes'])} stale",
+    ]
+    return ", ".join(filter(None, notes))
