@@ -37,6 +37,9 @@ def main() -> NoReturn:
         sys.stdout.reconfigure(errors="backslashreplace")  # A path may be beyond the locale.
     try:
         _dispatch(sys.argv[1:])
+        print(end="", flush=True)
+    except BrokenPipeError:  # As in `status | head`. A plain exit would try the pipe again, and complain.
+        os._exit(1)
     except KeyboardInterrupt:
         sys.exit(_INTERRUPTED)
     except OperatorError as error:

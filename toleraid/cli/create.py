@@ -13,9 +13,7 @@ from .output import print_json, say, warn
 
 def create(
     array: Array,
-    devices: Annotated[
-        list[str], typer.Argument(metavar="DEVICE...", help="3 to 32 block devices or files.")
-    ],
+    devices: Annotated[list[str], typer.Argument(metavar="DEVICE", help="3 to 32 block devices or files.")],
     parity: Annotated[int, typer.Option(help="How many members may be lost, 1 to 4.")] = 2,
     chunk: Annotated[str, typer.Option(metavar="SIZE", help="A power of two, 4k to 1m.")] = "64k",
     layout: Annotated[

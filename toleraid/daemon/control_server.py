@@ -36,7 +36,7 @@ class ControlServer:
             ) from None
         except OperatorError as error:
             raise OperatorError(
-                f"{error} Commands reach the daemon there, so the config must be in a folder that can hold it."
+                f"{error} Commands reach the daemon there, so move the config to a writable folder."
             ) from None
         self._listener.socket.listen()
         self._closed = False
