@@ -123,11 +123,13 @@ def _current(superblock: Superblock) -> set[UUID]:
 
 
 def _refuse_halves(state: Superblock, found: Mapping[str, Superblock]) -> None:
-    # Members that the other half has since replaced are known only by being a whole array themselves.
+    # Members that the other half has since replaced are known only by having served without it.
     unlisted = {
         path
         for path, own in found.items()
-        if not state.entry(own.member) and own.member in _current(own) and not _current(own) & _current(state)
+        if not state.entry(own.member)
+        and len(_current(own)) <= state.geometry.parity
+        and _current(own).isdisjoint(_current(state))
     }
     rivals = {path for path, own in found.items() if went_its_own_way(state, own)}
     if len(unlisted) >= state.geometry.data:

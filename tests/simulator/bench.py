@@ -1,0 +1,138 @@
+"""The real engine on simulated drives, with calls that block in virtual time."""
+
+from random import Random
+from uuid import UUID
+
+from toleraid.drives import Pool, VirtualLoop
+from toleraid.engine import Settings, Volume, run
+from toleraid.engine.tasks import sleep
+from toleraid.ondisk import Consistency, Geometry, Layout, first_superblocks, initial_writes
+
+from .drive import PAGE, Drive, Port
+
+KIB = 1024
+POOL = Pool(32 << 20)
+
+
+def small_geometry(
+    data=4, parity=2, chunk=16 * KIB, layout=Layout.ROTATING, rows=256 * KIB, unit=32 * KIB, journal=128 * KIB
+):
+    """Far smaller than `create` allows, so that logs wrap and regions matter within a few writes."""
+    return Geometry(data, parity, chunk, layout, 1, 136 * KIB + journal, rows, unit, unit, journal)
+
+
+class Bench:
+    def __init__(self, geometry=None, consistency="journal", seed=0, blank=False):
+        self.geometry = geometry = geometry or small_geometry()
+        self.rng = Random(seed)
+        self.uuid = UUID(int=self.rng.getrandbits(128))
+        self.drives, self.log = [], []
+        self.loop = self.volume = self.on_completion = None
+        for _ in range(geometry.slots):
+            self.new_drive(used=blank)
+        members = [(UUID(int=self.rng.getrandbits(128)), drive.path) for drive in self.drives]
+        superblocks = first_superblocks(self.uuid, "test", 0, geometry, Consistency(consistency), members)
+        for drive, superblock in zip(self.drives, superblocks, strict=True):
+            for offset, data in initial_writes(superblock, all_zeros=not blank):
+                drive.write(offset, data)
+
+    def new_drive(self, used=True):
+        """A used one is full of somebody else's data."""
+        geometry = self.geometry
+        drive = Drive(f"drive{len(self.drives)}", geometry.member_bytes, self.rng)
+        if used:
+            drive.write(0, self.rng.randbytes(geometry.member_bytes))
+        else:
+            drive.write(0, bytes(min(geometry.data_offset_bytes, geometry.journal_offset + (1 << 20))))
+        self.drives.append(drive)
+        return drive
+
+    def port(self, drive):
+        return Port(self.loop, drive, on_completion=self.on_completion)
+
+    def start(self, without=(), **settings):
+        """`without` holds drives or their indices."""
+        self.loop = VirtualLoop()
+        self.loop.call_later(3600, _hung)
+        ports = [self.port(d) for index, d in enumerate(self.drives) if index not in without and d not in without]
+        self.rng.shuffle(ports)
+        self.volume = Volume(self.loop, POOL, self.uuid, ports, Settings(**settings), self._report, self.rng)
+        self.do(self.volume.start())
+        return self
+
+    def stop(self):
+        assert self.do(self.volume.stop())
+        self.crash(power_too=True)
+
+    def crash(self, power_too=True):
+        for drive in self.drives:
+            drive.lose_host()
+            if power_too:
+                drive.lose_power()
+        self.loop = self.volume = None
+
+    def do(self, work):
+        return run(self.loop, work)
+
+    def pause(self, seconds):
+        self.do(sleep(self.loop, seconds))
+
+    def call(self, request, *arguments):
+        outcome = []
+        request(*arguments, lambda *result: outcome.append(result))
+        self.loop.run_until(lambda: outcome)
+        if outcome[0][0]:
+            raise OSError(outcome[0][0], "the request failed")
+        return outcome[0][1:]
+
+    def read(self, offset=0, length=None):
+        length = self.geometry.size_bytes - offset if length is None else length
+        return b"".join(self.call(self.volume.read, offset, length)[0])
+
+    def write(self, offset, data, fua=False):
+        self.call(self.volume.write, offset, payload(data), fua)
+
+    def flush(self):
+        self.call(self.volume.flush)
+
+    def fill(self):
+        data = self.rng.randbytes(self.geometry.size_bytes)
+        self.write(0, data)
+        self.flush()
+        return bytearray(data)
+
+    def wait(self):
+        return self.do(self.volume.wait())
+
+    def scrub(self, repair=False):
+        self.do(self.volume.start_scrub(repair))
+        return self.do(self.volume.scrub_result())
+
+    def member(self, drive):
+        """Its status, or None if the array does not list it."""
+        drive = self.drives[drive] if isinstance(drive, int) else drive
+        return next((m for m in self.volume.status().members if m.path == drive.path), None)
+
+    def uuid_of(self, drive):
+        return UUID(self.member(drive).uuid)
+
+    def locate(self, offset):
+        """The drive and the offset on it of an array's byte, while the first members still serve."""
+        geometry = self.geometry
+        chunk, within = divmod(offset, geometry.chunk_bytes)
+        stripe, shard = divmod(chunk, geometry.data)
+        row = stripe * geometry.chunk_bytes + within
+        return self.drives[geometry.slots_at(row)[shard]], geometry.data_offset_bytes + row - row % PAGE
+
+    def _report(self, level, message):
+        self.log.append(message)
+
+
+def _hung():
+    raise AssertionError("an hour has passed: something hangs")
+
+
+def payload(data):
+    buffer = POOL.take(len(data))
+    buffer[:] = data
+    return buffer

@@ -1,0 +1,158 @@
+"""A drive in virtual time, with a volatile cache and every fault we know of."""
+
+import errno
+from functools import partial
+
+from toleraid.drives import Device, Kind
+
+PAGE = 4096
+ZERO_PAGE = bytes(PAGE)
+
+
+class Drive:
+    """What outlives a run of the engine. Data moves when an operation completes."""
+
+    def __init__(self, path, size, rng, contents=None):
+        self.path, self.size, self.rng = path, size, rng
+        self.pages = dict(contents or {})
+        """Those that have space. The rest are holes."""
+        self.undo = {}
+        """For each page in the cache: the number of each write to it, and what that replaced."""
+        self.writes = 0
+        self.latency = 0.001
+        self.stall_chance = 0.0
+        self.dead = self.hung = self.full = False
+        self.can_unmap = True
+        self.bad = set()
+        """Pages that cannot be read until they are written."""
+        self.unwritable = set()
+        self.in_flight = {}
+        self.held = []
+        self.bytes_read = self.bytes_written = 0
+
+    def read(self, offset, length):
+        return b"".join([self.pages.get(at, ZERO_PAGE) for at in range(offset, offset + length, PAGE)])
+
+    def write(self, offset, data):
+        """Straight to the medium, behind the engine's back."""
+        for at in range(0, len(data), PAGE):
+            self.pages[offset + at] = bytes(data[at : at + PAGE])
+
+    def complete(self, op, writes_at_start):
+        assert op.offset % PAGE == op.length % PAGE == 0 and op.offset + op.length <= self.size
+        pages = range(op.offset, op.offset + op.length, PAGE)
+        if self.dead or (op.kind is Kind.READ and self.bad and not self.bad.isdisjoint(pages)):
+            if op.kind is Kind.READ:
+                op.buffers[0][:] = b"\xba" * op.length  # A failed read may have landed anything.
+            elif op.kind in (Kind.FLUSH, Kind.DURABLE_WRITE):
+                self.lose_power()  # No sooner: nobody could survive a cache that is lost in silence.
+            return errno.EIO
+        if op.kind is Kind.READ:
+            op.buffers[0][:] = self.read(op.offset, op.length)
+            self.bytes_read += op.length
+            return 0
+        if op.kind is Kind.FLUSH:
+            undo = {at: [u for u in undo if u[0] > writes_at_start] for at, undo in self.undo.items()}
+            self.undo = {at: versions for at, versions in undo.items() if versions}
+            return 0
+        if not op.buffers and not self.can_unmap:
+            return errno.EOPNOTSUPP
+        error = self._land(op, pages)
+        if op.kind is Kind.DURABLE_WRITE and not error:
+            for at in pages:
+                self.undo.pop(at, None)
+        return error
+
+    def _land(self, op, pages):
+        data = b"".join(op.buffers)
+        assert len(data) in (0, op.length)
+        self.writes += 1
+        for at in pages:
+            if at in self.unwritable:
+                return errno.EIO
+            if self.full and at not in self.pages and op.kind is not Kind.UNMAP:
+                return errno.ENOSPC
+            self.undo.setdefault(at, []).append((self.writes, self.pages.get(at, ZERO_PAGE)))
+            self.bad.discard(at)
+            self.bytes_written += PAGE
+            if op.kind is Kind.UNMAP:
+                self.pages.pop(at, None)
+            else:
+                self.pages[at] = data[at - op.offset : at - op.offset + PAGE] or ZERO_PAGE
+        return 0
+
+    def lose_host(self):
+        """The daemon dies. Any part of any write in flight may land, in any order."""
+        ops = [op for op in self.in_flight if op.kind not in (Kind.READ, Kind.FLUSH)]
+        self.rng.shuffle(ops)
+        for op in () if self.dead or not self.can_unmap and not all(op.buffers for op in ops) else ops:
+            share = self.rng.choice([0, 0.5, 0.9, 1, 1])
+            self._land(op, [at for at in range(op.offset, op.offset + op.length, PAGE) if self.rng.random() < share])
+        self.in_flight.clear()
+        self.held.clear()
+        self.hung = False
+
+    def lose_power(self):
+        """Each cached page becomes any version since its last flush, or a mix of them by 512-byte sector."""
+        rng, survives = self.rng, self.rng.choice([0, 0, 0.5, 0.9, 1])
+        for at, undo in self.undo.items():
+            if rng.random() >= survives:
+                versions = [old for _, old in undo] + [self.pages.get(at, ZERO_PAGE)]
+                if rng.random() < 0.2:
+                    self.pages[at] = b"".join(rng.choice(versions)[i : i + 512] for i in range(0, PAGE, 512))
+                else:
+                    self.pages[at] = rng.choice([versions[0], *versions[:-1]])
+        self.undo.clear()
+
+    def unhang(self):
+        self.hung = False
+        held, self.held = self.held, []
+        for resume in held:
+            resume()
+
+
+class Port(Device):
+    """A drive as one run of the engine has it open."""
+
+    def __init__(self, loop, drive, depth=8, on_completion=None):
+        super().__init__(drive.path, drive.size, depth, can_unmap=True)
+        self.loop, self.drive, self.on_completion = loop, drive, on_completion
+        self.closed = False
+
+    def start(self, op, completed):
+        assert not self.closed
+        drive = self.drive
+        if op.kind not in (Kind.READ, Kind.FLUSH):
+            for other in drive.in_flight:
+                overlaps = other.offset < op.offset + op.length and op.offset < other.offset + other.length
+                if overlaps and other.kind is not Kind.READ:
+                    assert _same_bytes(op, other), "two different writes race for one range"
+        drive.in_flight[op] = None
+        self._schedule(op, completed, drive.writes)
+
+    def close(self):
+        assert not self.closed
+        self.closed = True
+
+    def _schedule(self, op, completed, writes_at_start):
+        drive = self.drive
+        seconds = drive.latency * (0.5 + drive.rng.random())
+        if drive.rng.random() < drive.stall_chance:
+            seconds *= 30
+        self.loop.call_later(seconds, partial(self._complete, op, completed, writes_at_start))
+
+    def _complete(self, op, completed, writes_at_start):
+        drive = self.drive
+        if drive.hung:
+            drive.held.append(partial(self._schedule, op, completed, writes_at_start))
+            return
+        if self.on_completion:
+            self.on_completion()
+        del drive.in_flight[op]
+        completed(op, drive.complete(op, writes_at_start))
+
+
+def _same_bytes(a, b):
+    start, end = max(a.offset, b.offset), min(a.offset + a.length, b.offset + b.length)
+    first, second = ((b"".join(op.buffers) or bytes(op.length))[start - op.offset : end - op.offset] for op in (a, b))
+    return first == second

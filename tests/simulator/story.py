@@ -1,0 +1,312 @@
+"""One seed, one life of an array: clients, faults, operators and crashes, checked against the model.
+
+Faults stay within what the array promises to survive. A drive that has misbehaved in any way counts
+as *impaired* until the array has been healed, and at most m are. So every start and every request
+must succeed, except during an outage or while the drives are full.
+"""
+
+from contextlib import suppress
+from functools import partial
+from random import Random
+
+from toleraid.engine import ArrayError, spawn
+from toleraid.ondisk import Layout
+from toleraid.policy import Policy, ReadSettings
+
+from .bench import KIB, Bench, payload, small_geometry
+from .drive import PAGE
+from .model import SECTOR, ZEROS, Model
+
+SHAPES = [(2, 1), (1, 2), (2, 2), (3, 1), (3, 2), (4, 2), (6, 2), (2, 3), (4, 3), (1, 4), (3, 4), (5, 4)]
+TIMEOUT_SECONDS = 1.0
+
+
+class Crash(BaseException):
+    """Unwinds the loop from inside a drive's completion, wherever the engine is."""
+
+
+class Story:
+    def __init__(self, seed, consistency=None):
+        self.rng = rng = Random(seed)
+        data, parity = rng.choice(SHAPES)
+        self.geometry = small_geometry(
+            data,
+            parity,
+            chunk=rng.choice([4, 8, 16]) * KIB,
+            layout=rng.choice([Layout.ROTATING, Layout.ROTATING, Layout.DEDICATED]),
+            rows=rng.choice([48, 64, 112]) * KIB,
+            unit=rng.choice([16, 32]) * KIB,
+            journal=rng.choice([64, 96]) * KIB,
+        )
+        self.journaling = (consistency or rng.choice(["journal"] * 3 + ["bitmap"])) == "journal"
+        self.bench = Bench(
+            self.geometry, "journal" if self.journaling else "bitmap", rng.random(), blank=rng.random() < 0.3
+        )
+        self.bench.on_completion = self._count_down
+        self.model = Model(self.geometry.size_bytes)
+        self.impaired = []
+        self.retired = []
+        self.fragile = False
+        """Redundancy is in doubt for a reason that `impaired` does not count."""
+        self.errors_allowed = False
+        self.completions_left = None
+        self.in_flight = self.requests_left = self.commands = 0
+        self.crashes = 0
+
+    def play(self, crashes):
+        rng = self.rng
+        while self.crashes < crashes:
+            try:
+                self._one_run()
+            except Crash:
+                self.crashes += 1
+                self.completions_left = None
+                self.in_flight = self.commands = 0
+                self.bench.crash(power_too=rng.random() < 0.8)
+                self.model.crash()
+                self.fragile |= not self.journaling
+                if self.fragile:
+                    self._mend_drives()
+
+        self._mend_drives()
+        self._start()
+        self._heal()
+        self.bench.stop()
+        members = [drive for drive in self.bench.drives if drive not in self.retired]
+        self._start(without=rng.sample(members, self.geometry.parity))
+        self._verify()
+
+    def _one_run(self):
+        rng = self.rng
+        if rng.random() < 0.3:
+            self._impair_one()
+        may_crash = self.journaling or not self.impaired
+        if may_crash and rng.random() < 0.25:
+            self._crash_within(rng.choice([40, 150]) * self.geometry.slots // 5)
+        for drive in self.impaired:
+            drive.dead &= rng.random() < 0.5
+        self._start(without=[] if self.fragile else [drive for drive in self.impaired if rng.random() < 0.5])
+        if rng.random() < 0.8:
+            self._verify()
+            self.model.recovered()
+        if (self.impaired or self.fragile) and rng.random() < 0.35:
+            self._heal()
+
+        while True:
+            may_crash = self.journaling or not self.impaired
+            if may_crash and self.completions_left is None and rng.random() < 0.7:
+                self._crash_within(rng.choice([30, 100, 400]))
+            self._work(rng.choice([3, 10, 25]))
+            if rng.random() < 0.1 and not self.errors_allowed:
+                self._finish_commands()
+                self.bench.stop()
+                self.completions_left = None
+                self.model.end_flush(self.model.begin_flush())
+                return
+            if self.errors_allowed or (not may_crash and rng.random() < 0.5):
+                self._heal()
+            if rng.random() < 0.15:
+                self.bench.pause(rng.choice([1.5, 6, 12]))
+
+    def _start(self, without=()):
+        rng = self.rng
+        for drive in self.bench.drives:
+            drive.latency = rng.choice([0.001] * 6 + [0.0002, 0.008])
+            drive.stall_chance = rng.choice([0, 0.02, 0.1])
+            drive.can_unmap = rng.random() < 0.95
+        self.bench.start(
+            [*without, *self.retired],
+            reads=ReadSettings(rng.choice(list(Policy)), extra_reads=rng.randint(1, 4)),
+            member_timeout_seconds=TIMEOUT_SECONDS,
+            spare_delay_seconds=rng.choice([0.01, 900]),
+        )
+
+    def _crash_within(self, completions):
+        self.completions_left = self.rng.randrange(completions)
+
+    def _count_down(self):
+        if self.completions_left is not None:
+            self.completions_left -= 1
+            if self.completions_left < 0:
+                raise Crash
+
+    # Clients.
+
+    def _work(self, requests):
+        rng, loop = self.rng, self.bench.loop
+        self.requests_left = requests
+        event = loop.call_later(rng.random() * 0.02, self._something_happens)
+        for _ in range(rng.choice([1, 4, 8])):
+            self._next_request()
+        loop.run_until(lambda: not (self.in_flight or self.requests_left))
+        event.cancel()
+
+    def _next_request(self):
+        if not self.requests_left:
+            return
+        self.requests_left -= 1
+        self.in_flight += 1
+        rng, volume, model = self.rng, self.bench.volume, self.model
+        kind = rng.choices(["write", "read", "flush", "zero", "trim"], [12, 6, 2, 1, 1])[0]
+        sectors = self._pick_sectors(large=kind in ("zero", "trim"))
+        offset, length, fua = sectors.start * SECTOR, len(sectors) * SECTOR, rng.random() < 0.15
+        if kind == "flush":
+            volume.flush(partial(self._on_flush, model.begin_flush()))
+        elif kind == "read" or not model.being_written.isdisjoint(sectors):
+            volume.read(offset, length, partial(self._on_read, model.begin_read(sectors)))
+        else:
+            contents = [rng.randbytes(8) * (SECTOR // 8) if kind == "write" else ZEROS for _ in sectors]
+            model.begin_write(sectors, contents)
+            done = partial(self._on_write, sectors, contents, kind != "trim", fua)
+            if kind == "write":
+                volume.write(offset, payload(b"".join(contents)), fua, done)
+            elif kind == "zero":
+                volume.zero(offset, length, fua, rng.random() < 0.5, done)
+            else:
+                volume.trim(offset, length, fua, done)
+
+    def _pick_sectors(self, large):
+        rng, total, stripe = self.rng, len(self.model.now), self.geometry.stripe_bytes // SECTOR
+        grain = rng.choice([1, 8, 8, 8, stripe])
+        count = grain * rng.randint(1, max(1, rng.choice([3 * stripe] if large else [8, 8, 24, stripe]) // grain))
+        start = rng.randrange(rng.choice([total, min(total, 2 * stripe)])) // grain * grain
+        return range(start, min(total, start + count))
+
+    def _on_read(self, ticket, error, views):
+        self.model.end_read(ticket, b"".join(views), settles=not self.errors_allowed)
+        self._on_done(error)
+
+    def _on_write(self, sectors, contents, certain, fua, error):
+        self.model.end_write(sectors, contents, certain and not error, durable=fua or self.journaling)
+        self._on_done(error)
+
+    def _on_flush(self, covered, error):
+        if not error:
+            self.model.end_flush(covered)
+        self._on_done(error)
+
+    def _on_done(self, error):
+        assert self.errors_allowed or not error, f"a request failed with errno {error}"
+        self.in_flight -= 1
+        self.bench.loop.call_soon(self._next_request)
+
+    def _verify(self):
+        ticket = self.model.begin_read(range(len(self.model.now)))
+        self.model.end_read(ticket, self.bench.read(), settles=True)
+
+    # Faults and operators.
+
+    def _something_happens(self):
+        events = [self._die, self._hang, self._go_bad, self._fail, self._replace, self._add_spare, self._bring_back]
+        self.rng.choice([*events, self._bring_back, self._scrub, self._outage, self._fill_up, *[lambda: None] * 5])()
+
+    def _members(self):
+        paths = {member.path for member in self.bench.volume.status().members}
+        return [drive for drive in self.bench.drives if drive.path in paths]
+
+    def _impair_one(self):
+        """A drive that may misbehave, or None. Without a journal, not if a crash is on its way."""
+        if self.fragile or (not self.journaling and self.completions_left is not None):
+            return None
+        if len(self.impaired) < self.geometry.parity:
+            drive = self.rng.choice([drive for drive in self.bench.drives if drive not in self.retired])
+            if drive not in self.impaired:
+                self.impaired.append(drive)
+        return self.rng.choice(self.impaired)
+
+    def _die(self):
+        if drive := self._impair_one():
+            drive.dead = True
+
+    def _hang(self):
+        if drive := self._impair_one():
+            drive.hung = True
+            self.bench.loop.call_later(self.rng.choice([0.1, 1.5, 3]) * TIMEOUT_SECONDS, drive.unhang)
+
+    def _go_bad(self):
+        if drive := self._impair_one():
+            start = self.rng.choice([0, *[self.geometry.data_offset_bytes] * 4])
+            drive.bad.update(self.rng.sample(range(start, drive.size, PAGE), 4))
+
+    def _fail(self):
+        if (drive := self._impair_one()) and self.bench.member(drive):
+            self._command(self.bench.volume.fail(self.bench.uuid_of(drive)))
+
+    def _replace(self):
+        if len(self.bench.drives) < self.geometry.slots + 4 and not self.fragile:
+            old = self.bench.uuid_of(self.rng.choice(self._members()))
+            self._command(self.bench.volume.replace(old, self.bench.port(self.bench.new_drive())))
+
+    def _add_spare(self):
+        if len(self.bench.drives) < self.geometry.slots + 4 and not self.fragile:
+            self._command(self.bench.volume.add(self.bench.port(self.bench.new_drive())))
+
+    def _bring_back(self):
+        for drive in self.impaired:
+            drive.dead = False
+            if self.bench.member(drive) and self.bench.volume.holds(self.bench.uuid_of(drive)):
+                self._command(self.bench.volume.readd(self.bench.uuid_of(drive)))
+
+    def _scrub(self):
+        self._command(self.bench.volume.start_scrub(repair=True))
+
+    def _outage(self):
+        if not self.impaired and not self.fragile and not self.commands and self.journaling:
+            self.fragile = self.errors_allowed = True
+            members = self._members()
+            for drive in self.rng.sample(members, self.rng.randint(self.geometry.parity + 1, len(members))):
+                drive.dead = True
+
+    def _fill_up(self):
+        if not self.impaired and not self.fragile:
+            self.fragile = self.errors_allowed = True
+            for drive in self.bench.drives:
+                drive.full = self.rng.random() < 0.5
+
+    def _command(self, command):
+        async def attempt():
+            with suppress(ArrayError):
+                await command
+            self.commands -= 1
+
+        self.commands += 1
+        spawn(attempt())
+
+    def _finish_commands(self):
+        self.bench.loop.run_until(lambda: not self.commands)
+
+    def _mend_drives(self):
+        self.errors_allowed = False
+        for drive in self.bench.drives:
+            drive.dead = drive.full = False
+            drive.unhang()
+
+    def _heal(self):
+        """Mends the drives and does what the runbook says. The array must then be whole."""
+        bench = self.bench
+        self._mend_drives()
+        self._finish_commands()
+        bench.pause(2 * TIMEOUT_SECONDS)
+        bench.wait()
+        for drive in self._members():
+            drive.bad = {at for at in drive.bad if at >= self.geometry.data_offset_bytes}
+            if (member := bench.member(drive)) and member.state in ("failed", "missing"):
+                uuid = bench.uuid_of(drive)
+                with suppress(ArrayError):  # A spare may take its place meanwhile.
+                    if bench.volume.holds(uuid):
+                        bench.do(bench.volume.readd(uuid))
+                    else:
+                        bench.do(bench.volume.add(bench.port(drive)))
+        bench.wait()
+        with suppress(ArrayError):
+            bench.do(bench.volume.scrub_result())
+        scrubbed, status = bench.scrub(), bench.wait()
+        if scrubbed.unchecked_bytes and not scrubbed.mismatches:
+            scrubbed = bench.scrub()  # Bad sectors used up the redundancy, and have been rewritten.
+        assert status.state == "clean" and not any(m.stale_bytes for m in status.members), status
+        assert not (scrubbed.mismatches or scrubbed.unreadable or scrubbed.unchecked_bytes), scrubbed
+        self._verify()
+        for drive in bench.drives:
+            drive.bad.clear()
+        self.retired = [drive for drive in bench.drives if not bench.member(drive)]
+        self.impaired, self.fragile = [], False
