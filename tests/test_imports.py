@@ -54,3 +54,16 @@ def test_the_engine_process_loads_no_library_of_the_supervisor():
     script = "import sys, toleraid.daemon.engine_process; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], cwd=PACKAGE.parent, text=True).split()
     assert not {"pydantic", "rich", "typer", "tomlkit", "asyncio"} & set(loaded)
+
+
+def test_importing_writes_no_file():
+    """Or a read-only installation could not start, and two processes that start at once could collide."""
+    script = """
+import os, sys
+def watch(event, arguments):
+    if event == "os.remove" or (event == "open" and arguments[2] & (os.O_WRONLY | os.O_RDWR)):
+        print(event, arguments[0])
+sys.addaudithook(watch)
+import toleraid.daemon.engine_process, toleraid.daemon.supervisor
+"""
+    assert subprocess.check_output([sys.executable, "-B", "-c", script], cwd=PACKAGE.parent, text=True) == ""
