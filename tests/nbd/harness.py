@@ -62,8 +62,7 @@ class Harness:
                 client.socket.close()
             if self._crash is None:
                 self.run(self.export.release)
-                wait_until(lambda: self.connections() == 0 and self.pool.used_bytes == 0)
-                self.run(self._check_budgets_are_whole)
+                wait_until(lambda: self.connections() == self.pool.used_bytes == self.charged_bytes() == 0)
                 self.drain()
                 wait_until(self.drained.is_set)
         finally:
@@ -98,11 +97,13 @@ class Harness:
     def drain(self):
         self.run(lambda: self.server.drain(self.drained.set))
 
-    def _check_budgets_are_whole(self):
-        # A closed connection's flush holds no buffer, but is charged until the export answers.
-        if not self.export.max_delay_seconds:
-            service = self.server._service
-            assert (service.reads.used_bytes, service.writes.used_bytes) == (0, 0)
+    def charged_bytes(self):
+        service = self.server._service
+        return service.reads.used_bytes + service.writes.used_bytes
+
+    def waiting_for_memory(self):
+        service = self.server._service
+        return len(service.reads.waiting) + len(service.writes.waiting)
 
     def _run(self):
         try:
