@@ -22,7 +22,11 @@ for seed in seeds:
         story.play(CRASHES_PER_SEED)
     except Exception:
         failed.append(seed)
-        print(f"seed {seed} fails after {story.crashes} crashes, with {story.geometry}", *story.bench.log[-8:], sep="\n  ")
+        print(
+            f"seed {seed} fails after {story.crashes} crashes, with {story.geometry}",
+            *story.bench.log[-8:],
+            sep="\n  ",
+        )
         traceback.print_exc(limit=-3, file=sys.stdout)
 print(
     f"{len(seeds) * CRASHES_PER_SEED} crashes over {len(seeds)} seeds in {time.monotonic() - began:.0f} s; "

@@ -54,7 +54,9 @@ class Bench:
         """`without` holds drives or their indices."""
         self.loop = VirtualLoop()
         self.loop.call_later(3600, _hung)
-        ports = [self.port(d) for index, d in enumerate(self.drives) if index not in without and d not in without]
+        ports = [
+            self.port(d) for index, d in enumerate(self.drives) if index not in without and d not in without
+        ]
         self.rng.shuffle(ports)
         self.volume = Volume(self.loop, POOL, self.uuid, ports, Settings(**settings), self._report, self.rng)
         self.do(self.volume.start())

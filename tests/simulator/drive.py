@@ -87,7 +87,9 @@ class Drive:
         self.rng.shuffle(ops)
         for op in () if self.dead or not self.can_unmap and not all(op.buffers for op in ops) else ops:
             share = self.rng.choice([0, 0.5, 0.9, 1, 1])
-            self._land(op, [at for at in range(op.offset, op.offset + op.length, PAGE) if self.rng.random() < share])
+            self._land(
+                op, [at for at in range(op.offset, op.offset + op.length, PAGE) if self.rng.random() < share]
+            )
         self.in_flight.clear()
         self.held.clear()
         self.hung = False
@@ -154,5 +156,7 @@ class Port(Device):
 
 def _same_bytes(a, b):
     start, end = max(a.offset, b.offset), min(a.offset + a.length, b.offset + b.length)
-    first, second = ((b"".join(op.buffers) or bytes(op.length))[start - op.offset : end - op.offset] for op in (a, b))
+    first, second = (
+        (b"".join(op.buffers) or bytes(op.length))[start - op.offset : end - op.offset] for op in (a, b)
+    )
     return first == second

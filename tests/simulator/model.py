@@ -72,4 +72,6 @@ class Model:
 
     def recovered(self):
         """What was read after recovery is durable: a dropped write must not come back."""
-        self.after_crash = [list(now) if len(now) == 1 else old for now, old in zip(self.now, self.after_crash, strict=True)]
+        self.after_crash = [
+            list(now) if len(now) == 1 else old for now, old in zip(self.now, self.after_crash, strict=True)
+        ]

@@ -168,7 +168,9 @@ class Story:
     def _pick_sectors(self, large):
         rng, total, stripe = self.rng, len(self.model.now), self.geometry.stripe_bytes // SECTOR
         grain = rng.choice([1, 8, 8, 8, stripe])
-        count = grain * rng.randint(1, max(1, rng.choice([3 * stripe] if large else [8, 8, 24, stripe]) // grain))
+        count = grain * rng.randint(
+            1, max(1, rng.choice([3 * stripe] if large else [8, 8, 24, stripe]) // grain)
+        )
         start = rng.randrange(rng.choice([total, min(total, 2 * stripe)])) // grain * grain
         return range(start, min(total, start + count))
 
@@ -197,8 +199,18 @@ class Story:
     # Faults and operators.
 
     def _something_happens(self):
-        events = [self._die, self._hang, self._go_bad, self._fail, self._replace, self._add_spare, self._bring_back]
-        self.rng.choice([*events, self._bring_back, self._scrub, self._outage, self._fill_up, *[lambda: None] * 5])()
+        events = [
+            self._die,
+            self._hang,
+            self._go_bad,
+            self._fail,
+            self._replace,
+            self._add_spare,
+            self._bring_back,
+        ]
+        self.rng.choice(
+            [*events, self._bring_back, self._scrub, self._outage, self._fill_up, *[lambda: None] * 5]
+        )()
 
     def _members(self):
         paths = {member.path for member in self.bench.volume.status().members}

@@ -14,8 +14,8 @@ something is written. Its first commit *activates* the array:
 Step 2 reaches k members before step 3 begins, so any later run picks a higher epoch. A commit that
 reached only a member now absent can therefore never outrank the writes made since.
 
-Step 2 is repeated before a failure is recorded. If the member went with a cable or controller, the
-others fail that write too, and the array halts having condemned nobody.
+Before a failure is recorded, we wait a moment and repeat step 2. If the member went with a cable or
+controller, the others fail that write too, and the array halts having condemned nobody.
 """
 
 from __future__ import annotations
@@ -27,11 +27,12 @@ from typing import TYPE_CHECKING
 from toleraid.ondisk import SUPERBLOCK_OFFSETS, StaleRange, Standing, Superblock
 
 from .member import Member
-from .tasks import Future, Halted, Rounds, together
+from .tasks import Future, Halted, Rounds, sleep, together
 
 if TYPE_CHECKING:
     from .array import Array
 
+_OUTAGE_SPREADS_SECONDS = 0.1
 _SAME_OUTAGE_SECONDS = 10.0
 
 
@@ -42,6 +43,7 @@ class Superblocks:
         self.dirty = found.dirty
         self.activated = False
         self._array = array
+        self._last_complete: Superblock | None = None
         self._epoch = highest_promise + 1
         self._rounds = Rounds(array.loop, self._commit)
         self._barrier: Future[None] = Future(array.loop)
@@ -78,12 +80,16 @@ class Superblocks:
             await self._pardon()
 
     async def _record(self) -> None:
-        array = self._array
+        array, checked = self._array, set[Member]()
         array.roster.check()
         if not self.activated:
             await array.transfers.flush(array.roster.serving)
             await together(array.loop, [array.intent.save_all(), array.zones.save_all()])
-        if not self.activated or self._has_unrecorded_failure():
+            await self._repeat_latest()
+        while unrecorded := self._unrecorded_failures() - checked:
+            checked |= unrecorded
+            await sleep(array.loop, _OUTAGE_SPREADS_SECONDS)
+            array.roster.check()
             await self._repeat_latest()
         state = self._compose()
         self.activated = True
@@ -91,6 +97,8 @@ class Superblocks:
         await self._write(
             state, [m for m in array.roster.members if m.slot is not None or m.next_copy is None]
         )
+        array.roster.check()
+        self._last_complete = state
 
     async def _repeat_latest(self) -> None:
         # A drive whose contents we have disowned must not be stamped with a state that vouches for them.
@@ -100,24 +108,31 @@ class Superblocks:
         await self._write(replace(self.latest, promised_epoch=self._epoch), known)
         self._array.roster.check()
 
-    def _has_unrecorded_failure(self) -> bool:
+    def _unrecorded_failures(self) -> set[Member]:
         current = {entry.uuid for entry in self.latest.members if entry.standing is Standing.CURRENT}
-        return any(m.uuid in current and m.queue is None for m in self._array.roster.members)
+        return {
+            m for m in self._array.roster.members if m.uuid in current and m.queue is None and m.pardonable
+        }
 
     async def _pardon(self) -> None:
-        """Members that failed just before the array halted went in the same outage, and are welcome back."""
-        array = self._array
+        """Members that failed just before the array halted went in the same outage, and are welcome back.
+
+        Nothing was done on the strength of a commit that did not complete, so that one is taken back.
+        """
+        array, complete = self._array, self._last_complete
+        if complete is None:
+            return
         recent = array.loop.now - max(_SAME_OUTAGE_SECONDS, 2 * array.settings.member_timeout_seconds)
         pardoned = {m.uuid for m in array.roster.members if m.pardonable and m.left_at >= recent}
         entries = tuple(
             e._replace(standing=Standing.BEHIND)
             if e.uuid in pardoned and e.standing is Standing.FAILED
             else e
-            for e in self.latest.members
+            for e in complete.members
         )
-        if self.activated and entries != self.latest.members:
-            state = replace(self.latest, members=entries, generation=self.latest.generation + 1)
-            await self._write(state, [m for m in array.roster.serving if state.entry(m.uuid)])
+        if entries != self.latest.members:
+            state = replace(complete, members=entries, generation=self.latest.generation + 1)
+            await self._write(state, array.roster.serving)
 
     def _compose(self) -> Superblock:
         array = self._array

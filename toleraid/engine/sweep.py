@@ -68,6 +68,7 @@ class Sweep:
                 self._not_before = max(self._not_before, loop.now - _QUIET_SECONDS) + (end - start) / limit
             while loop.now < self._not_before - 1e-6 and not self._interrupted():
                 await array.rest(min(self._not_before - loop.now, _LONGEST_REST_SECONDS))
+                await self._collect(_STEPS_AT_ONCE)
             if self._blocked or self._interrupted():
                 break
             began, succeeded = loop.now, Future[bool](loop)
@@ -108,7 +109,7 @@ class Sweep:
 
     async def _collect(self, leave: int) -> None:
         """In order, so that reaching a region's end means all of it is done."""
-        while len(self._in_flight) > leave:
+        while self._in_flight and (len(self._in_flight) > leave or self._in_flight[0][2].done):
             start, end, succeeded = self._in_flight.popleft()
             self._blocked |= not await succeeded
             if not self._blocked:

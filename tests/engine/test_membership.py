@@ -1,0 +1,312 @@
+"""Members leaving, returning and being replaced."""
+
+import errno
+
+import pytest
+
+from tests.simulator.bench import KIB, Bench, payload, small_geometry
+from tests.simulator.drive import PAGE, Drive
+from toleraid.engine import ArrayError
+from toleraid.ondisk import Layout
+
+
+def states(bench):
+    return [member.state for member in bench.volume.status().members]
+
+
+def rewrite(bench, offset=0, length=None):
+    new = bench.rng.randbytes(length or bench.geometry.stripe_bytes)
+    bench.write(offset, new, fua=True)
+    bench.data[offset : offset + len(new)] = new
+
+
+def settle_bitmap(bench):
+    bench.pause(12)
+
+
+def test_a_failure_is_durable_before_the_write_is_acknowledged():
+    bench = Bench().start()
+    bench.data = bench.fill()
+    bench.drives[1].dead = True
+    rewrite(bench)
+    bench.crash()
+    bench.drives[1].dead = False
+    assert bench.start().read() == bench.data
+    assert bench.member(1).state == "failed"
+    assert bench.wait().state == "degraded"
+
+
+def test_a_hung_member_times_out_and_is_not_taken_back_while_its_write_may_land(bench):
+    bench.drives[1].hung = True
+    rewrite(bench)
+    assert (bench.member(1).state, bench.member(1).reason) == ("failed", "did not answer for 30 s")
+    rewrite(bench)
+    with pytest.raises(ArrayError, match="could land late"):
+        bench.do(bench.volume.readd(bench.uuid_of(1)))
+    bench.drives[1].unhang()
+    bench.pause(1)
+    bench.do(bench.volume.readd(bench.uuid_of(1)))
+    assert bench.wait().state == "clean"
+    bench.stop()
+    assert bench.start(without=(0, 2)).read() == bench.data
+
+
+def test_a_returning_member_is_given_only_what_it_missed(bench):
+    bench.stop()
+    rewrite(bench.start(without=[2]))
+    bench.stop()
+    sentinel = bench.geometry.data_offset_bytes + bench.geometry.region_bytes
+    untouched = bench.drives[2].pages[sentinel]
+    assert bench.start().volume.status().state == "recovering"
+    assert bench.read() == bench.data
+    assert bench.wait().state == "clean"
+    assert bench.drives[2].pages[sentinel] is untouched
+    bench.stop()
+    assert bench.start(without=(0, 1)).read() == bench.data
+
+
+def test_a_run_that_writes_nothing_changes_nothing(bench):
+    bench.stop()
+    before = [dict(drive.pages) for drive in bench.drives]
+    bench.start(without=(0, 1)).read()
+    bench.pause(20)
+    bench.stop()
+    assert [drive.pages for drive in bench.drives] == before
+
+
+def test_an_old_copy_of_a_member_is_rebuilt_in_full(bench):
+    bench.stop()
+    snapshot = dict(bench.drives[3].pages)
+    rewrite(bench.start())
+    bench.stop()
+    bench.drives[3].pages = snapshot
+    assert bench.start().member(3).state == "rebuilding"
+    assert bench.read() == bench.data
+    bench.wait()
+    bench.stop()
+    assert bench.start(without=(0, 1)).read() == bench.data
+
+
+def test_two_drives_that_claim_to_be_one_member_are_refused(bench):
+    bench.stop()
+    bench.drives.append(Drive("clone", bench.drives[0].size, bench.rng, bench.drives[0].pages))
+    with pytest.raises(ArrayError, match="both claim to be the same member"):
+        bench.start()
+
+
+def test_a_foreign_or_truncated_drive_is_not_used_or_written(bench):
+    bench.stop()
+    bench.drives += [Bench(seed=1).drives[0], bench.new_drive()]
+    bench.drives[0].size -= PAGE
+    others = [bench.drives[0], *bench.drives[6:]]
+    before = [dict(drive.pages) for drive in others]
+    rewrite(bench.start())
+    assert states(bench) == ["missing"] + ["active"] * 5
+    assert [drive.pages for drive in others] == before
+
+
+@pytest.mark.parametrize("writes_on_second_half", [1, 5])
+def test_halves_written_separately_are_refused(consistency, writes_on_second_half):
+    bench = Bench(small_geometry(2, 2), consistency)
+    for lost in [(0, 1)] + [(2, 3)] * writes_on_second_half:
+        bench.start(without=lost).write(0, bytes([lost[0]]) * PAGE)
+        bench.stop()
+    for lost in (), (0,), (1, 2):
+        with pytest.raises(ArrayError, match="written separately"):
+            bench.start(without=lost)
+        bench.crash()
+
+
+def test_a_half_that_was_only_read_rejoins(consistency):
+    bench = Bench(small_geometry(2, 2), consistency)
+    bench.start(without=(0, 1)).write(0, b"new")
+    bench.stop()
+    bench.start(without=(2, 3)).read()
+    bench.stop()
+    assert bench.start().wait().state == "clean"
+    assert bench.read(0, 3) == b"new"
+
+
+@pytest.mark.parametrize("gap_seconds", [0, 0.03, 0.5])
+@pytest.mark.parametrize("restart", [False, True])
+def test_an_outage_gives_eio_and_condemns_nobody(bench, consistency, gap_seconds, restart):
+    stripe = bench.geometry.stripe_bytes
+    for drive in bench.drives[:3]:
+        drive.dead = True
+        bench.volume.write(0, payload(bench.data[:stripe]), False, lambda _: None)
+        bench.pause(gap_seconds)
+    for request in lambda: bench.write(0, bench.data[:stripe]), bench.flush, bench.read:
+        with pytest.raises(OSError) as failure:
+            request()
+        assert failure.value.errno == errno.EIO
+    bench.pause(5)
+    assert bench.volume.status().state == "failed"
+
+    if restart:
+        assert not bench.do(bench.volume.stop())
+        bench.crash()
+    for drive in bench.drives[:3]:
+        drive.dead = False
+    # Without a journal, writes acknowledged between the failures leave the array dirty and degraded.
+    needs_force = consistency == "bitmap" and gap_seconds > 0.1
+    if restart or needs_force:
+        bench.crash()
+        bench.start(force=needs_force)
+    else:
+        bench.pause(2)
+    assert bench.wait().state == "clean"
+    assert states(bench) == ["active"] * 6
+    assert bench.read() == bench.data
+
+
+def test_members_that_return_one_by_one_after_an_outage_all_rejoin():
+    bench = Bench().start()
+    data = bench.fill()
+    for drive in bench.drives[:4]:
+        drive.dead = True
+    with pytest.raises(OSError):
+        bench.write(0, data[:PAGE])
+    for drive in bench.drives[:4]:
+        drive.dead = False
+        bench.pause(3)
+    assert bench.wait().state == "clean"
+    assert bench.read() == data
+
+
+def test_the_first_flush_after_an_outage_admits_that_cached_writes_may_be_gone():
+    bench = Bench(consistency="bitmap").start()
+    bench.write(0, b"cached")
+    for drive in bench.drives:
+        drive.dead = True
+    with pytest.raises(OSError):
+        bench.flush()
+    for drive in bench.drives:
+        drive.dead = False
+    bench.pause(2)
+    with pytest.raises(OSError):
+        bench.flush()
+    bench.flush()
+    assert bench.wait().state == "clean"
+
+
+def test_the_last_redundant_member_cannot_be_failed(bench):
+    for index in 0, 1:
+        bench.do(bench.volume.fail(bench.uuid_of(index)))
+    with pytest.raises(ArrayError, match="no redundancy left"):
+        bench.do(bench.volume.fail(bench.uuid_of(2)))
+    with pytest.raises(ArrayError, match="is serving"):
+        bench.do(bench.volume.remove(bench.uuid_of(2)))
+    assert bench.read() == bench.data
+
+
+def test_a_spare_takes_a_failed_members_place_at_once(bench):
+    bench.do(bench.volume.add(bench.port(spare := bench.new_drive())))
+    assert bench.member(spare).state == "spare"
+    bench.stop()
+    bench.start().drives[4].dead = True
+    rewrite(bench)
+    assert bench.wait().state == "clean"
+    assert (bench.member(spare).slot, bench.member(4)) == (4, None)
+    bench.stop()
+    assert bench.start(without=(0, 1, 4)).read() == bench.data
+
+
+def test_an_absent_member_has_fifteen_minutes_to_return(bench):
+    bench.do(bench.volume.add(bench.port(spare := bench.new_drive())))
+    bench.stop()
+    bench.start(without=[4]).pause(890)
+    status = bench.wait()
+    assert (status.state, bench.member(spare).state) == ("degraded", "spare")
+    assert "takes over in 10 s" in status.note
+    bench.pause(15)
+    assert (bench.wait().state, bench.member(spare).slot) == ("clean", 4)
+
+
+def test_a_drive_that_is_too_small_or_dead_is_not_added(bench):
+    small, dead = bench.new_drive(), bench.new_drive()
+    small.size -= PAGE
+    dead.dead = True
+    for drive, reason in (small, "a member needs"), (dead, "was not added"):
+        with pytest.raises(ArrayError, match=reason):
+            bench.do(bench.volume.add(port := bench.port(drive)))
+        assert port.closed
+    assert states(bench) == ["active"] * 6
+
+
+def test_replacing_keeps_full_redundancy_throughout(bench):
+    bench.stop()
+    bench.start(background_bytes_per_second=64 * KIB)
+    bench.do(bench.volume.replace(bench.uuid_of(0), bench.port(new := bench.new_drive())))
+    bench.pause(1)
+    assert bench.volume.status().redundancy == 2
+    bench.drives[1].dead = bench.drives[2].dead = True
+    rewrite(bench)
+    bench.wait()
+    assert (bench.member(new).state, bench.member(0)) == ("active", None)
+    assert bench.drives[0].read(0, PAGE) == bytes(PAGE)
+    assert bench.read() == bench.data
+
+
+def test_a_rebuild_obeys_its_rate_shows_time_left_and_resumes_after_a_crash():
+    bench = Bench(small_geometry(rows=16 << 20, unit=1 << 20)).start()
+    data = bench.fill()
+    bench.stop()
+    bench.start(without=[0], background_bytes_per_second=1 << 19)
+    bench.do(bench.volume.replace(bench.uuid_of(0), bench.port(new := bench.new_drive())))
+    bench.pause(21)
+    progress = bench.volume.status().progress
+    assert (progress.work, progress.total_bytes) == ("rebuild", 16 << 20)
+    assert 8 << 20 <= progress.done_bytes <= 11 << 20
+    assert progress.bytes_per_second == pytest.approx(1 << 19, rel=0.15)
+    assert progress.seconds_left == pytest.approx(12, abs=4)
+
+    bench.crash()
+    new.bytes_written = 0
+    assert bench.start(without=[0]).wait().state == "clean"
+    assert 5 << 20 < new.bytes_written < 10 << 20
+    bench.stop()
+    assert bench.start(without=(0, 1, 2)).read() == data
+
+
+def test_the_most_exposed_regions_are_rebuilt_first():
+    bench = Bench(small_geometry(rows=8 << 20, unit=1 << 20)).start()
+    bench.data = bench.fill()
+    bench.stop()
+    bench.start(without=(0, 1), background_bytes_per_second=1 << 20)
+    rewrite(bench, 6 * 4 << 20)
+    bench.do(bench.volume.add(bench.port(bench.drives[1])))
+    bench.do(bench.volume.replace(bench.uuid_of(0), bench.port(new := bench.new_drive(used=False))))
+    start = bench.geometry.data_offset_bytes
+    bench.loop.run_until(lambda: start in new.pages or start + (6 << 20) in new.pages)
+    assert start not in new.pages
+
+
+def test_one_unreadable_row_in_a_rebuild_loses_only_that_row(consistency):
+    bench = Bench(small_geometry(3, 1, layout=Layout.DEDICATED), consistency).start()
+    bench.data = bench.fill()
+    bench.drives[0].dead = True
+    bench.drives[1].bad.add(bench.geometry.data_offset_bytes + PAGE)
+    bench.do(bench.volume.fail(bench.uuid_of(0)))
+    bench.do(bench.volume.add(bench.port(new := bench.new_drive())))
+    assert bench.wait().state == "clean"
+    bench.stop()
+    bench.start(without=[0])
+    assert bench.member(new).stale_bytes == PAGE
+
+    lost = [PAGE, 16 * KIB + PAGE]
+    rewrite(bench, 32 * KIB + PAGE, PAGE)  # Their neighbour in the row stays writable.
+    while lost:
+        for offset in range(0, 48 * KIB, PAGE):
+            if offset in lost:
+                with pytest.raises(OSError):
+                    bench.read(offset, PAGE)
+            else:
+                assert bench.read(offset, PAGE) == bench.data[offset : offset + PAGE]
+        with pytest.raises(OSError):
+            bench.write(lost[0], b"part of a lost block")
+        rewrite(bench, lost.pop(0), PAGE)
+        bench.crash()
+        bench.start(without=[0]).wait()
+    assert not any(member.stale_bytes for member in bench.wait().members)
+    bench.stop()
+    assert bench.start(without=(0, 2)).read() == bench.data

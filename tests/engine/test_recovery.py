@@ -1,0 +1,161 @@
+"""Starting after a crash, a new array's first sync, and damaged metadata."""
+
+import pytest
+
+from tests.simulator.bench import KIB, Bench, payload, small_geometry
+from tests.simulator.drive import PAGE
+from toleraid.engine import ArrayError
+from toleraid.ondisk import SUPERBLOCK_OFFSETS
+
+
+def torn_bitmap_array():
+    """Block 0 has changed on its member, and its parity has not."""
+    bench = Bench(consistency="bitmap").start()
+    bench.data = bench.fill()
+    bench.crash()
+    drive, offset = bench.locate(0)
+    bench.data[:PAGE] = b"t" * PAGE
+    drive.write(offset, bench.data[:PAGE])
+    return bench
+
+
+def test_a_crash_without_a_journal_is_resynced():
+    bench = torn_bitmap_array().start()
+    assert bench.volume.status().state == "syncing"
+    assert bench.wait().state == "clean"
+    bench.stop()
+    assert bench.start(without=(1, 2)).read() == bench.data
+
+
+def test_unsynced_rows_are_waited_for_and_never_hedged():
+    bench = torn_bitmap_array().start(background_bytes_per_second=1)
+    drive, _ = bench.locate(16 * KIB)
+    drive.hung = True
+    bench.loop.call_later(5, drive.unhang)
+    assert bench.read(16 * KIB, PAGE) == bench.data[16 * KIB :][:PAGE]
+
+
+def test_a_resync_is_still_owed_after_a_clean_stop():
+    bench = torn_bitmap_array().start(background_bytes_per_second=1)
+    bench.pause(20)
+    bench.stop()
+    assert bench.start().volume.status().state == "syncing"
+    bench.wait()
+    assert bench.scrub().mismatches == 0
+
+
+def test_losing_a_member_during_a_resync_gives_eio_and_not_a_guess():
+    bench = torn_bitmap_array().start(background_bytes_per_second=1)
+    bench.locate(16 * KIB)[0].dead = True
+    with pytest.raises(OSError):
+        bench.read(16 * KIB, PAGE)
+    bench.pause(1)
+    status = bench.wait()
+    assert status.state == "degraded" and "--force" in status.note
+
+
+def test_dirty_and_degraded_without_a_journal_needs_force():
+    bench = torn_bitmap_array()
+    before = [dict(drive.pages) for drive in bench.drives]
+    with pytest.raises(ArrayError, match="dirty and degraded"):
+        bench.start(without=[2])
+    assert [drive.pages for drive in bench.drives] == before
+    guessed = bench.start(without=[2], force=True).read()
+    stripe = bench.geometry.stripe_bytes
+    assert guessed[stripe:] == bench.data[stripe:]
+    bench.wait()
+    bench.stop()
+    assert bench.start(without=(2, 3)).read() == guessed
+
+
+def test_an_idle_array_marks_itself_clean():
+    bench = Bench(consistency="bitmap").start(without=[0])
+    data = bench.fill()
+    bench.pause(12)
+    bench.crash()
+    assert bench.start(without=[0]).read() == data
+
+
+def test_read_only_recovers_in_memory_and_writes_nothing():
+    bench = Bench().start()
+    data = bench.fill()
+    bench.pause(12)
+    bench.write(5, b"in the journal only")
+    bench.call(bench.volume.zero, 64 * KIB, 64 * KIB, False, True)
+    data[5:24], data[64 * KIB : 128 * KIB] = b"in the journal only", bytes(64 * KIB)
+    for drive in bench.drives:
+        drive.pages.update({at: undo[0][1] for at, undo in drive.undo.items()})
+        drive.undo.clear()
+    bench.crash()
+    before = [dict(drive.pages) for drive in bench.drives]
+    bench.drives[3].bad.add(bench.geometry.data_offset_bytes)
+    assert bench.start(without=[2], read_only=True).read() == data
+    bench.stop()
+    assert [drive.pages for drive in bench.drives] == before
+
+
+def test_an_unreadable_journal_costs_that_member_or_needs_force():
+    bench = Bench(small_geometry(3, 1)).start()
+    bench.write(0, b"data")
+    bench.crash()
+    drive, _ = bench.locate(0)
+    drive.bad.add(bench.geometry.journal_offset)
+    with pytest.raises(ArrayError, match=r"journal on drive0 .* is unreadable"):
+        bench.start(without=[1])
+    bench.crash()
+    bench.start(without=[1], force=True)
+    assert bench.member(drive).state == "active"
+
+
+def test_a_bad_sector_past_the_end_of_the_journal_is_harmless():
+    bench = Bench().start()
+    bench.write(0, b"data")
+    bench.crash()
+    for drive in bench.drives:
+        drive.bad.add(bench.geometry.journal_offset + 64 * KIB)
+    assert bench.start().read(0, 4) == b"data"
+    assert bench.volume.status().state == "clean"
+
+
+@pytest.mark.parametrize("copy", SUPERBLOCK_OFFSETS)
+def test_either_superblock_copy_is_enough(bench, copy):
+    bench.stop()
+    bench.drives[0].write(copy, bytes(PAGE))
+    bench.drives[1].bad.add(copy)
+    assert bench.start().wait().state == "clean"
+    assert bench.read() == bench.data
+
+
+def test_with_every_copy_of_the_bitmaps_destroyed_nothing_is_assumed(bench):
+    bench.stop()
+    for drive in bench.drives:
+        drive.write(bench.geometry.intent_bitmap_offset, bytes(2 * PAGE))
+    assert bench.start().read() == bench.data
+    assert bench.wait().state == "clean"
+    assert bench.read() == bench.data
+
+
+def test_a_new_array_serves_zeros_at_once_and_protects_writes_before_its_sync_ends(consistency):
+    bench = Bench(consistency=consistency, blank=True).start(background_bytes_per_second=1)
+    expected = bytearray(bench.geometry.size_bytes)
+    expected[500_000:500_005] = b"hello"
+    bench.write(500_000, b"hello")
+    assert bench.volume.status().state == "syncing"
+    bench.stop()
+    assert bench.start(without=(0, 1), background_bytes_per_second=1).read() == expected
+    bench.stop()
+    assert bench.start().wait().state == "clean"
+    assert bench.read() == expected
+    scrubbed = bench.scrub()
+    assert (scrubbed.mismatches, scrubbed.checked_bytes) == (0, bench.geometry.data_bytes)
+
+
+def test_concurrent_writes_share_journal_batches():
+    bench = Bench(small_geometry(journal=1024 * KIB)).start()
+    bench.fill()
+    before, done = sum(drive.writes for drive in bench.drives), []
+    for row in range(16):
+        bench.volume.write(row * 64 * KIB, payload(bytes(64 * KIB)), False, done.append)
+    bench.loop.run_until(lambda: len(done) == 16)
+    in_place = 16 * 6
+    assert sum(drive.writes for drive in bench.drives) - before <= in_place + 3 * 6
