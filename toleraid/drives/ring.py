@@ -4,31 +4,35 @@ import ctypes
 import errno
 import os
 import select
+import sys
 from collections.abc import Callable
 from functools import partial
+from importlib.util import find_spec, module_from_spec
 from time import monotonic
 from typing import Any
 
-from liburing import (
+# The package's __init__ deletes and rewrites a cache in site-packages at every import, which fails
+# where that is read-only and races between processes. Its modules work without it.
+if "liburing" not in sys.modules and (_spec := find_spec("liburing")):
+    sys.modules["liburing"] = module_from_spec(_spec)
+
+from liburing.common import iovec
+from liburing.file import io_uring_prep_fsync, io_uring_prep_read, io_uring_prep_writev2
+from liburing.os import io_uring_prep_fallocate
+from liburing.poll import io_uring_prep_poll_add, io_uring_prep_poll_remove
+from liburing.queue import (
     io_uring,
     io_uring_cq_ready,
     io_uring_cqe,
     io_uring_cqe_seen,
     io_uring_get_sqe,
     io_uring_peek_cqe,
-    io_uring_prep_fallocate,
-    io_uring_prep_fsync,
-    io_uring_prep_poll_add,
-    io_uring_prep_poll_remove,
-    io_uring_prep_read,
-    io_uring_prep_writev2,
     io_uring_queue_exit,
     io_uring_queue_init,
     io_uring_submit_and_get_events,
     io_uring_submit_and_wait_timeout,
-    iovec,
-    timespec,
 )
+from liburing.time import timespec
 
 from .device import FALLOCATE_MODES, Completion, Device, Handle, Kind, Op
 from .loop import Callback, SystemLoop
