@@ -15,6 +15,7 @@ from tests.system.tools import (
     assert_holds_without,
     assert_refused,
     digests,
+    eventually,
     fill,
     fio_verify,
     libnbd,
@@ -86,7 +87,7 @@ def test_a_new_array_on_used_drives_reads_as_zeros_and_syncs_in_the_background(m
     array.configure("recovery", rate_limit="64k")
     with array.serving():
         assert array.status()["state"] == "syncing"
-        assert "initialise" in array.run("status").stdout
+        eventually(lambda: "initialise" in array.run("status").stdout)
         assert_holds(array, bytes(array.status()["size_bytes"]))
         data = fill(array, 100 * KIB).ljust(array.status()["size_bytes"], b"\0")
 
