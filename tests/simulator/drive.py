@@ -85,7 +85,7 @@ class Drive:
         """The daemon dies. Any part of any write in flight may land, in any order."""
         ops = [op for op in self.in_flight if op.kind not in (Kind.READ, Kind.FLUSH)]
         self.rng.shuffle(ops)
-        for op in () if self.dead or not self.can_unmap and not all(op.buffers for op in ops) else ops:
+        for op in () if self.dead or (not self.can_unmap and not all(op.buffers for op in ops)) else ops:
             share = self.rng.choice([0, 0.5, 0.9, 1, 1])
             self._land(
                 op, [at for at in range(op.offset, op.offset + op.length, PAGE) if self.rng.random() < share]

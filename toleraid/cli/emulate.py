@@ -4,7 +4,7 @@ import typer
 
 from toleraid.daemon.control import request
 from toleraid.daemon.location import locate
-from toleraid.daemon.text import parse_duration
+from toleraid.daemon.text import parse_duration, parse_size
 
 from .arguments import Array, Json, for_daemon, parsed
 from .output import print_outcome
@@ -16,7 +16,8 @@ def emulate(
         str | None, typer.Argument(metavar="[DEVICE]", help="One member. Without it, all.")
     ] = None,
     latency: Annotated[str | None, typer.Option(metavar="TIME", help="Added to every operation.")] = None,
-    slowdown: Annotated[float | None, typer.Option(help="Multiplies that latency.")] = None,
+    bandwidth: Annotated[str | None, typer.Option(metavar="SIZE", help="Bytes a second.")] = None,
+    slowdown: Annotated[float | None, typer.Option(help="Multiplies the time those two add.")] = None,
     stall_chance: Annotated[
         float | None, typer.Option(min=0, max=1, help="The share of operations that stall.")
     ] = None,
@@ -31,6 +32,7 @@ def emulate(
     """
     keys = {
         "latency": None if latency is None else parsed("--latency", parse_duration, latency),
+        "bandwidth": None if bandwidth is None else parsed("--bandwidth", parse_size, bandwidth),
         "slowdown": slowdown,
         "stall_chance": stall_chance,
         "stall": None if stall is None else parsed("--stall", parse_duration, stall),

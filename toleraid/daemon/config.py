@@ -141,6 +141,7 @@ class MetricsTable(_Table):
 
 class BehaviourTable(_Table):
     latency: Seconds = _UNCHANGED.latency_seconds
+    bandwidth: Bytes = _UNCHANGED.bytes_per_second
     slowdown: Number = Field(default=_UNCHANGED.slowdown, gt=0, le=1e6)
     stall_chance: Number = Field(default=_UNCHANGED.stall_chance, ge=0, le=1)
     stall: Seconds = _UNCHANGED.stall_seconds
@@ -155,6 +156,7 @@ class BehaviourTable(_Table):
     def behaviour(self) -> Behaviour:
         return Behaviour(
             latency_seconds=self.latency,
+            bytes_per_second=self.bandwidth,
             slowdown=self.slowdown,
             stall_chance=self.stall_chance,
             stall_seconds=self.stall,

@@ -17,8 +17,10 @@ class Behaviour:
 
     latency_seconds: float = 0.0
     """Added to every operation, give or take a quarter."""
+    bytes_per_second: int = 0
+    """Adds the time to transfer each operation at this rate. 0 adds none."""
     slowdown: float = 1.0
-    """Multiplies that latency."""
+    """Multiplies both."""
     stall_chance: float = 0.0
     stall_seconds: float = 0.0
     width: int = 64
@@ -54,7 +56,10 @@ class EmulatedDevice(Device):
         behaviour, rng = self._behaviour, self._rng
         while self._waiting and self._in_service < behaviour.width and not behaviour.hung:
             op, completed = self._waiting.popleft()
-            seconds = behaviour.latency_seconds * behaviour.slowdown * rng.uniform(1 - _JITTER, 1 + _JITTER)
+            seconds = behaviour.latency_seconds * rng.uniform(1 - _JITTER, 1 + _JITTER)
+            if behaviour.bytes_per_second and op.buffers:
+                seconds += op.length / behaviour.bytes_per_second
+            seconds *= behaviour.slowdown
             if rng.random() < behaviour.stall_chance:
                 seconds += behaviour.stall_seconds
             if seconds:

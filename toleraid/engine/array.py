@@ -114,8 +114,8 @@ class Array:
             if not self.settings.force:
                 raise ArrayError(
                     "The array is both dirty and degraded: it has no journal, was not stopped cleanly, and "
-                    "lacks a member. Blocks near the last writes may be rebuilt wrongly. Nothing was changed. "
-                    "Bring the missing members back, or accept that risk with --force."
+                    "lacks a member. Blocks near the last writes may be rebuilt wrongly. Nothing was "
+                    "changed. Bring the missing members back, or accept that risk with --force."
                 )
             self.forced = True
             self.report(
