@@ -1,12 +1,14 @@
 """Members leaving, returning and being replaced."""
 
 import errno
+from contextlib import suppress
 
 import pytest
 
 from tests.simulator.bench import KIB, Bench, payload, small_geometry
 from tests.simulator.drive import PAGE, Drive
-from toleraid.engine import ArrayError
+from toleraid.engine import ArrayError, spawn
+from toleraid.engine.tasks import sleep
 from toleraid.ondisk import Layout
 
 
@@ -18,10 +20,6 @@ def rewrite(bench, offset=0, length=None):
     new = bench.rng.randbytes(length or bench.geometry.stripe_bytes)
     bench.write(offset, new, fua=True)
     bench.data[offset : offset + len(new)] = new
-
-
-def settle_bitmap(bench):
-    bench.pause(12)
 
 
 def test_a_failure_is_durable_before_the_write_is_acknowledged():
@@ -37,7 +35,8 @@ def test_a_failure_is_durable_before_the_write_is_acknowledged():
 
 
 def test_a_hung_member_times_out_and_is_not_taken_back_while_its_write_may_land(bench):
-    bench.drives[1].hung = True
+    bench.stop()
+    bench.start(max_lagging=0).drives[1].hung = True
     rewrite(bench)
     assert (bench.member(1).state, bench.member(1).reason) == ("failed", "did not answer for 30 s")
     rewrite(bench)
@@ -310,3 +309,75 @@ def test_one_unreadable_row_in_a_rebuild_loses_only_that_row(consistency):
     assert not any(member.stale_bytes for member in bench.wait().members)
     bench.stop()
     assert bench.start(without=(0, 2)).read() == bench.data
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_a_write_flushed_around_a_promotion_survives_without_a_journal(seed):
+    bench = Bench(small_geometry(rows=32 * KIB), "bitmap", seed).start()
+    old, _ = bench.locate(0)
+    bench.do(bench.volume.replace(bench.uuid_of(old), bench.port(bench.new_drive())))
+    while bench.member(old):
+        bench.write(0, last := bench.rng.randbytes(PAGE))
+        bench.flush()
+    bench.pause(0.1)
+    bench.crash()
+    assert bench.start().read(0, PAGE) == last
+
+
+def test_a_staggered_outage_under_reads_alone_needs_no_force():
+    bench = Bench(consistency="bitmap").start()
+    data = bench.fill()
+    for drive in bench.drives[:3]:
+        drive.dead = True
+        with suppress(OSError):
+            bench.read()
+        bench.pause(0.3)
+    for drive in bench.drives:
+        drive.dead = False
+    bench.pause(2)
+    assert bench.wait().state == "clean"
+    assert bench.read() == data
+
+
+def test_removing_a_drive_while_it_is_being_added_is_a_refusal(bench):
+    new = bench.new_drive()
+
+    async def remove_it():
+        while not bench.member(new):
+            await sleep(bench.loop, 0.0001)
+        await bench.volume.remove(bench.uuid_of(new))
+
+    spawn(remove_it())
+    with pytest.raises(ArrayError, match="was not added"):
+        bench.do(bench.volume.add(bench.port(new)))
+    assert states(bench) == ["active"] * 6
+
+
+def test_a_spare_cannot_be_replaced(bench):
+    spares = [bench.new_drive(), bench.new_drive()]
+    for spare in spares:
+        bench.do(bench.volume.add(bench.port(spare)))
+    with pytest.raises(ArrayError, match="holds no data"):
+        bench.do(bench.volume.replace(*map(bench.uuid_of, spares)))
+
+
+def test_a_replacement_answers_for_the_old_members_bad_sector():
+    bench = Bench(small_geometry(3, 1, layout=Layout.DEDICATED)).start()
+    data = bench.fill()
+    bench.stop()
+    bench.start(without=[1], background_bytes_per_second=64 * KIB)
+    bench.do(bench.volume.replace(bench.uuid_of(0), bench.port(bench.new_drive())))
+    bench.pause(1.5)
+    bench.drives[0].bad.add(bench.geometry.data_offset_bytes)
+    assert bench.read(0, 48 * KIB) == data[: 48 * KIB]
+
+
+def test_a_rebuild_stuck_on_a_hung_member_leaves_reads_their_hedges():
+    bench = Bench(small_geometry(6, 2, 64 * KIB, rows=8 << 20, unit=1 << 20)).start()
+    bench.do(bench.volume.fail(bench.uuid_of(0)))
+    bench.do(bench.volume.add(bench.port(bench.new_drive(used=False))))
+    bench.drives[1].hung = True
+    bench.pause(0.5)
+    began = bench.loop.now
+    bench.read(bench.geometry.size_bytes - bench.geometry.stripe_bytes * 8)
+    assert bench.loop.now - began < 1

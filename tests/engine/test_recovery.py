@@ -105,6 +105,7 @@ def test_an_unreadable_journal_costs_that_member_or_needs_force():
     bench.crash()
     bench.start(without=[1], force=True)
     assert bench.member(drive).state == "active"
+    assert bench.read(16 * KIB, PAGE) == bytes(PAGE)
 
 
 def test_a_bad_sector_past_the_end_of_the_journal_is_harmless():
@@ -159,3 +160,48 @@ def test_concurrent_writes_share_journal_batches():
     bench.loop.run_until(lambda: len(done) == 16)
     in_place = 16 * 6
     assert sum(drive.writes for drive in bench.drives) - before <= in_place + 3 * 6
+
+
+@pytest.mark.parametrize("completions", range(0, 40, 2))
+def test_a_member_that_dies_at_any_point_of_a_start_costs_nothing_else(completions):
+    bench = Bench(seed=completions).start()
+    data = bench.fill()
+    bench.stop()
+    left = iter(range(completions))
+    bench.on_completion = lambda: setattr(bench.drives[1], "dead", next(left, None) is None)
+    bench.start().pause(1)
+    bench.stop()
+    assert bench.start().read() == data
+
+
+def test_force_is_for_one_start_and_not_for_a_later_outage():
+    bench = Bench(consistency="bitmap").start(force=True)
+    data = bench.fill()
+    for drive in bench.drives:
+        drive.dead = True
+    with pytest.raises(OSError):
+        bench.write(0, data[:PAGE])
+    for drive in bench.drives:
+        assert bench.volume.status().state == "failed"
+        drive.dead = False
+        bench.pause(2)
+    assert bench.wait().state == "clean"
+
+
+def test_a_read_only_scrub_is_not_held_up_by_a_spare_it_may_not_use(bench):
+    bench.do(bench.volume.add(bench.port(bench.new_drive())))
+    bench.stop()
+    assert bench.start(without=[0], read_only=True, spare_delay_seconds=0).scrub().finished
+
+
+def test_read_only_rescues_what_members_that_are_behind_did_not_miss(bench):
+    bench.stop()
+    bench.start(without=[0]).write(0, b"newer than drive0")
+    bench.stop()
+    with pytest.raises(ArrayError, match="--read-only serves what is left"):
+        bench.start(without=(1, 2))
+    bench.start(without=(1, 2), read_only=True)
+    missed = bench.geometry.region_bytes * 4
+    assert bench.read(missed) == bench.data[missed:]
+    with pytest.raises(OSError):
+        bench.read(0, PAGE)

@@ -4,8 +4,11 @@ import errno
 
 import pytest
 
-from tests.simulator.bench import KIB, Bench, small_geometry
+from tests.simulator.bench import KIB, Bench, payload, small_geometry
 from tests.simulator.drive import PAGE
+from toleraid.drives import Kind
+from toleraid.engine import ArrayError
+from toleraid.ondisk import SUPERBLOCK_OFFSETS, Layout
 
 
 def attempt(bench, offset, data):
@@ -92,3 +95,58 @@ def test_one_unwritable_sector_on_the_last_members_fails_one_write_and_not_the_a
     assert attempt(bench, 0, b"n" * PAGE) == errno.EIO
     assert bench.volume.status().state == "degraded"
     assert bench.read() == bench.data
+
+
+def three_plus_one(consistency="journal"):
+    return Bench(small_geometry(3, 1, layout=Layout.DEDICATED), consistency)
+
+
+@pytest.mark.parametrize("fault", ["full", "unwritable"])
+def test_a_write_whose_only_parity_is_refused_is_undone(consistency, fault):
+    bench = three_plus_one(consistency).start(without=[1])
+    expected = bench.fill() if fault == "unwritable" else bytes(bench.geometry.size_bytes)
+    bench.drives[3].full = True
+    bench.drives[3].unwritable.update([bench.geometry.data_offset_bytes] * (fault == "unwritable"))
+    attempt(bench, 0, b"n" * PAGE)
+    assert bench.read() == expected
+
+
+def test_recovery_waits_for_space_sooner_than_give_up_a_missing_members_data():
+    bench = three_plus_one().start()
+    bench.write(16 * KIB, flushed := bench.rng.randbytes(PAGE))
+    bench.drives[0].full = True
+    bench.volume.write(0, payload(b"n" * PAGE), False, None)
+    bench.loop.run_until(lambda: any(op.kind is Kind.WRITE for op in bench.drives[0].in_flight))
+    bench.crash()
+    with pytest.raises(ArrayError, match="free some space"):
+        bench.start(without=[1])
+    bench.crash()
+    assert bench.start(without=[1], read_only=True).read(16 * KIB, PAGE) == flushed
+    bench.stop()
+    bench.drives[0].full = False
+    assert bench.start(without=[1]).read(16 * KIB, PAGE) == flushed
+
+
+def test_a_member_that_a_stale_row_depends_on_cannot_be_failed():
+    bench = three_plus_one().start()
+    bench.drives[3].full = True
+    attempt(bench, 0, b"n" * PAGE)
+    assert bench.volume.status().reduced_redundancy_bytes == 3 * PAGE
+    with pytest.raises(ArrayError, match="no redundancy left"):
+        bench.do(bench.volume.fail(bench.uuid_of(1)))
+
+
+@pytest.mark.parametrize("has_metadata", [True, False])
+def test_a_full_replacement_fails_no_write_and_finishes_when_it_has_room(bench, has_metadata):
+    new = bench.new_drive(used=False)
+    if not has_metadata:
+        new.pages = {at: bytes(PAGE) for at in SUPERBLOCK_OFFSETS}
+    new.full = True
+    bench.do(bench.volume.replace(bench.uuid_of(0), bench.port(new)))
+    data = bench.fill()
+    assert (bench.member(new).state, bench.volume.status().state) == ("lagging", "clean")
+    new.full = False
+    bench.pause(20)
+    assert bench.member(new).state == "active"
+    bench.stop()
+    assert bench.start(without=(1, 2)).read() == data

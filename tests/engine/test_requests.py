@@ -33,9 +33,14 @@ def scribble(bench, data, count):
 
 
 @pytest.mark.parametrize("layout", Layout)
-@pytest.mark.parametrize(("data", "parity"), [(2, 1), (1, 2), (4, 2), (3, 3), (2, 4)])
-def test_any_bytes_come_back_without_any_m_members(data, parity, layout, consistency):
-    bench = Bench(small_geometry(data, parity, layout=layout, rows=128 * KIB), consistency).start()
+@pytest.mark.parametrize(
+    ("data", "parity", "expansion"),
+    [(2, 1, 1), (1, 2, 1), (4, 2, 1), (3, 3, 1), (2, 4, 1), (5, 1, 2), (3, 2, 4)],
+)
+def test_any_bytes_come_back_without_any_m_members(data, parity, expansion, layout, consistency):
+    bench = Bench(
+        small_geometry(data, parity, layout=layout, rows=128 * KIB, expansion=expansion), consistency
+    ).start()
     expected = bench.fill()
     scribble(bench, expected, 60)
     bench.stop()
@@ -157,7 +162,8 @@ def test_a_late_read_does_not_land_in_a_reply(bench):
 
 
 def test_writes_stuck_behind_a_hung_member_do_not_hold_up_reads(bench):
-    bench.drives[0].hung = True
+    bench.stop()
+    bench.start(max_lagging=0).drives[0].hung = True
     stuck, stripe = [], bench.geometry.stripe_bytes
     for _ in range(1000):
         bench.volume.write(0, payload(bench.data[:stripe]), False, stuck.append)

@@ -15,10 +15,17 @@ POOL = Pool(32 << 20)
 
 
 def small_geometry(
-    data=4, parity=2, chunk=16 * KIB, layout=Layout.ROTATING, rows=256 * KIB, unit=32 * KIB, journal=128 * KIB
+    data=4,
+    parity=2,
+    chunk=16 * KIB,
+    layout=Layout.ROTATING,
+    rows=256 * KIB,
+    unit=32 * KIB,
+    journal=128 * KIB,
+    expansion=1,
 ):
     """Far smaller than `create` allows, so that logs wrap and regions matter within a few writes."""
-    return Geometry(data, parity, chunk, layout, 1, 136 * KIB + journal, rows, unit, unit, journal)
+    return Geometry(data, parity, chunk, layout, expansion, 136 * KIB + journal, rows, unit, unit, journal)
 
 
 class Bench:

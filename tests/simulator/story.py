@@ -29,14 +29,19 @@ class Story:
     def __init__(self, seed, consistency=None):
         self.rng = rng = Random(seed)
         data, parity = rng.choice(SHAPES)
+        expansion = rng.choice([1, 1, 1, 2, 3, 4])
+        chunk = (
+            rng.choice([kib for kib in (4, 8, 16) if kib >= 4 * expansion] + [64] * (expansion == 3)) * KIB
+        )
         self.geometry = small_geometry(
             data,
             parity,
-            chunk=rng.choice([4, 8, 16]) * KIB,
+            chunk=chunk,
             layout=rng.choice([Layout.ROTATING, Layout.ROTATING, Layout.DEDICATED]),
-            rows=rng.choice([48, 64, 112]) * KIB,
-            unit=rng.choice([16, 32]) * KIB,
-            journal=rng.choice([64, 96]) * KIB,
+            rows=-(-rng.choice([48, 64, 112]) * KIB // chunk) * chunk,
+            unit=max(chunk, rng.choice([16, 32]) * KIB),
+            journal=max(rng.choice([64, 96]) * KIB, 8 * chunk * (expansion > 1)),
+            expansion=expansion,
         )
         self.journaling = (consistency or rng.choice(["journal"] * 3 + ["bitmap"])) == "journal"
         self.bench = Bench(
@@ -49,6 +54,8 @@ class Story:
         self.fragile = False
         """Redundancy is in doubt for a reason that `impaired` does not count."""
         self.errors_allowed = False
+        self.doomed = None
+        """A drive, and after how many more completions it dies: in the middle of a start."""
         self.completions_left = None
         self.in_flight = self.requests_left = self.commands = 0
         self.crashes = 0
@@ -85,6 +92,8 @@ class Story:
             self._crash_within(rng.choice([40, 150]) * self.geometry.slots // 5)
         for drive in self.impaired:
             drive.dead &= rng.random() < 0.5
+        if self.impaired and self.journaling and not self.fragile and rng.random() < 0.2:
+            self.doomed = rng.choice(self.impaired), rng.randrange(20 * self.geometry.slots)
         self._start(without=[] if self.fragile else [drive for drive in self.impaired if rng.random() < 0.5])
         if rng.random() < 0.8:
             self._verify()
@@ -106,17 +115,20 @@ class Story:
             if self.errors_allowed or (not may_crash and rng.random() < 0.5):
                 self._heal()
             if rng.random() < 0.15:
-                self.bench.pause(rng.choice([1.5, 6, 12]))
+                self.bench.pause(rng.choice([1.2, 1.5, 6, 12]))
 
     def _start(self, without=()):
         rng = self.rng
+        max_lagging = rng.choice([0, 1, 1, 2])
         for drive in self.bench.drives:
-            drive.latency = rng.choice([0.001] * 6 + [0.0002, 0.008])
+            # Only an impaired drive may be slow enough to lag, or more than m could end up behind.
+            drive.latency = rng.choice([0.001] * 6 + [0.0005, 0.002 if max_lagging else 0.008])
             drive.stall_chance = rng.choice([0, 0.02, 0.1])
             drive.can_unmap = rng.random() < 0.95
         self.bench.start(
             [*without, *self.retired],
             reads=ReadSettings(rng.choice(list(Policy)), extra_reads=rng.randint(1, 4)),
+            max_lagging=max_lagging,
             member_timeout_seconds=TIMEOUT_SECONDS,
             spare_delay_seconds=rng.choice([0.01, 900]),
         )
@@ -125,6 +137,10 @@ class Story:
         self.completions_left = self.rng.randrange(completions)
 
     def _count_down(self):
+        if self.doomed:
+            drive, completions = self.doomed
+            drive.dead |= not completions
+            self.doomed = (drive, completions - 1) if completions else None
         if self.completions_left is not None:
             self.completions_left -= 1
             if self.completions_left < 0:
@@ -190,6 +206,8 @@ class Story:
     def _on_done(self, error):
         assert self.errors_allowed or not error, f"a request failed with errno {error}"
         self.in_flight -= 1
+        lagging = {m.path for m in self.bench.volume._array.roster.members if m.lagged}
+        assert lagging <= {drive.path for drive in self.impaired}, "a sound drive was made to lag"
         self.bench.loop.call_soon(self._next_request)
 
     def _verify(self):
@@ -202,6 +220,8 @@ class Story:
         events = [
             self._die,
             self._hang,
+            self._hang,
+            self._limp,
             self._go_bad,
             self._fail,
             self._replace,
@@ -233,7 +253,14 @@ class Story:
     def _hang(self):
         if drive := self._impair_one():
             drive.hung = True
-            self.bench.loop.call_later(self.rng.choice([0.1, 1.5, 3]) * TIMEOUT_SECONDS, drive.unhang)
+            self.bench.loop.call_later(
+                self.rng.choice([0.1, 0.4, 0.7, 1.5, 3]) * TIMEOUT_SECONDS, drive.unhang
+            )
+
+    def _limp(self):
+        if drive := self._impair_one():
+            drive.latency, drive.stall_chance = self.rng.choice([0.02, 0.06]), 0
+            self.bench.loop.call_later(self.rng.choice([0.5, 3]), partial(setattr, drive, "latency", 0.001))
 
     def _go_bad(self):
         if drive := self._impair_one():
@@ -288,9 +315,10 @@ class Story:
         self.bench.loop.run_until(lambda: not self.commands)
 
     def _mend_drives(self):
-        self.errors_allowed = False
+        self.errors_allowed, self.doomed = False, None
         for drive in self.bench.drives:
             drive.dead = drive.full = False
+            drive.latency = min(drive.latency, 0.002)
             drive.unhang()
 
     def _heal(self):
@@ -302,7 +330,7 @@ class Story:
         bench.wait()
         for drive in self._members():
             drive.bad = {at for at in drive.bad if at >= self.geometry.data_offset_bytes}
-            if (member := bench.member(drive)) and member.state in ("failed", "missing"):
+            if (member := bench.member(drive)) and member.state in ("failed", "missing", "lagging"):
                 uuid = bench.uuid_of(drive)
                 with suppress(ArrayError):  # A spare may take its place meanwhile.
                     if bench.volume.holds(uuid):

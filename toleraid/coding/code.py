@@ -4,10 +4,11 @@ from collections.abc import Mapping, Sequence
 from functools import lru_cache, partial
 
 from toleraid.coding._gf import Matrix
-from toleraid.coding.matrices import parity_rows, recovery_rows
+from toleraid.coding.matrices import parity_rows, recovery_rows, reed_solomon_rows
 
 MAX_PARITY = 4
 MAX_SHARDS = 32
+MAX_EXPANSION = 4
 # Hedging on 28+4 can meet 36,000 patterns. This many of the largest take 5 MiB.
 CACHED_DECODERS = 1024
 
@@ -16,21 +17,23 @@ class Code:
     """Shards 0 to `data` - 1 are data and the rest parity; any `data` of them give the others.
 
     The buffers of one call have one length, and an output overlaps no other buffer. A call that
-    raises has written nothing.
+    raises has written nothing. An `expansion` multiplies both counts.
     """
 
     __slots__ = ("data", "parity", "_encoder", "_decoder")
 
-    def __init__(self, data: int, parity: int) -> None:
+    def __init__(self, data: int, parity: int, expansion: int = 1) -> None:
         if data < 1 or not 1 <= parity <= MAX_PARITY or data + parity > MAX_SHARDS:
             raise ValueError(
                 f"no {data}+{parity} code: it takes at least 1 data shard, "
                 f"1 to {MAX_PARITY} parity shards, and at most {MAX_SHARDS} in all"
             )
-        self.data = data
-        self.parity = parity
-        rows = parity_rows(data, parity)
-        self._encoder = Matrix(parity, data, b"".join(rows))
+        if not 1 <= expansion <= MAX_EXPANSION:
+            raise ValueError(f"expansion is 1 to {MAX_EXPANSION}, not {expansion}")
+        self.data = data * expansion
+        self.parity = parity * expansion
+        rows = parity_rows(data, parity) if expansion == 1 else reed_solomon_rows(self.data, self.parity)
+        self._encoder = Matrix(self.parity, self.data, b"".join(rows))
         self._decoder = lru_cache(CACHED_DECODERS)(partial(_build_decoder, rows))
 
     def __repr__(self) -> str:

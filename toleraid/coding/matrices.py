@@ -11,6 +11,10 @@ def parity_rows(data: int, parity: int) -> list[bytes]:
     """Row `j` gives parity `j` from the data shards. These rows are part of the on-disk format."""
     if parity <= 2:
         return [b"\1" * data, field.powers_of_two(data)][:parity]
+    return reed_solomon_rows(data, parity)
+
+
+def reed_solomon_rows(data: int, parity: int) -> list[bytes]:
     codec = reedsolo.RSCodec(parity)
     columns = [codec.encode(_unit(index, data))[data:] for index in range(data)]
     return [bytes(row) for row in zip(*columns, strict=True)]

@@ -98,7 +98,9 @@ class ReadsTable(_Table):
 
 
 class WritesTable(_Table):
-    max_lagging: Count = Field(default=1, ge=0, le=3)
+    max_lagging: Count = Field(default=_DEFAULTS.max_lagging, ge=0, le=3)
+    lag_threshold: Number = Field(default=_DEFAULTS.lag_threshold, ge=2)
+    lag_after: Seconds = Field(default=_DEFAULTS.lag_after_seconds, ge=0.01)
 
 
 class RecoveryTable(_Table):
@@ -182,6 +184,9 @@ class Config(_Table):
     def settings(self) -> Settings:
         return Settings(
             reads=self.reads.settings(),
+            max_lagging=self.writes.max_lagging,
+            lag_threshold=self.writes.lag_threshold,
+            lag_after_seconds=self.writes.lag_after,
             member_timeout_seconds=self.recovery.member_timeout,
             spare_delay_seconds=self.recovery.spare_delay,
             background_bytes_per_second=self.recovery.rate_limit,

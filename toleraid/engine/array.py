@@ -6,7 +6,6 @@ from functools import partial
 from random import Random
 from typing import Any
 
-from toleraid.coding import Code
 from toleraid.drives import Callback, Loop, MemberQueue, Pool
 from toleraid.ondisk import Consistency, Standing
 from toleraid.ondisk.journal import max_payload_bytes
@@ -16,8 +15,10 @@ from .assembly import Assembly, is_old_copy
 from .background import Background
 from .bitmaps import IntentBitmap
 from .checkpoints import Checkpoints
+from .codec import Codec
 from .flags import units_of
 from .journal import Journal
+from .lagging import Lagging
 from .locks import RangeLocks
 from .member import Member
 from .membership import Membership
@@ -33,7 +34,7 @@ from .tasks import Budget, Future, Signal, spawn
 from .transfers import Transfers
 from .zones import Zones
 
-# Two budgets, so that writes stuck behind a hung member leave reads their parity.
+# Separate, so that writes or a rebuild stuck behind a hung member leave reads their parity.
 _WRITE_BUDGET_BYTES = 48 << 20
 _WIDENING_BUDGET_BYTES = 32 << 20
 
@@ -64,7 +65,7 @@ class Array:
 
         self.uuid = state.array
         self.geometry = geometry = state.geometry
-        self.code = Code(geometry.data, geometry.parity)
+        self.codec = Codec(geometry)
         self.journaling = state.consistency is Consistency.JOURNAL
         self.band_bytes = geometry.chunk_bytes
         """The most rows that one write may change at a time."""
@@ -79,6 +80,7 @@ class Array:
         self.locks = RangeLocks(self.loop)
         self.write_budget = Budget(self.loop, _WRITE_BUDGET_BYTES)
         self.widening_budget = Budget(self.loop, _WIDENING_BUDGET_BYTES)
+        self.background_budget = Budget(self.loop, _WIDENING_BUDGET_BYTES)
         self.hedging = Hedging(self.settings.reads, geometry.parity)
         self.roster = Roster(self, [Member(entry, geometry) for entry in state.members])
         self.membership = Membership(self)
@@ -91,6 +93,7 @@ class Array:
         self.stale = StaleRanges(self)
         self.resync = Resync(self)
         self.repairs = Repairs(self)
+        self.lagging = Lagging(self)
         self.background = Background(self)
 
         self._assembly = assembly
@@ -122,6 +125,8 @@ class Array:
                 "warning",
                 "Started by force: blocks near the last writes may be wrong. Check the file system.",
             )
+        self.superblocks.may_write = True
+        self.changed.notify()
         if state.dirty:
             await self.superblocks.commit()
             if self.journaling:
@@ -187,12 +192,13 @@ class Array:
                 member.reason = "was not found"
                 member.standing = Standing.BEHIND if member.is_current else member.standing
                 self.report("warning", f"{member} was not found.")
-            elif member.standing is Standing.FAILED:
+            elif member.standing is Standing.FAILED and not self._assembly.rescue:
                 member.drive, member.path, member.reason = found.queue, found.path, "failed in an earlier run"
                 self.report("warning", f"{member} {member.reason}. `add` it if it is sound, or `replace` it.")
             elif member.is_current and not is_old_copy(entry, found.superblock):
                 self.membership.welcome(member, found)
             else:
+                member.standing = Standing.SPARE if member.slot is None else Standing.BEHIND
                 returning.append((member, found))
 
         await self._load_bitmaps()
@@ -230,6 +236,7 @@ class Array:
             return
         timeout = self.settings.member_timeout_seconds
         for member in self.roster.members:
-            if member.queue is not None and member.queue.longest_wait() > timeout:
-                self.roster.drop(member, f"did not answer for {timeout:g} s")
+            queue = member.drive if member.aside else member.queue
+            if queue is not None and queue.longest_wait() > timeout:
+                self.roster.fail(member, f"did not answer for {timeout:g} s")
         self.loop.call_later(min(1.0, timeout / 4), self._watch_for_hangs)

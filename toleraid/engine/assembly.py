@@ -35,6 +35,8 @@ class Assembly(NamedTuple):
     state: Superblock
     present: dict[UUID, Found]
     highest_promise: int
+    rescue: bool
+    """Too few members are current, so those that are behind serve the regions they did not miss."""
 
 
 async def identify(loop: Loop, pool: Pool, queue: MemberQueue, array: UUID, patience: float) -> Found | None:
@@ -61,7 +63,7 @@ async def identify(loop: Loop, pool: Pool, queue: MemberQueue, array: UUID, pati
     return Found(queue, superblock, copy) if superblock.array == array else None
 
 
-def assemble(found: Sequence[Found]) -> Assembly:
+def assemble(found: Sequence[Found], read_only: bool) -> Assembly:
     """Raises ArrayError unless the array can start from these."""
     if not found:
         raise ArrayError(
@@ -76,7 +78,11 @@ def assemble(found: Sequence[Found]) -> Assembly:
     }
     entries = [e for e in state.members if e.uuid in present and e.standing is Standing.CURRENT]
     current = [entry for entry in entries if not is_old_copy(entry, present[entry.uuid].superblock)]
-    if len(current) < state.geometry.data:
+    rescue = len(current) < state.geometry.data
+    partly_readable = (
+        len({e.slot for e in state.members if e.uuid in present} - {None}) >= state.geometry.data
+    )
+    if rescue and not (read_only and current and partly_readable):
         lacking = [entry for entry in state.members if entry.slot is not None and entry not in current]
         names = ", ".join(
             f"{e.last_path} ({'out of date' if e.uuid in present else 'missing'})" for e in lacking
@@ -84,8 +90,10 @@ def assemble(found: Sequence[Found]) -> Assembly:
         raise ArrayError(
             f"The array needs {state.geometry.data} current members and has {len(current)}. "
             f"It lacks {names}. Nothing was changed. Reconnect the missing members, and start it again."
+            + " If they are lost, --read-only serves what is left."
+            * (bool(current) and partly_readable)
         )
-    return Assembly(state, present, max(drive.superblock.promised_epoch for drive in found))
+    return Assembly(state, present, max(drive.superblock.promised_epoch for drive in found), rescue)
 
 
 def authority(superblocks: Iterable[Superblock]) -> Superblock:

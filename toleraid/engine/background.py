@@ -116,5 +116,5 @@ def _initialise_job(array: Array) -> Job | None:
         step,
         finish=finish,
         step_bytes=max(geometry.zone_bytes, _INITIALISE_STEP_BYTES),
-        least_step_bytes=geometry.zone_bytes,
+        gentle_step_bytes=geometry.zone_bytes,
     )

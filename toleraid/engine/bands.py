@@ -1,6 +1,6 @@
 """Cutting a request into bands: its share of the same rows of one stripe. Arithmetic only."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from toleraid.ondisk import SECTOR_BYTES, Geometry
@@ -24,10 +24,9 @@ class Piece(NamedTuple):
 Band = list[Piece]
 
 
-def span_of(band: Band) -> tuple[int, int]:
-    """The whole rows that it touches."""
-    start, end = min([piece.start for piece in band]), max([piece.end for piece in band])
-    return start - start % SECTOR_BYTES, end + -end % SECTOR_BYTES
+def span_of(geometry: Geometry, band: Band) -> tuple[int, int]:
+    """The whole groups that it touches."""
+    return geometry.whole_groups(min([piece.start for piece in band]), max([piece.end for piece in band]))
 
 
 def bands_of(geometry: Geometry, offset: int, length: int) -> Iterator[Band]:
@@ -50,13 +49,16 @@ def bands_of(geometry: Geometry, offset: int, length: int) -> Iterator[Band]:
             yield band
 
 
-def narrowed(band: Band, width: int) -> Iterator[Band]:
-    """The same bytes, in bands at most `width` rows' bytes wide."""
-    start, end = span_of(band)
+def narrowed(geometry: Geometry, band: Band, width: int) -> Iterable[Band]:
+    """The same bytes, in bands that span at most `width`, a power of two."""
+    start, end = span_of(geometry, band)
     if end - start <= width:
-        yield band
-        return
-    for first in range(start, end, width):
-        cuts = [(piece, max(first, piece.start), min(first + width, piece.end)) for piece in band]
+        return [band]
+    return cut(band, ((first, first + width) for first in range(start - start % width, end, width)))
+
+
+def cut(band: Band, spans: Iterable[tuple[int, int]]) -> Iterator[Band]:
+    for start, end in spans:
+        cuts = [(piece, max(start, piece.start), min(end, piece.end)) for piece in band]
         if part := [Piece(piece.shard, a, b, piece.at + a - piece.start) for piece, a, b in cuts if a < b]:
             yield part

@@ -57,18 +57,18 @@ class Change:
                 await durable
         await self._array.superblocks.agreed()
 
-    async def store(self, extents: Sequence[Extent]) -> int:
+    async def store(self, extents: Sequence[Extent], undo: Sequence[Extent] | None = None) -> int:
         """Returns 0 or an errno. Either way the rows are consistent afterwards, unless Halted is raised."""
         array = self._array
         await self.permitted()
-        placed = [(member, extent) for extent in extents for member in array.roster.writers[extent.slot]]
+        placed = array.roster.place(extents)
         logged = array.journal.append(placed) if array.journaling else None
         try:
             error = await logged if logged else 0
             await array.superblocks.agreed()
             if not error and (refusals := await array.transfers.write_rows(placed, Priority.FOREGROUND)):
                 error = refusals[0].error
-                await reconcile(array, self._start, self._end, extents, refusals)
+                await reconcile(array, self._start, self._end, extents, undo, refusals)
             await array.superblocks.agreed()
         finally:
             if logged:

@@ -12,13 +12,15 @@ from __future__ import annotations
 
 import errno
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from toleraid.drives import Kind, MemberQueue, Priority, SubRequest, Timer
 
 from .locks import Hold
 from .member import Member
-from .tasks import Future, spawn
+from .survey import salvage
+from .tasks import Budget, Future, Halted, spawn
 
 if TYPE_CHECKING:
     from .array import Array
@@ -73,7 +75,7 @@ class _Widening:
 class Gather:
     """Calls `done` once, with 0 and a buffer for each want, or with EIO.
 
-    `locked` says that the caller holds the rows. `repairing` names a slot that is not to be read.
+    `locked` says that the caller holds the rows. `repairing` is a member that is not to be read.
     """
 
     __slots__ = (
@@ -88,7 +90,7 @@ class Gather:
         done: Callable[[int, Sequence[memoryview]], None],
         locked: bool = False,
         priority: Priority = _FOREGROUND,
-        repairing: int | None = None,
+        repairing: Member | None = None,
     ) -> None:
         self.array = array
         self.wants = wants
@@ -98,7 +100,7 @@ class Gather:
         self._results: list[Any] = [None] * len(wants)
         self._unfinished = len(wants)
         self._reads: list[_ShardRead] = []
-        self._failed: tuple[int, ...] = () if repairing is None else (repairing,)
+        self._failed: tuple[Member, ...] = () if repairing is None else (repairing,)
         self._is_repair = repairing is not None
         self._timer: Timer | None = None
         self._changes = array.locks.changes
@@ -112,8 +114,8 @@ class Gather:
         hedging.earn()
         widen = hedging.extra_at_once and self._priority is _FOREGROUND
         for slot, start, end in self.wants:
-            member = array.roster.whole[slot] or array.roster.source(slot, start, end)
-            if member is None or slot in self._failed:
+            member = (not self._failed and array.roster.whole[slot]) or self._source(slot, start, end)
+            if member is None:
                 widen = True
             elif member.pace.suspect and hedging.around_suspects:
                 widen = True
@@ -127,6 +129,10 @@ class Gather:
 
     def on_failure(self) -> None:
         self.done(errno.EIO, ())
+
+    def _source(self, slot: int, start: int, end: int) -> Member | None:
+        members = self.array.roster.writers[slot]
+        return next((m for m in members if m not in self._failed and m.holds(start, end)), None)
 
     def _ask(self, member: Member, slot: int, start: int, end: int) -> _ShardRead:
         array, queue, length = self.array, member.queue, end - start
@@ -163,7 +169,7 @@ class Gather:
             if read.late or read.probe:
                 self._settle(read, array.loop.now - self._finished_at)
         elif error:
-            self._failed += (read.slot,)
+            self._failed += (read.member,)
             if self._widening:
                 self._widening.shards.pop(read.slot, None)
             self._widen()
@@ -218,7 +224,7 @@ class Gather:
                 self._recruit(self._widening)
             return
         waiting = [want for want, result in zip(self.wants, self._results, strict=True) if result is None]
-        start, end = min([want[1] for want in waiting]), max([want[2] for want in waiting])
+        start, end = _span(self.array, waiting)
         # Shards that might disagree are combined only when there is no other way.
         if not self.array.may_reconstruct(start, end) or self.array.resync.doubts(start, end):
             if self._ask_directly():
@@ -237,19 +243,23 @@ class Gather:
             if self._finished_at is not None:
                 return
         size = (widening.end - widening.start) * array.geometry.slots
-        await self._wait_for(array.widening_budget.claim(size))
+        await self._wait_for(self._budget.claim(size))
         if self._finished_at is not None:
-            array.widening_budget.release(size)
+            self._budget.release(size)
             return
         widening.claimed_bytes, widening.ready = size, True
         if widening.hold is None or array.locks.unchanged_since(self._changes, widening.hold):
             for read in self._reads:
                 covers = read.start <= widening.start and widening.end <= read.start + read.length
-                if covers and read.slot not in self._failed:
+                if covers and read.member not in self._failed:
                     widening.shards[read.slot] = read
         if not self._decode_if_possible(widening):
             self._recruit(widening)
             self._set_timer()
+
+    @property
+    def _budget(self) -> Budget:
+        return self.array.widening_budget if self._priority is _FOREGROUND else self.array.background_budget
 
     async def _wait_for(self, granted: Future[None] | None) -> None:
         if granted:
@@ -262,7 +272,7 @@ class Gather:
         possible = True
         for (slot, start, end), result in zip(self.wants, self._results, strict=True):
             if result is None and slot not in on_the_way:
-                if slot in self._failed or not (member := self.array.roster.source(slot, start, end)):
+                if not (member := self._source(slot, start, end)):
                     possible = False
                 else:
                     self._ask(member, slot, start, end)
@@ -280,9 +290,7 @@ class Gather:
         candidates = [
             (slot, member)
             for slot in array.geometry.slots_at(start)
-            if slot not in shards
-            and slot not in self._failed
-            and (member := array.roster.source(slot, start, end))
+            if slot not in shards and (member := self._source(slot, start, end))
         ]
         if array.resync.doubts(start, end):
             chosen = candidates[: max(0, k - len(shards))]  # Always the same k, so always the same bytes.
@@ -332,7 +340,7 @@ class Gather:
                     have[shard] = read.buffers[0][first - read.start : last - read.start]
                 elif slot in decoded:
                     want[shard] = decoded[slot][first - start : last - start]
-            array.code.decode(have, want)
+            array.codec.decode(first, have, want)
         for index in waiting:
             slot, first, last = self.wants[index]
             self._results[index] = decoded[slot][first - start : last - start]
@@ -372,7 +380,7 @@ class Gather:
             self._widening = None
             if widening.hold:
                 array.locks.release(widening.hold)
-            array.widening_budget.release(widening.claimed_bytes)
+            self._budget.release(widening.claimed_bytes)
             if self._priority is _FOREGROUND:
                 array.counters.extra_read_bytes += max(0, asked_bytes - wanted_bytes)
             if widening.hedged and not array.hedging.extra_at_once:
@@ -385,6 +393,10 @@ class Gather:
         self._cost = 0.0
 
 
+def _span(array: Array, wants: Sequence[Want]) -> tuple[int, int]:
+    return array.geometry.whole_groups(min([want[1] for want in wants]), max([want[2] for want in wants]))
+
+
 def _outstanding(member: Member) -> int:
     return member.queue.outstanding if member.queue else 0
 
@@ -395,19 +407,31 @@ def fetch(
     priority: Priority,
     *,
     locked: bool = True,
-    repairing: int | None = None,
+    repairing: Member | None = None,
 ) -> Future[Sequence[memoryview] | None]:
-    """A gather for coroutines. None if the shards can be neither read nor reconstructed."""
+    """A gather for coroutines. None if the shards can be neither read nor reconstructed.
+
+    A gather counts a member out for its whole span. Callers that fail narrow theirs down to one
+    group, and then, if a group has several rows, each sector counts alone.
+    """
     result: Future[Sequence[memoryview] | None] = Future(array.loop)
+
+    async def by_sectors(start: int, end: int) -> None:
+        found = None
+        holds = [] if locked else await array.locks.take(start, end, exclusive=False)
+        with suppress(Halted):
+            found = await salvage(array, wants, start, end, priority)
+        array.locks.release(*holds)
+        result.set(found)
+
+    def done(error: int, found: Sequence[memoryview]) -> None:
+        if error and array.geometry.expansion > 1 and not array.geometry.halves(*_span(array, wants)):
+            spawn(by_sectors(*_span(array, wants)))
+        else:
+            result.set(None if error else found)
+
     if wants:
-        Gather(
-            array,
-            wants,
-            lambda error, found: result.set(None if error else found),
-            locked,
-            priority,
-            repairing,
-        ).start()
+        Gather(array, wants, done, locked, priority, repairing).start()
     else:
         result.set(())
     return result

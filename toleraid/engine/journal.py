@@ -186,19 +186,20 @@ class Log:
         self._batches.append((position, records[-1].sequence))
         self._head = form.next_position(geometry, position, payload_bytes)
         offset, length = form.offset_of(geometry, position), SECTOR_BYTES + payload_bytes
-        assert self._member.queue
-        self._member.queue.submit(
+        array.lagging.submit(
+            self._member,
             SubRequest(
                 Kind.DURABLE_WRITE, offset, length, [header, *payloads], Priority.URGENT, self._on_written
-            )
+            ),
         )
 
     def _on_written(self, _write: SubRequest, error: int) -> None:
-        if error in OUT_OF_SPACE:
+        refused = error in OUT_OF_SPACE and self._member.is_current
+        if refused:
             self._head = self._batches.pop()[0]  # A gap would hide every later batch.
         elif error:
             self._array.transfers.condemn(self._member, error, "write its journal")
         written, self._in_flight = self._in_flight, []
         for logged in written:
-            logged.one_ended(errno.ENOSPC if error in OUT_OF_SPACE else 0)
+            logged.one_ended(errno.ENOSPC if refused else 0)
         self._schedule()

@@ -1,8 +1,10 @@
 """One member, as the running array knows it."""
 
+from typing import Literal
+
 from toleraid.drives import MemberQueue
 from toleraid.ondisk import Geometry, MemberEntry, Standing
-from toleraid.policy import Pace
+from toleraid.policy import Pace, WritePace
 
 from .flags import any_in
 from .ranges import RangeSet
@@ -29,8 +31,18 @@ class Member:
         """The same queue, kept after the member fails."""
         self.missing: bytearray | None = None
         """The regions it has yet to be given, while attached and behind."""
+        self.copying: list[tuple[int, int]] = []
+        """Rows on their way to it from a rebuild. Another write to them now could be overtaken."""
+        self.skipped = RangeSet()
+        """Rows whose writes it was not given for that reason, which the rebuild copies again."""
+        self.aside: Literal["slow", "full"] | None = None
+        """Why it is detached, if it is expected back."""
+        self.lagged = False
+        """It was set aside as slow, and is not current again yet."""
         self.reason: str | None = None
         self.left_at = 0.0
+        self.left_in_step: int | None = None
+        """How many writes had begun when it left, if it held them all durably."""
         self.pardonable = False
         """It failed by its own errors, which a wider outage may yet explain."""
 
@@ -40,6 +52,7 @@ class Member:
         self.writes_flushed = 0
         self.flushes: Rounds | None = None
         self.pace = Pace()
+        self.write_pace = WritePace()
         self.read_errors = 0
         self.repaired_sectors = 0
 
@@ -56,6 +69,16 @@ class Member:
     def holds(self, start: int, end: int) -> bool:
         """Whether these rows of an attached member may be believed."""
         return self.has_caught_up(start, end) and not self.stale.overlaps(start, end)
+
+    def missed(self, intent: bytearray) -> bytearray:
+        """The regions that it lacks, after being detached."""
+        geometry = self._geometry
+        rebuilt = (
+            intent
+            if self.valid_bytes == geometry.data_bytes
+            else intent[: self.valid_bytes // geometry.region_bytes]
+        )
+        return rebuilt.ljust(geometry.regions, b"\1")
 
     def needs(self) -> bytes | bytearray:
         """The regions whose intent bits must stay set for it to be caught up rightly."""
@@ -83,10 +106,10 @@ class Member:
         return MemberStatus(
             self.slot,
             self.path,
-            state_of(self.standing, present=self.queue is not None),
+            "lagging" if self.aside else state_of(self.standing, present=self.queue is not None),
             str(self.uuid),
             self.reason,
-            slow=self.queue is not None and self.pace.suspect,
+            slow=self.aside == "slow" or (self.queue is not None and self.pace.suspect),
             read_errors=self.read_errors,
             repaired_sectors=self.repaired_sectors,
             stale_bytes=self.stale.total,

@@ -14,6 +14,7 @@ from toleraid.ondisk import MAX_MEMBERS, SUPERBLOCK_OFFSETS, SUPERBLOCK_SLOT_BYT
 
 from .assembly import Found, is_old_copy, valid_bytes, went_its_own_way
 from .member import Member
+from .rebuild import heal_stale
 from .reports import ArrayError
 from .tasks import together
 from .transfers import perform
@@ -46,11 +47,11 @@ class Membership:
         if member.slot is None:
             raise ArrayError(f"{member} holds no data. Use `remove` to take a spare out.")
         if member.is_current and (array.roster.is_indispensable(member) or array.resync.pending):
-            cause = "a resync is under way" if array.roster.redundancy else "it has no redundancy left"
+            cause = "a resync is under way" if array.resync.pending else "there is no redundancy left"
             raise ArrayError(
                 f"The array cannot do without {member}: {cause}. Nothing was changed; use `replace`."
             )
-        array.roster.drop(member, "was taken out by the operator", by_operator=True)
+        array.roster.fail(member, "was taken out by the operator", by_operator=True)
         await array.superblocks.commit()
 
     async def remove(self, member: Member) -> None:
@@ -93,7 +94,9 @@ class Membership:
         await array.superblocks.commit()
         if member.queue is None:
             await self._dismiss([member], erase=False)
-            raise ArrayError(f"{member.path} {member.reason}, and was not added. The array is as it was.")
+            raise ArrayError(
+                f"{member.path} {member.reason or 'was removed'}, and was not added. The array is as it was."
+            )
         array.on_members_changed()
         return member
 
@@ -123,6 +126,8 @@ class Membership:
     def vacancy(self) -> tuple[Member, int] | None:
         """A spare, and a slot that should have it now."""
         array, roster = self._array, self._array.roster
+        if array.settings.read_only:
+            return None
         if not (spares := [member for member in roster.in_slot(None) if member.queue is not None]):
             return None
         overdue = array.loop.now - array.settings.spare_delay_seconds
@@ -145,12 +150,15 @@ class Membership:
         if member is None:
             return False
         missing = member.missing
+        await heal_stale(array, member)  # The member it replaces may hold the only other copy.
+        stale = list(member.stale)
         # It must carry the bitmaps, and no write may still be replayable that it did not log.
         await array.superblocks.commit()
         await together(array.loop, [array.intent.save_all(), array.zones.save_all()])
         await array.checkpoints.cover_everything()
-        if member.missing is not missing:
+        if member.missing is not missing or list(member.stale) != stale:
             return True
+        member.lagged = False
         others = [other for other in roster.in_slot(member.slot) if other is not member]
         member.standing, member.missing, member.valid_bytes = (
             Standing.CURRENT,
@@ -166,6 +174,7 @@ class Membership:
 
     async def _dismiss(self, members: list[Member], erase: bool) -> None:
         array = self._array
+        members = [member for member in members if member in array.roster.members]  # Commands can race.
         answering = [member.queue for member in members if member.queue is not None]
         for member in members:
             array.roster.detach(member)

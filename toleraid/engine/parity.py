@@ -18,10 +18,12 @@ if TYPE_CHECKING:
 class BandWrite:
     """`payloads` has each piece's bytes, aligned for direct I/O wherever the piece is."""
 
-    __slots__ = ("start", "end", "_array", "_band", "_payloads", "_slots")
+    __slots__ = ("start", "end", "undo", "_array", "_band", "_payloads", "_slots")
 
     def __init__(self, array: Array, band: Band, payloads: Sequence[memoryview]) -> None:
-        self.start, self.end = span_of(band)
+        self.start, self.end = span_of(array.geometry, band)
+        self.undo: list[Extent] | None = None
+        """The old contents, where some data lives only in parity and so a write must not land in part."""
         self._array = array
         self._band = band
         self._payloads = payloads
@@ -40,7 +42,7 @@ class BandWrite:
         old = [(self._slots[piece.shard], *piece.sectors) for piece in self._band]
         old += [(slot, start, end) for slot in parities]
         ways = [(kept, self._reconstruct_write), (old, self._read_modify_write)]
-        if self._cost(old) < self._cost(kept):
+        if self._is_exposed() or self._cost(old) < self._cost(kept):
             ways.reverse()
         for wants, compute in ways:
             if (found := await fetch(array, wants, Priority.FOREGROUND)) is not None:
@@ -60,6 +62,12 @@ class BandWrite:
             for piece, new in zip(self._band, self._payloads, strict=True)
         ]
 
+    def _is_exposed(self) -> bool:
+        roster, data_slots = self._array.roster, self._slots[: self._array.geometry.data]
+        return not all(roster.whole) and not all(
+            roster.source(slot, self.start, self.end) for slot in data_slots
+        )
+
     def _lands_directly(self) -> bool:
         writers = self._array.roster.writers
         return all(any(m.is_current for m in writers[self._slots[piece.shard]]) for piece in self._band)
@@ -74,16 +82,20 @@ class BandWrite:
         return len(wants)
 
     def _read_modify_write(
-        self, _: Sequence[Want], found: Sequence[memoryview], parities: list[int]
+        self, wants: Sequence[Want], found: Sequence[memoryview], parities: list[int]
     ) -> list[Extent]:
         array, extents = self._array, []
+        if self._is_exposed():
+            self.undo = [
+                Extent(slot, start, end - start, Kind.WRITE, array.transfers.aligned(old))
+                for (slot, start, end), old in zip(wants, found, strict=True)
+            ]
         parity = dict(zip(parities, found[len(self._band) :], strict=True))
         outputs = [parity.get(slot) for slot in self._slots[array.geometry.data :]]
         for piece, new, old in zip(self._band, self._payloads, found, strict=False):
             extents.append(extent := self._data(piece, new, old))
-            first, last = extent.start - self.start, extent.end - self.start
             assert extent.data is not None
-            array.code.update(piece.shard, old, extent.data, [p and p[first:last] for p in outputs])
+            array.codec.update(piece.shard, extent.start, old, extent.data, self.start, outputs)
         return extents + self._parity_extents(parity)
 
     def _reconstruct_write(
@@ -101,8 +113,10 @@ class BandWrite:
                 start, data[slot] = self.start, new
             extents.append(Extent(slot, start, len(new), Kind.WRITE, new))
         parity = {slot: array.pool.take(self.end - self.start) for slot in parities}
-        array.code.encode(
-            [data[slot] for slot in self._slots[:k]], [parity.get(slot) for slot in self._slots[k:]]
+        array.codec.encode(
+            self.start,
+            [data[slot] for slot in self._slots[:k]],
+            [parity.get(slot) for slot in self._slots[k:]],
         )
         return extents + self._parity_extents(parity)
 

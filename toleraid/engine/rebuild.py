@@ -5,24 +5,27 @@ They take every new write meanwhile, and are believed region by region.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import AsyncIterator, Iterator, Sequence
+from contextlib import asynccontextmanager
 from functools import partial, reduce
 from operator import and_
 from typing import TYPE_CHECKING
 
 from toleraid.coding import equal
 from toleraid.drives import ZEROS, Kind, Priority
-from toleraid.ondisk import SECTOR_BYTES
 
 from .flags import as_flags, as_number, runs, union
 from .gather import fetch
+from .locks import BUCKET_BYTES
 from .member import Member
-from .survey import halfway
+from .ranges import RangeSet
 from .sweep import Job
 from .transfers import Extent, Placed
 
 if TYPE_CHECKING:
     from .array import Array
+
+_FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 0.001, 0.1
 
 
 def rebuild_job(array: Array) -> Job | None:
@@ -43,23 +46,32 @@ def rebuild_job(array: Array) -> Job | None:
         (len(urgency) - urgency.count(0)) * array.geometry.region_bytes,
         partial(_rebuild_step, array, list(behind)),
         to_clear=list(behind.values()),
+        step_bytes=min(BUCKET_BYTES, array.geometry.region_bytes),
     )
 
 
 def stale_job(array: Array) -> Job | None:
     """Stale ranges may have become writable, or their rows readable."""
-    stale = {member: list(member.stale) for member in array.roster.serving if member.stale}
-    ranges = sorted({rows for listed in stale.values() for rows in listed if not array.resync.doubts(*rows)})
+    stale = [member for member in array.roster.serving if member.stale]
+    ranges = RangeSet()
+    for rows in (rows for member in stale for rows in member.stale if not array.resync.doubts(*rows)):
+        ranges.add(*array.geometry.whole_groups(*rows))
     if not ranges:
         return None
 
     async def step(start: int, end: int) -> bool:
         for member in stale:
-            if member.stale.overlaps(start, end):
-                await _restore(array, [member], start, end, mark_losses=False)
+            await _heal(array, member, start, end)
         return True
 
-    return Job("rebuild", ranges, sum(end - start for start, end in ranges), step)
+    return Job("rebuild", ranges, ranges.total, step)
+
+
+async def heal_stale(array: Array, member: Member) -> None:
+    for start, end in list(member.stale):
+        for first in range(start - start % BUCKET_BYTES, end, BUCKET_BYTES):
+            rows = array.geometry.whole_groups(max(start, first), min(end, first + BUCKET_BYTES))
+            await _heal(array, member, *rows)
 
 
 def _most_exposed_first(array: Array, urgency: bytearray) -> Iterator[tuple[int, int]]:
@@ -69,34 +81,76 @@ def _most_exposed_first(array: Array, urgency: bytearray) -> Iterator[tuple[int,
 
 async def _rebuild_step(array: Array, behind: Sequence[Member], start: int, end: int) -> bool:
     members = [member for member in behind if not member.has_caught_up(start, end)]
-    return await _restore(array, members, start, end, mark_losses=True)
+    await _copy(array, members, start, end)
+    for member in members:
+        pause = _FIRST_PAUSE_SECONDS
+        while skipped := [(a, b) for a, b in member.skipped if member.queue and a < end and start < b]:
+            # A client that keeps writing these rows gets a chance to write them there itself.
+            if not await array.rest(pause):
+                return False
+            pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
+            first, last = array.geometry.whole_groups(max(start, skipped[0][0]), min(end, skipped[-1][1]))
+            if member.skipped.overlaps(first, last):
+                await _copy(array, [member], first, last)
+    return True
 
 
-async def _restore(array: Array, members: Sequence[Member], start: int, end: int, mark_losses: bool) -> bool:
-    """False if a member refuses the writes."""
+async def _copy(array: Array, members: Sequence[Member], start: int, end: int) -> None:
+    """Lets go of the rows before the members have taken them, however slow they are."""
+    writing = None
+    async with _locked_contents(array, members, start, end) as placed:
+        halves = array.geometry.halves(start, end) if placed is None else []
+        if placed is None and not halves:
+            await _give_up(array, members, start, end)
+        for member in () if halves else members:
+            member.skipped.discard(start, end)
+        if placed:
+            for member, _ in placed:
+                array.stale.unmark(member, start, end)  # Nobody believes it here until its region is done.
+            writing = array.transfers.write_rows(placed, Priority.BACKGROUND)
+            for member in members:
+                member.copying.append((start, end))
+    if writing:
+        await writing
+        for member in members:
+            member.copying.remove((start, end))
+    for half in halves:
+        await _copy(array, members, *half)
+
+
+async def _heal(array: Array, member: Member, start: int, end: int) -> None:
+    if not member.stale.overlaps(start, end) or not member.has_caught_up(start, end):
+        return
+    async with _locked_contents(array, [member], start, end) as placed:
+        if placed and not await array.transfers.write_rows(placed, Priority.BACKGROUND):
+            await array.stale.heal(placed)
+        elif placed == []:
+            array.stale.unmark(member, start, end)
+    for half in array.geometry.halves(start, end) if placed is None else ():
+        await _heal(array, member, *half)
+
+
+@asynccontextmanager
+async def _locked_contents(
+    array: Array, members: Sequence[Member], start: int, end: int
+) -> AsyncIterator[list[Placed] | None]:
+    """What the members should hold: nothing in a blank zone, and None if it cannot be worked out."""
     # Shared is enough: it keeps writers out, and no reader believes these members here yet.
     holds = await array.locks.take(start, end, exclusive=False)
     try:
+        blank = array.zones.are_blank(start, end)
+        slots = {m: m.slot for m in members if m.slot is not None and m.queue and not blank}
+        wanted = sorted(set(slots.values()))
+        found = await fetch(array, [(slot, start, end) for slot in wanted], Priority.BACKGROUND)
         array.roster.check()
-        if array.zones.are_blank(start, end):
-            return True
-        slots = {member: member.slot for member in members if member.slot is not None and member.queue}
-        wants = [(slot, start, end) for slot in sorted(set(slots.values()))]
-        if (found := await fetch(array, wants, Priority.BACKGROUND)) is not None:
-            shards = {want[0]: data for want, data in zip(wants, found, strict=True)}
-            return await _write(
-                array, [(member, _extent(slot, start, shards[slot])) for member, slot in slots.items()]
-            )
-        if end - start == SECTOR_BYTES:
-            if mark_losses:
-                await _give_up_row(array, list(slots), start)
-            return True
+        if found is None:
+            yield None
+        else:
+            yield [
+                (member, _extent(slot, start, found[wanted.index(slot)])) for member, slot in slots.items()
+            ]
     finally:
         array.locks.release(*holds)
-    middle = halfway(start, end)
-    return await _restore(array, members, start, middle, mark_losses) and await _restore(
-        array, members, middle, end, mark_losses
-    )
 
 
 def _extent(slot: int, start: int, data: memoryview) -> Extent:
@@ -105,17 +159,9 @@ def _extent(slot: int, start: int, data: memoryview) -> Extent:
     return Extent(slot, start, len(data), Kind.WRITE, data)
 
 
-async def _write(array: Array, placed: Sequence[Placed]) -> bool:
-    array.roster.check()
-    if await array.transfers.write_rows(placed, Priority.BACKGROUND):
-        return False
-    await array.stale.heal(placed)
-    return True
-
-
-async def _give_up_row(array: Array, members: Sequence[Member], row: int) -> None:
+async def _give_up(array: Array, members: Sequence[Member], start: int, end: int) -> None:
     await array.transfers.rule_out_outage()
-    array.repairs.on_lost_row(row)
-    if not array.stale.mark(members, row, row + SECTOR_BYTES):
+    array.repairs.on_lost_row(start)
+    if not array.stale.mark([member for member in members if member.queue], start, end):
         for member in members:
             array.roster.drop(member, "cannot be rebuilt, because too many rows are unreadable on the others")

@@ -66,6 +66,7 @@ async def _scan(array: Array, member: Member) -> list[Record]:
         if not array.roster.is_indispensable(member) or not await array.transfers.probe(member):
             array.roster.drop(member, "could not read its journal")
         elif array.settings.force:
+            array.forced = True
             array.resync.distrust(array.intent.flags)
         else:
             raise ArrayError(
@@ -106,10 +107,14 @@ async def _write(array: Array, member: Member, extents: Sequence[Extent]) -> Non
     array.roster.check()
     for refusal in await array.transfers.write_rows([(member, e) for e in extents], Priority.FOREGROUND):
         await array.transfers.flush([member])  # Halts, if the drive is dead rather than full.
-        if not array.stale.mark([member], refusal.extent.start, refusal.extent.end):
+        rows = refusal.extent.start, refusal.extent.end
+        if not (
+            array.roster.shards_besides(member, *rows) >= array.geometry.data
+            and array.stale.mark([member], *rows)
+        ):
             raise ArrayError(
                 f"{member} refuses the writes that recovery must make. If its file system is full, free some "
-                "space and start again. Nothing is lost."
+                "space and start again, or serve it with --read-only. Nothing is lost."
             )
 
 

@@ -14,7 +14,7 @@ from toleraid.drives import ZEROS, Kind, Priority
 
 from .locks import BUCKET_BYTES
 from .resync import rewrite_parity
-from .survey import Rows, derive, survey
+from .survey import Rows, survey
 from .tasks import together
 from .transfers import Extent, Refusal
 
@@ -25,10 +25,19 @@ _WARY_SECONDS = 60.0
 
 
 async def reconcile(
-    array: Array, start: int, end: int, extents: Sequence[Extent], refusals: Sequence[Refusal]
+    array: Array,
+    start: int,
+    end: int,
+    extents: Sequence[Extent],
+    undo: Sequence[Extent] | None,
+    refusals: Sequence[Refusal],
 ) -> None:
     """Makes locked rows consistent after `extents` were written only in part."""
     await array.transfers.flush(array.roster.serving)  # Halts, if a drive is dead rather than full.
+    if undo:
+        extents = undo
+        await array.superblocks.agreed()
+        await array.transfers.write_rows(array.roster.place(undo), Priority.FOREGROUND)
     if refusals[0].error == errno.ENOSPC:
         _grow_wary(array, refusals[0])
     settled = True
@@ -41,37 +50,34 @@ async def reconcile(
 
 async def _reconcile_rows(array: Array, rows: Rows, extents: Sequence[Extent]) -> bool:
     # A member that was not surveyed, such as a replacement, may have landed something else.
-    touched = [member for extent in extents for member in array.roster.writers[extent.slot]]
+    touched = [member for member, _ in array.roster.place(extents)]
     if not array.stale.mark([m for m in touched if m not in rows.members.values()], rows.start, rows.end):
         return False
-    data = {shard: found for shard, found in rows.shards.items() if shard < array.geometry.data}
-    absent = [shard for shard in range(array.geometry.data) if shard not in data]
-    if len(rows.shards) < array.geometry.data or (absent and not array.may_reconstruct(rows.start, rows.end)):
+    data, k = rows.data(), rows.code.data
+    if len(rows.symbols) < k or (len(data) < k and not array.may_reconstruct(rows.start, rows.end)):
         return await array.stale.give_up_parity(rows.start, rows.end)
-    # The write as it was meant is a consistent row, so it still tells what the absent shards hold.
-    data |= derive(array, _as_intended(array, rows, extents), absent)
+    # The write as it was meant is a consistent row, so it still tells what the absent data is.
+    data |= rows.derive(_as_intended(array, rows, extents), set(range(k)) - data.keys())
     return await rewrite_parity(array, rows, data, Priority.FOREGROUND)
 
 
 def _as_intended(array: Array, rows: Rows, extents: Sequence[Extent]) -> dict[int, memoryview]:
-    shards = dict(rows.shards)
-    for extent in extents:
-        shard, start, end = (
-            rows.slots.index(extent.slot),
-            max(rows.start, extent.start),
-            min(rows.end, extent.end),
-        )
-        if shard in shards and start < end:
-            shards[shard] = patched = array.pool.take(rows.end - rows.start)
-            patched[:] = rows.shards[shard]
-            new = ZEROS if extent.data is None else extent.data[start - extent.start :]
-            patched[start - rows.start : end - rows.start] = new[: end - start]
-    return shards
+    symbols = dict(rows.symbols)
+    for symbol, found in rows.symbols.items():
+        held = rows.extent(symbol, found)
+        for extent in extents:
+            start, end = max(held.start, extent.start), min(held.end, extent.end)
+            if extent.slot == held.slot and start < end:
+                symbols[symbol] = patched = array.transfers.aligned(found)
+                patched[start - held.start : end - held.start] = (
+                    extent.cut(start, end).data or ZEROS[: end - start]
+                )
+    return symbols
 
 
 async def reserve(array: Array, extents: Sequence[Extent]) -> int:
     """Rewrites what is already there, so that a write with no room fails before it changes anything."""
-    placed = [(member, extent) for extent in extents for member in array.roster.writers[extent.slot]]
+    placed = [(member, extent) for member, extent in array.roster.place(extents) if member.is_current]
     reads = [array.transfers.read_rows(m, e.start, e.end, Priority.FOREGROUND) for m, e in placed]
     same = [
         (member, extent._replace(kind=Kind.WRITE, data=old))

@@ -10,7 +10,6 @@ from toleraid.ondisk import SECTOR_BYTES
 
 from .gather import fetch
 from .member import Member
-from .survey import halfway
 from .tasks import spawn
 from .transfers import Extent
 
@@ -37,6 +36,7 @@ class Repairs:
         if member.queue is None:
             return
         member.read_errors += 1
+        start, end = self._array.geometry.whole_groups(start, end)
         if member not in self._waiting:
             self._waiting[member] = {(start, end): None}
             spawn(self._work_through(member))
@@ -93,15 +93,12 @@ class Repairs:
             return False
         holds = await array.locks.take(start, end, exclusive=False)
         try:
-            found = await fetch(array, [(slot, start, end)], Priority.BACKGROUND, repairing=slot)
+            found = await fetch(array, [(slot, start, end)], Priority.BACKGROUND, repairing=member)
             if found is not None:
                 return await self.rewrite(member, start, found[0])
         finally:
             array.locks.release(*holds)
-        if end - start == SECTOR_BYTES:
-            return False
-        middle = halfway(start, end)
-        return await self._repair(member, start, middle) | await self._repair(member, middle, end)
+        return True in [await self._repair(member, *half) for half in array.geometry.halves(start, end)]
 
     def _may_report(self, subject: Member | None) -> bool:
         now = self._array.loop.now

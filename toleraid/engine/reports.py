@@ -9,7 +9,7 @@ Report = Callable[[Level, str], None]
 """Takes one line for the log. Must not block."""
 
 ArrayState = Literal["clean", "syncing", "degraded", "recovering", "failed", "stopped"]
-MemberState = Literal["active", "rebuilding", "missing", "failed", "spare"]
+MemberState = Literal["active", "rebuilding", "lagging", "missing", "failed", "spare"]
 Work = Literal["initialise", "resync", "rebuild", "scrub"]
 
 
@@ -26,7 +26,7 @@ class MemberStatus:
     state: MemberState
     uuid: str | None = None
     reason: str | None = None
-    """Why it is missing or failed."""
+    """Why it is lagging, missing or failed."""
     slow: bool = False
     read_errors: int = 0
     repaired_sectors: int = 0
@@ -93,6 +93,8 @@ class Status:
     members: list[MemberStatus]
     redundancy: int
     """How many more members can be lost. Negative once too many are."""
+    reduced_redundancy_bytes: int = 0
+    """Bytes of the array that some slot holds no good shard of."""
     read_only: bool = False
     policy: str | None = None
     note: str | None = None

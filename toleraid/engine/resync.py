@@ -6,12 +6,11 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from toleraid.coding import equal
-from toleraid.drives import Kind, Priority
+from toleraid.drives import Priority
 
 from .flags import any_in, as_flags, runs, union
-from .survey import Rows, derive, survey
+from .survey import Rows, survey
 from .sweep import Job
-from .transfers import Extent
 
 if TYPE_CHECKING:
     from .array import Array
@@ -50,7 +49,7 @@ class Resync:
         )
 
     async def _step(self, start: int, end: int) -> bool:
-        array, k = self._array, self._array.geometry.data
+        array = self._array
         holds = await array.locks.take(start, end, exclusive=True)
         try:
             found = (
@@ -61,9 +60,9 @@ class Resync:
             for rows in found:
                 if not self.possible:
                     return False
-                data = {shard: found for shard, found in rows.shards.items() if shard < k}
-                if len(data) < k and array.forced and len(rows.shards) >= k:
-                    data |= derive(array, rows.shards, set(range(k)) - data.keys())
+                data, k = rows.data(), rows.code.data
+                if array.forced and len(rows.symbols) >= k:
+                    data |= rows.derive(rows.symbols, set(range(k)) - data.keys())
                 if len(data) == k:
                     settled = await rewrite_parity(array, rows, data, Priority.BACKGROUND)
                 else:
@@ -86,17 +85,13 @@ async def rewrite_parity(
     array: Array, rows: Rows, data: Mapping[int, memoryview], priority: Priority
 ) -> bool:
     """Makes the parity of locked rows match `data`, or marks it stale. False if neither could be done."""
-    geometry = array.geometry
-    placed = []
-    for shard, right in derive(array, data, range(geometry.data, geometry.slots)).items():
-        extent = Extent(rows.slots[shard], rows.start, len(right), Kind.WRITE, right)
-        matches = shard in rows.shards and equal(rows.shards[shard], right)
-        placed += [
-            (m, extent)
-            for m in array.roster.writers[extent.slot]
-            if not matches or m is not rows.members[shard]
-        ]
     await array.superblocks.agreed()
+    placed = []
+    for symbol, right in rows.derive(data, range(rows.code.data, rows.code.data + rows.code.parity)).items():
+        has_it = (
+            rows.members[symbol] if symbol in rows.symbols and equal(rows.symbols[symbol], right) else None
+        )
+        placed += [(m, e) for m, e in array.roster.place([rows.extent(symbol, right)]) if m is not has_it]
     refusals = await array.transfers.write_rows(placed, priority)
     await array.transfers.flush([refusal.member for refusal in refusals])  # Halts, if a drive is dead.
-    return array.stale.mark([refusal.member for refusal in refusals], rows.start, rows.end)
+    return all(array.stale.mark([member], extent.start, extent.end) for member, extent, _ in refusals)

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import errno
-from typing import TYPE_CHECKING
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Literal
 
 from toleraid.drives import MemberQueue
 from toleraid.ondisk import Standing
 
 from .member import Member
 from .tasks import Halted
+from .transfers import Extent, Placed
 
 if TYPE_CHECKING:
     from .array import Array
@@ -35,41 +37,60 @@ class Roster:
         """A member that holds these rows of this slot."""
         return self.whole[slot] or next((m for m in self.writers[slot] if m.holds(start, end)), None)
 
+    def place(self, extents: Iterable[Extent]) -> list[Placed]:
+        return [(member, extent) for extent in extents for member in self.writers[extent.slot]]
+
     def in_slot(self, slot: int | None) -> list[Member]:
         return [member for member in self.members if member.slot == slot]
 
     def is_indispensable(self, member: Member) -> bool:
-        return member.is_current and self.redundancy <= 0
+        return member.is_current and self.parities_without(member) < 0
+
+    def parities_without(self, member: Member) -> int:
+        """How many more members the least protected row could lose, if this current one were gone."""
+        k = self._array.geometry.data
+        stale = [rows for other in self.serving if other is not member for rows in other.stale]
+        return min([self.redundancy - 1, *(self.shards_besides(member, *rows) - k for rows in stale)])
+
+    def shards_besides(self, member: Member, start: int, end: int) -> int:
+        start, end = self._array.geometry.whole_groups(start, end)
+        return sum(any(m is not member and m.holds(start, end) for m in slot) for slot in self.writers)
 
     def check(self) -> None:
         if self.halted:
             raise Halted
 
     def attach(self, member: Member, queue: MemberQueue) -> None:
-        array, geometry = self._array, self._array.geometry
+        array = self._array
         member.queue = member.drive = queue
-        member.path, member.reason = queue.device.path, None
+        member.path, member.reason, member.aside, member.pardonable = queue.device.path, None, None, False
         if member.standing is Standing.BEHIND:
             # Writes set their intent bit before they choose their members, so none is overlooked.
-            rebuilt = geometry.regions
-            if member.valid_bytes < geometry.data_bytes:
-                rebuilt = member.valid_bytes // geometry.region_bytes
-            member.missing = array.intent.flags[:rebuilt].ljust(geometry.regions, b"\1")
+            member.missing = member.missed(array.intent.flags)
         array.journal.open_log(member)
         self.changed()
 
     def detach(self, member: Member) -> None:
         """Fails its I/O, also what it still holds. The caller decides its standing."""
+        member.aside = None
         if member.queue is not None:
+            intent = self._array.intent
+            in_step = (
+                member.is_current and member.writes_flushed == member.writes_ended and not intent.has_writers
+            )
+            member.left_in_step = intent.writes_begun if in_step else None
             member.queue.shut()
             member.queue = member.missing = None
             member.left_at = self._array.loop.now
             self._array.journal.close_log(member)
 
-    def drop(self, member: Member, reason: str, *, by_operator: bool = False) -> None:
+    def drop(self, member: Member, reason: str) -> None:
+        """Fails it for an I/O error, unless it is detached: then we abandoned that I/O ourselves."""
+        if member.queue is not None:
+            self.fail(member, reason)
+
+    def fail(self, member: Member, reason: str, *, by_operator: bool = False) -> None:
         """Goes on without it. No write proceeds until the others have recorded that."""
-        if member.queue is None and not by_operator:
-            return
         self.detach(member)
         member.reason, member.pardonable = reason, not by_operator
         if member.slot is not None:
@@ -82,6 +103,15 @@ class Roster:
             left = f"{self.redundancy} more can be lost"
             self._array.report("error", f"{member} {reason}, and is failed. Data is safe; {left}.")
             self._array.superblocks.demand()
+
+    def set_aside(self, member: Member, cause: Literal["slow", "full"]) -> None:
+        """Goes on without it for now. `lagging.py` brings it back."""
+        self.detach(member)
+        member.standing, member.aside = Standing.BEHIND, cause
+        member.reason = "is too slow" if cause == "slow" else "has no space left"
+        self.changed()
+        self._array.superblocks.demand()
+        self._array.lagging.await_return(member)
 
     def halt(self, error: int, reason: str) -> None:
         """Stops all change, which leaves the members as a crash would. `Volume` recovers from there."""

@@ -1,7 +1,7 @@
 """Checking parity against data, and finding the member that is wrong.
 
-With r shards more than k, up to r/2 wrong ones are found by leaving them out until the rest agree.
-No other set that small can explain the same row.
+With r symbols to spare, members that hold up to r/2 of them are found wrong by leaving them out until
+the rest agree. No other set that small can explain the same group.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ from toleraid.ondisk import SECTOR_BYTES
 
 from .flags import runs
 from .reports import ScrubResult
-from .survey import Rows, derive, survey
+from .survey import Rows, survey
 from .sweep import Job
 from .tasks import sleep
 
@@ -72,11 +72,7 @@ class Scrub:
         return True
 
     async def _check(self, rows: Rows) -> None:
-        result, length, spare = (
-            self.result,
-            rows.end - rows.start,
-            len(rows.shards) - self._array.geometry.data,
-        )
+        result, length, spare = self.result, rows.end - rows.start, len(rows.symbols) - rows.code.data
         if spare < 0:
             result.unreadable += length // SECTOR_BYTES
             return
@@ -84,48 +80,50 @@ class Scrub:
             result.unchecked_bytes += length
         else:
             result.checked_bytes += length
-        if self._agree(rows.shards):
+        if _agree(rows, rows.symbols):
             await self._mend(rows, ())
             return
-        for row in range(rows.start, rows.end, SECTOR_BYTES):
-            await self._check_row(rows.part(row, row + SECTOR_BYTES), spare)
+        for group in rows.groups():
+            if not _agree(group, group.symbols):
+                await sleep(self._array.loop, 0)  # A long run of damage must not keep clients waiting.
+                await self._attribute(group, spare)
 
-    async def _check_row(self, row: Rows, spare: int) -> None:
-        result, geometry = self.result, self._array.geometry
-        if self._agree(row.shards):
-            return
+    async def _attribute(self, group: Rows, spare: int) -> None:
+        result, members = self.result, list(dict.fromkeys(group.members[symbol] for symbol in group.symbols))
         result.mismatches += 1
-        for count in range(1, spare // 2 + 1):
-            await sleep(self._array.loop, 0)  # A long run of damage must not keep clients waiting.
-            for wrong in combinations(row.shards, count):
-                if self._agree(_without(row.shards, wrong)):
-                    for shard in wrong:
-                        path = row.members[shard].path
-                        result.wrong_members[path] = result.wrong_members.get(path, 0) + 1
-                    if result.repair and await self._mend(row, wrong):
+        for count in range(1, self._array.geometry.parity // 2 + 1):
+            for culprits in combinations(members, count):
+                wrong = [symbol for symbol in group.symbols if group.members[symbol] in culprits]
+                if 2 * len(wrong) <= spare and _agree(group, _without(group.symbols, wrong)):
+                    for member in culprits:
+                        result.wrong_members[member.path] = result.wrong_members.get(member.path, 0) + 1
+                    if result.repair and await self._mend(group, wrong):
                         result.repaired += 1
                     return
         result.unattributed += 1
-        offset = geometry.stripe_start(row.start)
+        offset = self._array.geometry.stripe_start(group.start)
         if len(result.unattributed_offsets) < _OFFSETS_LISTED and offset not in result.unattributed_offsets:
             result.unattributed_offsets.append(offset)
 
-    def _agree(self, shards: Mapping[int, memoryview]) -> bool:
-        derived = derive(self._array, shards, sorted(shards)[self._array.geometry.data :])
-        return all(equal(shards[shard], data) for shard, data in derived.items())
-
     async def _mend(self, rows: Rows, wrong: Collection[int]) -> bool:
-        """Rewrites the wrong shards, and any that could not be read."""
+        """Rewrites the wrong symbols, and any that could not be read."""
         if self._array.settings.read_only:
             return False
-        unreadable = rows.members.keys() - rows.shards.keys()
-        for shard in unreadable:
-            rows.members[shard].read_errors += 1
+        unreadable = rows.members.keys() - rows.symbols.keys()
+        for symbol in unreadable:
+            rows.members[symbol].read_errors += 1
         mended = True
-        for shard, data in derive(self._array, _without(rows.shards, wrong), [*wrong, *unreadable]).items():
-            mended &= await self._array.repairs.rewrite(rows.members[shard], rows.start, data)
+        for symbol, data in rows.derive(_without(rows.symbols, wrong), [*wrong, *unreadable]).items():
+            mended &= await self._array.repairs.rewrite(
+                rows.members[symbol], rows.extent(symbol, data).start, data
+            )
         return mended
 
 
-def _without(shards: Mapping[int, memoryview], excluded: Collection[int]) -> dict[int, memoryview]:
-    return {shard: data for shard, data in shards.items() if shard not in excluded}
+def _agree(rows: Rows, symbols: Mapping[int, memoryview]) -> bool:
+    derived = rows.derive(symbols, sorted(symbols)[rows.code.data :])
+    return all(equal(symbols[symbol], data) for symbol, data in derived.items())
+
+
+def _without(symbols: Mapping[int, memoryview], excluded: Collection[int]) -> dict[int, memoryview]:
+    return {symbol: data for symbol, data in symbols.items() if symbol not in excluded}

@@ -6,6 +6,12 @@ from toleraid.policy import ReadSettings
 @dataclass(frozen=True)
 class Settings:
     reads: ReadSettings = field(default_factory=ReadSettings)
+    max_lagging: int = 1
+    """How many slow members writes may go on without."""
+    lag_threshold: float = 5.0
+    """A write is late once it has taken this many times its peers' median."""
+    lag_after_seconds: float = 0.2
+    """How long a member may keep writes waiting before they go on without it."""
     member_timeout_seconds: float = 30.0
     """A member that holds an operation this long has failed."""
     spare_delay_seconds: float = 900.0

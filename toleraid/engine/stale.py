@@ -50,15 +50,17 @@ class StaleRanges:
             return
         await array.transfers.flush([member for member, _ in healed])
         for member, extent in healed:
-            if member.queue is None:
-                continue
-            splits = any(start < extent.start and extent.end < end for start, end in member.stale)
-            if splits and not self._room():
-                array.roster.drop(member, "has more stale ranges than the superblock can list")
-            else:
-                member.stale.discard(extent.start, extent.end)
-        array.roster.stale_changed()
+            self.unmark(member, extent.start, extent.end)
         await array.superblocks.commit()
+
+    def unmark(self, member: Member, start: int, end: int) -> None:
+        if member.queue is None or not member.stale.overlaps(start, end):
+            return
+        if not self._room() and any(first < start and end < last for first, last in member.stale):
+            self._array.roster.drop(member, "has more stale ranges than the superblock can list")
+        else:
+            member.stale.discard(start, end)
+            self._array.roster.stale_changed()
 
     def _room(self) -> int:
         return MAX_STALE_RANGES - sum(len(member.stale) for member in self._array.roster.members)

@@ -2,13 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import reduce
+from operator import and_, or_
 
 from toleraid.ondisk import Standing, Superblock
 
 from .array import Array
 from .assembly import authority
-from .member import state_of
-from .rebuild import rebuild_job
+from .flags import as_flags, as_number
+from .member import Member, state_of
 from .reports import ArrayState, MemberStatus, Status
 
 
@@ -18,6 +20,7 @@ def running_status(array: Array) -> Status:
     status = _status(_state(array), array.superblocks.latest, members, roster.redundancy)
     status.read_only = array.settings.read_only
     status.policy = array.hedging.settings.policy.value
+    status.reduced_redundancy_bytes = _reduced_redundancy_bytes(array)
     status.note = _note(array)
     status.progress = array.background.progress()
     status.scrub = replace(scrub.result) if scrub else None
@@ -78,14 +81,28 @@ def _state(array: Array) -> ArrayState:
     return "syncing" if array.resync.pending or array.zones.blank else "clean"
 
 
+def _reduced_redundancy_bytes(array: Array) -> int:
+    """By region, so it errs on the high side."""
+    geometry, roster = array.geometry, array.roster
+    everywhere = as_number(b"\1" * geometry.regions)
+
+    def lacks(member: Member) -> int:
+        if member.queue is not None:
+            return as_number(member.missing or b"")
+        return as_number(member.missed(array.intent.flags)) if member.aside else everywhere
+
+    by_slot = [reduce(and_, map(lacks, roster.in_slot(slot)), everywhere) for slot in range(geometry.slots)]
+    regions = as_flags(reduce(or_, by_slot, as_number(array.resync.regions)), geometry.regions).count(1)
+    stale = sum(member.stale.total for member in roster.serving)
+    return min(geometry.data_bytes, regions * geometry.region_bytes + stale) * geometry.data
+
+
 def _obstacle(array: Array) -> str | None:
     if array.resync.pending and not array.resync.possible:
         return (
             "A member was lost before the resync ended, so its blocks near the last writes give I/O errors. "
             "Restart with --force to rebuild them from parity that may be out of date."
         )
-    if rebuild_job in array.background.postponed:
-        return "The rebuild is paused because the new member has no space left. It resumes by itself."
     return None
 
 
@@ -95,6 +112,10 @@ def _note(array: Array) -> str | None:
         return f"{roster.halt_reason} Requests fail until that is mended; the array then resumes by itself."
     if obstacle := _obstacle(array):
         return obstacle
+    if roster.redundancy < 0:
+        return "Too few members are current. What was written after the others fell behind gives I/O errors."
+    if aside := [f"{member} {member.reason}" for member in roster.members if member.aside]:
+        return f"{'; '.join(aside)}. Writes go on without it, and it rejoins by itself when that changes."
     if stale := sum(member.stale.total for member in roster.serving):
         return (
             f"{stale} bytes could not be rebuilt or written. Those rows have less redundancy, or read as EIO."

@@ -42,6 +42,8 @@ class Superblocks:
         """The last state that was sent to any member."""
         self.dirty = found.dirty
         self.activated = False
+        self.may_write = False
+        """Not until the bitmaps are loaded and the start is allowed, even if a member fails before then."""
         self._array = array
         self._last_complete: Superblock | None = None
         self._epoch = highest_promise + 1
@@ -81,6 +83,8 @@ class Superblocks:
 
     async def _record(self) -> None:
         array, checked = self._array, set[Member]()
+        if not self.activated:
+            await array.changed.until(lambda: self.may_write or array.roster.halted)
         array.roster.check()
         if not self.activated:
             await array.transfers.flush(array.roster.serving)
@@ -123,9 +127,13 @@ class Superblocks:
         if complete is None:
             return
         recent = array.loop.now - max(_SAME_OUTAGE_SECONDS, 2 * array.settings.member_timeout_seconds)
-        pardoned = {m.uuid for m in array.roster.members if m.pardonable and m.left_at >= recent}
+        pardoned = {
+            m.uuid: Standing.CURRENT if self._missed_nothing(m) else Standing.BEHIND
+            for m in array.roster.members
+            if m.pardonable and m.left_at >= recent
+        }
         entries = tuple(
-            e._replace(standing=Standing.BEHIND)
+            e._replace(standing=pardoned[e.uuid])
             if e.uuid in pardoned and e.standing is Standing.FAILED
             else e
             for e in complete.members
@@ -133,6 +141,11 @@ class Superblocks:
         if entries != self.latest.members:
             state = replace(complete, members=entries, generation=self.latest.generation + 1)
             await self._write(state, array.roster.serving)
+
+    def _missed_nothing(self, member: Member) -> bool:
+        """Only an array without a journal needs this, to resume without --force."""
+        array = self._array
+        return not (array.journaling or array.forced) and member.left_in_step == array.intent.writes_begun
 
     def _compose(self) -> Superblock:
         array = self._array

@@ -1,79 +1,141 @@
-"""Reading every shard of some rows, as the members really hold them."""
+"""Reading every shard of some rows as the members really hold them, with errors narrowed to the sector."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, NamedTuple
 
-from toleraid.drives import Priority
+from toleraid.coding import Code
+from toleraid.drives import Kind, Pool, Priority
 from toleraid.ondisk import SECTOR_BYTES
 
 from .member import Member
 from .tasks import together
+from .transfers import Extent, perform
 
 if TYPE_CHECKING:
     from .array import Array
 
 
-class Rows(NamedTuple):
-    """Rows of one stripe. The mappings are by shard, and leave out those that no member holds."""
+@dataclass
+class Rows:
+    """Rows of one stripe that decode alike, as symbols of `code`.
+
+    With expansion that is one group, and a symbol is a sector. Without, a symbol is a whole shard.
+    """
 
     start: int
     end: int
     slots: tuple[int, ...]
-    members: dict[int, Member]
-    shards: dict[int, memoryview]
-    """Those of `members` that could be read."""
+    code: Code
+    pool: Pool
+    members: dict[int, Member] = field(default_factory=dict)
+    """Who holds each symbol, if anyone does."""
+    symbols: dict[int, memoryview] = field(default_factory=dict)
+    """Those that could be read."""
 
-    def part(self, start: int, end: int) -> Rows:
-        shards = {shard: data[start - self.start : end - self.start] for shard, data in self.shards.items()}
-        return Rows(start, end, self.slots, self.members, shards)
+    @property
+    def per_shard(self) -> int:
+        return (self.code.data + self.code.parity) // len(self.slots)
+
+    @property
+    def symbol_bytes(self) -> int:
+        return (self.end - self.start) // self.per_shard
+
+    def data(self) -> dict[int, memoryview]:
+        return {symbol: found for symbol, found in self.symbols.items() if symbol < self.code.data}
+
+    def derive(self, have: Mapping[int, memoryview], symbols: Iterable[int]) -> dict[int, memoryview]:
+        """What those symbols must be, going by the lowest-numbered of `have`."""
+        derived = {symbol: self.pool.take(self.symbol_bytes) for symbol in symbols}
+        if derived:
+            self.code.decode(have, derived)
+        return derived
+
+    def extent(self, symbol: int, data: memoryview) -> Extent:
+        shard, index = divmod(symbol, self.per_shard)
+        return Extent(self.slots[shard], self.start + index * len(data), len(data), Kind.WRITE, data)
+
+    def groups(self) -> Iterator[Rows]:
+        for at in range(0, self.symbol_bytes, SECTOR_BYTES):
+            symbols = {symbol: data[at : at + SECTOR_BYTES] for symbol, data in self.symbols.items()}
+            start = self.start + at
+            yield replace(self, start=start, end=start + self.per_shard * SECTOR_BYTES, symbols=symbols)
+
+
+class _Column(NamedTuple):
+    member: Member
+    data: memoryview
+    stale: set[int]
+    unreadable: set[int]
 
 
 async def survey(array: Array, start: int, end: int, priority: Priority) -> list[Rows]:
-    """At most 1 MiB of rows, which the caller has locked. Errors are narrowed to the sector."""
-    geometry, roster = array.geometry, array.roster
-    roster.check()
-    sources = {slot: member for slot in range(geometry.slots) if (member := roster.source(slot, start, end))}
-    uneven = any(not _is_even(member, start, end) for member in roster.serving if member.stale)
-    buffers: list[memoryview | None] = []
-    if not uneven:
-        reads = [array.transfers.read_rows(member, start, end, priority) for member in sources.values()]
-        buffers = await together(array.loop, reads)
-        for member, buffer in zip(sources.values(), buffers, strict=True):
-            uneven |= buffer is None and await array.transfers.probe(member)
-    roster.check()
-    if uneven and end - start > SECTOR_BYTES:
-        del buffers
-        middle = halfway(start, end)
-        return [*await survey(array, start, middle, priority), *await survey(array, middle, end, priority)]
+    """Whole groups, at most 1 MiB of them, which the caller has locked."""
+    geometry = array.geometry
+    array.roster.check()
+    columns = await together(
+        array.loop, [_read(array, slot, start, end, priority) for slot in range(geometry.slots)]
+    )
+    array.roster.check()
+    holes = {row for column in columns if column for row in column.stale | column.unreadable}
 
-    found, by_slot = [], dict(zip(sources, buffers, strict=True))
+    found = []
     for stripe_start in range(start - start % geometry.chunk_bytes, end, geometry.chunk_bytes):
         first, last = max(start, stripe_start), min(end, stripe_start + geometry.chunk_bytes)
-        rows = Rows(first, last, geometry.slots_at(first), {}, {})
-        for shard, slot in enumerate(rows.slots):
-            if (buffer := by_slot.get(slot)) is not None:
-                rows.shards[shard] = buffer[first - start : last - start]
-            if buffer is not None or (slot in sources and sources[slot].queue is not None):
-                rows.members[shard] = sources[slot]
-        found.append(rows)
+        alike = geometry.expansion == 1 and not any(first <= row < last for row in holes)
+        for span in [(first, last)] if alike else geometry.groups(first, last):
+            code = array.codec.code_for(1 if alike else (span[1] - span[0]) // SECTOR_BYTES)
+            found.append(rows := Rows(*span, geometry.slots_at(first), code, array.pool))
+            _fill(rows, columns, start)
     return found
 
 
-def derive(array: Array, have: Mapping[int, memoryview], shards: Iterable[int]) -> dict[int, memoryview]:
-    """What those shards must be, going by the k lowest-numbered of `have`."""
-    length = len(next(iter(have.values())))
-    derived = {shard: array.pool.take(length) for shard in shards}
-    if derived:
-        array.code.decode(have, derived)
-    return derived
+async def salvage(
+    array: Array, wants: Sequence[tuple[int, int, int]], start: int, end: int, priority: Priority
+) -> list[memoryview] | None:
+    """The wanted parts of one locked group, from whichever of its sectors can be read."""
+    (rows,) = await survey(array, start, end, priority)
+    wanted = []
+    for slot, first, last in wants:
+        symbol = rows.slots.index(slot) * rows.per_shard + (first - start) // SECTOR_BYTES
+        wanted.append(range(symbol, symbol + (last - first) // SECTOR_BYTES))
+    lacking = {symbol for symbols in wanted for symbol in symbols} - rows.symbols.keys()
+    if lacking and (len(rows.symbols) < rows.code.data or not array.may_reconstruct(start, end)):
+        return None
+    known = rows.symbols | rows.derive(rows.symbols, lacking)
+    return [array.transfers.aligned(b"".join([known[symbol] for symbol in symbols])) for symbols in wanted]
 
 
-def halfway(start: int, end: int) -> int:
-    return start + (end - start) // SECTOR_BYTES // 2 * SECTOR_BYTES
+def _fill(rows: Rows, columns: Sequence[_Column | None], columns_start: int) -> None:
+    per_shard, size = rows.per_shard, rows.symbol_bytes
+    for shard, slot in enumerate(rows.slots):
+        if column := columns[slot]:
+            for symbol, row in enumerate(range(rows.start, rows.end, size), shard * per_shard):
+                if row not in column.stale:
+                    rows.members[symbol] = column.member
+                    if row not in column.unreadable:
+                        rows.symbols[symbol] = column.data[row - columns_start :][:size]
 
 
-def _is_even(member: Member, start: int, end: int) -> bool:
-    """Stale in all of these rows or in none."""
-    return not any(start < edge < end for stale in member.stale for edge in stale)
+async def _read(array: Array, slot: int, start: int, end: int, priority: Priority) -> _Column | None:
+    caught_up = (member for member in array.roster.writers[slot] if member.has_caught_up(start, end))
+    if (member := array.roster.source(slot, start, end) or next(caught_up, None)) is None:
+        return None
+    stale = {row for a, b in member.stale for row in range(max(a, start), min(b, end), SECTOR_BYTES)}
+    column, queue = _Column(member, array.pool.take(end - start), stale, set()), member.queue
+    spans = [(start, end)]
+    while spans and member.queue is queue:
+        first, last = spans.pop()
+        offset, buffer = array.geometry.data_offset_bytes + first, column.data[first - start : last - start]
+        if not await perform(array.loop, queue, Kind.READ, offset, [buffer], priority):
+            continue
+        if last - first == end - start:
+            await array.transfers.probe(member)
+        if last - first == SECTOR_BYTES:
+            column.unreadable.add(first)
+        else:
+            middle = first + (last - first) // SECTOR_BYTES // 2 * SECTOR_BYTES
+            spans += [(middle, last), (first, middle)]
+    return column if member.queue is queue else None

@@ -36,7 +36,7 @@ class Job:
     on_done: Callable[[int], None] | None = None
     """Told the end of each step, in order."""
     step_bytes: int = BUCKET_BYTES
-    least_step_bytes: int = _GENTLE_STEP_BYTES
+    gentle_step_bytes: int = _GENTLE_STEP_BYTES
 
 
 class Sweep:
@@ -87,7 +87,9 @@ class Sweep:
         for start, end in self._job.runs:
             while start < end:
                 gentle = self._clients_are_active()
-                size = self._job.least_step_bytes if gentle else self._job.step_bytes
+                size = (
+                    min(self._job.step_bytes, self._job.gentle_step_bytes) if gentle else self._job.step_bytes
+                )
                 stop = min(end, start - start % size + size)
                 yield start, stop, gentle
                 start = stop

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import errno
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -12,6 +12,7 @@ from toleraid.drives import ZEROS, Kind, Loop, MemberQueue, Priority, SubRequest
 from toleraid.ondisk import SECTOR_BYTES, SUPERBLOCK_OFFSETS
 
 from .member import Member
+from .ranges import RangeSet
 from .tasks import Future, Rounds, together
 
 if TYPE_CHECKING:
@@ -34,6 +35,10 @@ class Extent(NamedTuple):
     def end(self) -> int:
         return self.start + self.length
 
+    def cut(self, start: int, end: int) -> Extent:
+        data = self.data and self.data[start - self.start : end - self.start]
+        return Extent(self.slot, start, end - start, self.kind, data)
+
 
 Placed = tuple[Member, Extent]
 
@@ -53,6 +58,7 @@ def perform(
     offset: int,
     buffers: Sequence[memoryview],
     priority: Priority,
+    submit: Callable[[SubRequest], None] | None = None,
 ) -> Future[int]:
     """One operation, at an offset from the start of the drive. Gives 0 or an errno, and judges nothing."""
     result: Future[int] = Future(loop)
@@ -60,7 +66,8 @@ def perform(
         result.set(errno.ENODEV)
     else:
         length = sum(map(len, buffers))
-        queue.submit(SubRequest(kind, offset, length, buffers, priority, lambda _, error: result.set(error)))
+        request = SubRequest(kind, offset, length, buffers, priority, lambda _, error: result.set(error))
+        (submit or queue.submit)(request)
     return result
 
 
@@ -83,12 +90,9 @@ class Transfers:
     async def write_metadata(
         self, member: Member, writes: Iterable[tuple[int, memoryview]], what: str
     ) -> bool:
-        """Durably. False if the member is gone; raises Halted if the array is."""
+        """Durably. False if the member is gone, or the array has halted."""
         queue = member.queue
-        results = [
-            perform(self._array.loop, queue, Kind.DURABLE_WRITE, offset, [data], Priority.URGENT)
-            for offset, data in writes
-        ]
+        results = [self._urgently(member, Kind.DURABLE_WRITE, offset, [data]) for offset, data in writes]
         error = max([await result for result in results])
         if error and member.queue is queue:
             self.condemn(member, error, f"write its {what}")
@@ -123,24 +127,44 @@ class Transfers:
     def condemn(self, member: Member, error: int, action: str) -> None:
         """For an error that must not be retried or worked around."""
         reason = f"could not {action} ({os.strerror(error)})"
-        if error in OUT_OF_SPACE:
-            self._array.roster.halt(errno.ENOSPC, f"{member} {reason}.")
-        else:
+        if error not in OUT_OF_SPACE or member.slot is None:
             self._array.roster.drop(member, reason)
+        elif member.is_current:
+            self._array.roster.halt(errno.ENOSPC, f"{member} {reason}.")
+        elif member.queue is not None:
+            self._array.roster.set_aside(member, "full")
 
-    def aligned(self, data: bytes) -> memoryview:
+    def aligned(self, data: bytes | memoryview) -> memoryview:
         buffer = self._array.pool.take(len(data))
         buffer[:] = data
         return buffer
+
+    def _urgently(
+        self, member: Member, kind: Kind, offset: int, buffers: Sequence[memoryview]
+    ) -> Future[int]:
+        submit = partial(self._array.lagging.submit, member)
+        return perform(self._array.loop, member.queue, kind, offset, buffers, Priority.URGENT, submit)
 
     async def _flush(self, member: Member) -> None:
         ended, queue = member.writes_ended, member.queue
         if member.writes_flushed < ended:
             # Never retried: a second flush can succeed although the first lost data.
-            if not (error := await perform(self._array.loop, queue, Kind.FLUSH, 0, (), Priority.URGENT)):
+            if not (error := await self._urgently(member, Kind.FLUSH, 0, ())):
                 member.writes_flushed = ended
             elif member.queue is queue:
                 self.condemn(member, error, "flush")
+
+
+def _clear_of_copies(member: Member, extent: Extent) -> list[Extent]:
+    """The parts that can be written now. The rebuild is told of the rest, so that no client waits for it."""
+    member.skipped.discard(extent.start, extent.end)
+    clear = RangeSet()
+    clear.add(extent.start, extent.end)
+    for start, end in member.copying:
+        if start < extent.end and extent.start < end:
+            clear.discard(start, end)
+            member.skipped.add(max(start, extent.start), min(end, extent.end))
+    return [extent.cut(start, end) for start, end in clear]
 
 
 class _RowWrite(SubRequest):
@@ -160,7 +184,8 @@ class _RowWrites(Future[list[Refusal]]):
         self._pending = 1
         self._refusals: list[Refusal] = []
         for member, extent in placed:
-            self._submit(member, extent, extent.kind, retried=False)
+            for part in [extent] if member.missing is None else _clear_of_copies(member, extent):
+                self._submit(member, part, part.kind, retried=False)
         self._one_ended()
 
     def _submit(self, member: Member, extent: Extent, kind: Kind, retried: bool) -> None:
@@ -174,7 +199,7 @@ class _RowWrites(Future[list[Refusal]]):
         write = _RowWrite(kind, offset, extent.length, buffers, self._priority, self._on_written)
         write.member, write.extent, write.retried = member, extent, retried
         self._pending += 1
-        queue.submit(write)
+        self._array.lagging.submit(member, write)
 
     def _on_written(self, write: _RowWrite, error: int) -> None:
         write.member.writes_ended += 1
@@ -185,8 +210,10 @@ class _RowWrites(Future[list[Refusal]]):
     def _on_error(self, write: _RowWrite, error: int) -> None:
         member, roster = write.member, self._array.roster
         assert member.queue
-        if roster.halted or error in OUT_OF_SPACE:
+        if roster.halted or (error in OUT_OF_SPACE and member.is_current):
             self._refusals.append(Refusal(member, write.extent, roster.halted or errno.ENOSPC))
+        elif error in OUT_OF_SPACE:
+            self._array.transfers.condemn(member, error, "write")
         elif not write.buffers:
             if write.kind is Kind.UNMAP and error == errno.EOPNOTSUPP:
                 member.queue.device.can_unmap = False

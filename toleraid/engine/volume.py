@@ -53,6 +53,7 @@ class Volume:
         self._drives = [
             MemberQueue(loop, OverlayDevice(loop, d) if settings.read_only else d) for d in devices
         ]
+        self._latecomers: list[MemberQueue] = []
         self._array: Array
         self._stopping = False
         self._resuming = False
@@ -74,12 +75,14 @@ class Volume:
 
     async def start(self) -> None:
         try:
-            assembly = assemble(await self._identify_all())
+            assembly = await self._assemble()
             self._array = await self._start_run(assembly)
         except ArrayError:
             self._release_all_but(())
             raise
         self._release_all_but([found.queue for found in assembly.present.values()])
+        # The operator accepted the risk of this start, not of every later outage.
+        self._around.settings = replace(self._around.settings, force=False)
         spawn(self._resume_after_halts())
 
     async def stop(self) -> bool:
@@ -118,6 +121,7 @@ class Volume:
     async def _change(self, work: Coroutine[Any, Any, int], fua: bool, done: Done) -> None:
         array = self._array
         self._counters.writes += 1
+        array.lagging.client_waits()
         try:
             error = await work
             if fua and not error:
@@ -125,16 +129,20 @@ class Volume:
             array.roster.check()
         except Halted:
             error = array.roster.halted
+        array.lagging.clients_waiting -= 1
         self._writes_acknowledged += not error and not fua and not array.journaling
         done(error)
 
     async def _flush(self, done: Done) -> None:
         array, acknowledged = self._array, self._writes_acknowledged
+        array.lagging.client_waits()
         try:
             await writes.flush(array)
         except Halted:
             done(array.roster.halted)
             return
+        finally:
+            array.lagging.clients_waiting -= 1
         self._writes_flushed = max(self._writes_flushed, acknowledged)
         in_doubt, self._writes_in_doubt = self._writes_in_doubt, False
         done(errno.EIO if in_doubt else 0)
@@ -155,6 +163,7 @@ class Volume:
     async def wait(self) -> Status:
         if self._array.roster.halted:
             await self._try_to_resume()
+        await self._array.lagging.settle()
         await self._array.background.settle()
         return self.status()
 
@@ -199,7 +208,9 @@ class Volume:
 
         async def assign(array: Array, spare: Member) -> str:
             member = self._member(old)
-            if spare.slot != member.slot:  # A vacant slot may have taken the spare already.
+            if (
+                member.slot is None or spare.slot != member.slot
+            ):  # A vacant slot may have taken the spare already.
                 if spare.slot is not None or spare.queue is None:
                     raise ArrayError(f"{spare} is not a spare that can be used.")
                 array.membership.check_replaceable(member)
@@ -285,11 +296,11 @@ class Volume:
     async def _identify(self, queue: MemberQueue) -> Found | None:
         return await identify(self._loop, self._around.pool, queue, self._uuid, _IDENTIFY_SECONDS)
 
-    async def _identify_all(self) -> list[Found]:
+    async def _assemble(self) -> Assembly:
         found = await together(
             self._loop, [self._identify(queue) for queue in self._drives if queue.reopen()]
         )
-        return [drive for drive in found if drive]
+        return assemble([drive for drive in found if drive], self.read_only)
 
     async def _start_run(self, assembly: Assembly) -> Array:
         array = Array(self._around, assembly)
@@ -317,12 +328,11 @@ class Volume:
 
     async def _welcome_latecomers(self, array: Array) -> None:
         """Members that came back from an outage after the array had resumed without them."""
-        for queue in list(self._drives):
-            if any(member.drive is queue for member in array.roster.members) or not queue.reopen():
-                continue
-            found = await self._identify(queue)
+        for queue in list(self._latecomers):
+            found = await self._identify(queue) if queue.reopen() else None
             if not found or not array.running:
                 continue
+            self._latecomers.remove(queue)
             member = array.membership.find(found.superblock.member)
             if member and member.standing is Standing.FAILED and not member.drive:
                 member.drive = queue
@@ -347,10 +357,12 @@ class Volume:
             # Until it is worth trying, the old run goes on serving what its members can read.
             while halted.superblocks.busy:
                 await sleep(self._loop, _RESUME_EVERY_SECONDS / 10)
-            assemble(await self._identify_all())
+            await self._assemble()
             halted.close()
             await self._drain()
-            self._array = await self._start_run(assemble(await self._identify_all()))
+            self._array = await self._start_run(await self._assemble())
+            claimed = [member.drive for member in self._array.roster.members]
+            self._latecomers = [queue for queue in self._drives if queue not in claimed]
         except ArrayError as error:
             halted.roster.halt_reason = str(error)
         else:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from toleraid.drives import ZEROS, Kind, Priority
 from toleraid.ondisk import SECTOR_BYTES
 
-from .bands import Band, bands_of, narrowed
+from .bands import Band, bands_of, cut, narrowed
 from .change import Change
 from .parity import BandWrite
 from .refusals import reserve
@@ -29,10 +29,9 @@ async def write(array: Array, offset: int, length: int, payload: memoryview | No
         shifted = array.pool.take(skew + length)[skew:]  # Whole sectors must start on a page.
         shifted[:] = payload
         payload = shifted
-    bands = (
-        part for band in bands_of(array.geometry, offset, length) for part in narrowed(band, array.band_bytes)
-    )
-    if offset % array.band_bytes + length <= array.band_bytes:
+    geometry, width = array.geometry, array.band_bytes
+    bands = (part for band in bands_of(geometry, offset, length) for part in narrowed(geometry, band, width))
+    if offset % width + length <= width:
         return await _write_band(array, next(bands), payload)
     return await _all(array, (_write_band(array, band, payload) for band in bands))
 
@@ -59,7 +58,7 @@ async def trim(array: Array, offset: int, length: int) -> int:
 async def flush(array: Array) -> int:
     # With a journal, a write was durable before it was acknowledged.
     if not array.journaling:
-        await array.transfers.flush([member for member in array.roster.serving if member.is_current])
+        await array.transfers.flush(array.roster.serving)  # One that is behind may be promoted at any moment.
     await array.superblocks.agreed()
     return 0
 
@@ -88,21 +87,27 @@ async def _write_band(array: Array, band: Band, payload: memoryview | None) -> i
     try:
         async with Change(array, start, end) as change:
             extents = await plan.with_parity()
-            if extents is None and end - start == SECTOR_BYTES and not array.resync.doubts(start, end):
+            if (
+                extents is None
+                and not array.geometry.halves(start, end)
+                and not array.resync.doubts(start, end)
+            ):
                 # The row has lost data. What is written now can still be kept, if not protected.
                 extents = await plan.without_parity()
                 if extents and not await array.stale.give_up_parity(start, end):
                     extents = None
             if extents is not None:
                 wary = array.loop.now < array.short_of_space_until
-                return (wary and await reserve(array, extents)) or await change.store(extents)
+                return (wary and await reserve(array, extents)) or await change.store(extents, plan.undo)
     finally:
         array.write_budget.release(claim)
     array.roster.check()
-    if end - start == SECTOR_BYTES:
+    if not array.geometry.halves(start, end):
         array.repairs.on_lost_row(start)
         return errno.EIO
-    return await _all(array, (_write_band(array, row, payload) for row in narrowed(band, SECTOR_BYTES)))
+    return await _all(
+        array, (_write_band(array, part, payload) for part in cut(band, array.geometry.groups(start, end)))
+    )
 
 
 async def _zero_stripes(array: Array, first: int, last: int, kind: Kind) -> int:

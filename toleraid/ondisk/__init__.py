@@ -1,7 +1,15 @@
 """Format 1 as bytes and arithmetic, with no I/O. docs/format.md describes it byte by byte."""
 
 from .formatting import first_superblocks, initial_writes
-from .geometry import SECTOR_BYTES, SUPERBLOCK_OFFSETS, SUPERBLOCK_SLOT_BYTES, Geometry, GeometryError, Layout
+from .geometry import (
+    PROBE_OFFSET,
+    SECTOR_BYTES,
+    SUPERBLOCK_OFFSETS,
+    SUPERBLOCK_SLOT_BYTES,
+    Geometry,
+    GeometryError,
+    Layout,
+)
 from .superblock import (
     FORMAT_VERSION,
     MAX_MEMBERS,
@@ -21,6 +29,7 @@ __all__ = [
     "FORMAT_VERSION",
     "MAX_MEMBERS",
     "MAX_STALE_RANGES",
+    "PROBE_OFFSET",
     "SECTOR_BYTES",
     "SUPERBLOCK_OFFSETS",
     "SUPERBLOCK_SLOT_BYTES",

@@ -2,9 +2,11 @@
 
 A *slot* is a member's place in the array. A *shard* is its role in one stripe: 0 to k-1 for
 data, then the parities. A *row offset* counts bytes from the start of a member's data area, so
-the same row offset on every member is one row of the code.
+the same row offset on every member is one *row*. A *group* is the rows that are coded together:
+one row, or with expansion several.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import StrEnum
 from functools import cached_property
@@ -16,6 +18,10 @@ SECTOR_BYTES = 4 * KIB
 SUPERBLOCK_OFFSETS = (0, 64 * KIB)
 SUPERBLOCK_SLOT_BYTES = 32 * KIB
 
+PROBE_OFFSET = 32 * KIB
+"""A sector that holds nothing, for timing a write."""
+
+_TILE_BYTES = 64 * KIB
 _MIN_MEMBER_BYTES = 16 * MIB
 _BITMAPS_OFFSET = 128 * KIB
 _MAX_METADATA_BYTES = 256 * MIB
@@ -95,7 +101,9 @@ class Geometry:
             "The bitmaps' units are out of range.",
         )
         _need(
-            _MIN_JOURNAL_BYTES <= self.journal_bytes <= _MAX_JOURNAL_BYTES
+            max(_MIN_JOURNAL_BYTES, 8 * len(self._tile) * SECTOR_BYTES)
+            <= self.journal_bytes
+            <= _MAX_JOURNAL_BYTES
             and self.journal_offset + self.journal_bytes <= self.data_offset_bytes <= _MAX_METADATA_BYTES
             and self.journal_bytes % SECTOR_BYTES == self.data_offset_bytes % SECTOR_BYTES == 0,
             "The metadata does not fit before the data area.",
@@ -149,6 +157,44 @@ class Geometry:
             tuple((n - 1 - stripe + self.parity + shard) % n for shard in range(n)) for stripe in range(n)
         )
 
+    @cached_property
+    def _tile(self) -> tuple[tuple[int, int], ...]:
+        """The start and end of each sector's group, over the shortest pattern that repeats.
+
+        Threes do not fill a power of two, so the last one or two groups of every 64 KiB have four.
+        """
+        sizes = [self.expansion]
+        if self.expansion == 3:
+            threes, fours = divmod(min(self.chunk_bytes, _TILE_BYTES) // SECTOR_BYTES, 3)
+            sizes = [3] * (threes - fours) + [4] * fours
+        tile: list[tuple[int, int]] = []
+        for size in sizes:
+            tile += [(len(tile) * SECTOR_BYTES, (len(tile) + size) * SECTOR_BYTES)] * size
+        return tuple(tile)
+
+    def group_at(self, row_offset: int) -> tuple[int, int]:
+        within = row_offset % (len(self._tile) * SECTOR_BYTES)
+        start, end = self._tile[within // SECTOR_BYTES]
+        return row_offset - within + start, row_offset - within + end
+
+    def whole_groups(self, start: int, end: int) -> tuple[int, int]:
+        """Rounds outwards."""
+        if self.expansion == 1:
+            return start - start % SECTOR_BYTES, end + -end % SECTOR_BYTES
+        return self.group_at(start)[0], self.group_at(end - 1)[1]
+
+    def groups(self, start: int, end: int) -> Iterator[tuple[int, int]]:
+        """Those that these rows touch."""
+        while start < end:
+            yield (group := self.group_at(start))
+            start = group[1]
+
+    def halves(self, start: int, end: int) -> list[tuple[int, int]]:
+        """Of whole groups, cut between two of them. Empty for a single group."""
+        first_end = self.group_at(start)[1]
+        middle = max(first_end, self.group_at((start + end) // 2)[0])
+        return [(start, middle), (middle, end)] if first_end < end else []
+
     def stripe_start(self, row_offset: int) -> int:
         """Where in the array the stripe that holds this row begins."""
         return row_offset // self.chunk_bytes * self.stripe_bytes
@@ -166,7 +212,11 @@ def _check_code(data: int, parity: int, chunk_bytes: int, expansion: int) -> Non
         _is_power_of_two(chunk_bytes) and SECTOR_BYTES <= chunk_bytes <= MIB,
         f"A chunk is a power of two from 4 KiB to 1 MiB, not {chunk_bytes} bytes.",
     )
-    _need(expansion == 1, f"This release supports only expansion 1, not {expansion}.")
+    _need(1 <= expansion <= 4, f"Expansion is 1 to 4, not {expansion}.")
+    _need(
+        chunk_bytes >= expansion * SECTOR_BYTES,
+        f"Expansion {expansion} needs a chunk of {4 * expansion} KiB or more, not {chunk_bytes // KIB} KiB.",
+    )
 
 
 def _unit(data_bytes: int, most_units: int) -> int:

@@ -1,6 +1,7 @@
-"""When to read parity in place of waiting. Latencies in, decisions out, and no I/O."""
+"""When not to wait for a member. Latencies in, decisions out, and no I/O."""
 
 from .hedging import Hedging, Pace
+from .lateness import WriteLateness, WritePace
 from .settings import Policy, ReadSettings
 
-__all__ = ["Hedging", "Pace", "Policy", "ReadSettings"]
+__all__ = ["Hedging", "Pace", "Policy", "ReadSettings", "WriteLateness", "WritePace"]

@@ -12,10 +12,7 @@ k more reads:
 from collections.abc import Sequence
 
 from .settings import Policy, ReadSettings
-
-_SIZE_CLASSES = 9  # 4 KiB to 1 MiB, by powers of two.
-_WINDOW, _REFRESH_EVERY = 64, 16
-_UNMEASURED_SECONDS = 0.025
+from .typical import Typical
 
 # Debt is counted in reads: a wasted hedge adds the bytes it read over the bytes that were wanted.
 _WASTE_ALLOWED_PER_READ = 0.015
@@ -42,22 +39,13 @@ class Pace:
         self.last_strike = float("-inf")
 
 
-class _SizeClass:
-    __slots__ = ("median_seconds", "median_ahead", "seconds", "ahead")
-
-    def __init__(self) -> None:
-        self.median_seconds = _UNMEASURED_SECONDS
-        self.median_ahead = 0
-        self.seconds: list[float] = []
-        self.ahead: list[int] = []
-
-
 class Hedging:
     def __init__(self, settings: ReadSettings, parity: int) -> None:
         self.paces: Sequence[Pace] = ()
         """Of the members now serving."""
         self._parity = parity
-        self._classes = [_SizeClass() for _ in range(_SIZE_CLASSES)]
+        self._typical = Typical()
+        self.record = self._typical.record
         self._debt = -_MOST_CREDIT
         self._patience = 1.0
         self.configure(settings)
@@ -71,11 +59,11 @@ class Hedging:
         )
 
     def typical_seconds(self, length: int) -> float:
-        return self._classes[(length - 1 >> 12).bit_length()].median_seconds
+        return self._typical.of(length).median_seconds
 
     def allowed_seconds(self, pace: Pace, length: int, ahead: int) -> float:
         """For a read that finds `ahead` operations before it on its member."""
-        size, settings = self._classes[(length - 1 >> 12).bit_length()], self.settings
+        size, settings = self._typical.of(length), self.settings
         seconds = size.median_seconds * settings.slowdown_threshold
         if seconds < settings.hedge_floor_seconds:
             seconds = settings.hedge_floor_seconds
@@ -84,20 +72,6 @@ class Hedging:
         if crowding > 1 and not pace.suspect:
             seconds *= crowding
         return seconds * self._patience
-
-    def record(self, length: int, ahead: int, seconds: float) -> None:
-        """A read completed."""
-        index = (length - 1 >> 12).bit_length()
-        size = self._classes[index]
-        size.seconds.append(seconds)
-        size.ahead.append(ahead)
-        count = len(size.seconds)
-        if count < _REFRESH_EVERY or not count % _REFRESH_EVERY:
-            del size.seconds[:-_WINDOW], size.ahead[:-_WINDOW]
-            middle = (len(size.seconds) - 1) // 2
-            size.median_seconds = sorted(size.seconds)[middle]
-            size.median_ahead = sorted(size.ahead)[middle]
-            self._lend(index)
 
     def on_time(self, pace: Pace) -> None:
         pace.behind = False
@@ -134,11 +108,3 @@ class Hedging:
     def _add_debt(self, amount: float) -> None:
         self._debt = max(-_MOST_CREDIT, min(_MOST_DEBT, self._debt + amount))
         self._patience = 2 ** max(0.0, self._debt / _DEBT_PER_DOUBLING)
-
-    def _lend(self, measured: int) -> None:
-        """Sizes not seen yet borrow a generous estimate from this one."""
-        seconds = self._classes[measured].median_seconds
-        for index, size in enumerate(self._classes):
-            if not size.seconds:
-                scaled = seconds * 2 ** max(0, index - measured)
-                size.median_seconds = min(scaled, max(2 * seconds, _UNMEASURED_SECONDS))

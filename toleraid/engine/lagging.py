@@ -1,0 +1,206 @@
+"""Writing on past a slow member, and taking it back.
+
+To the rest of the engine a lagging member is one that is absent: the others record that it is
+behind before any write proceeds without it, and the bitmap remembers what it missed. It is attached
+again only once the drive holds none of the writes we abandoned, and then catches up like any other.
+
+Both going and returning are decided by a race: one durable write to a scratch sector of every
+member at the same moment. A stall that the peers share then blames nobody.
+"""
+
+from __future__ import annotations
+
+import errno
+import os
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from toleraid.drives import ZEROS, Kind, MemberQueue, Priority, SubRequest
+from toleraid.ondisk import PROBE_OFFSET, SECTOR_BYTES
+from toleraid.policy import WriteLateness
+
+from .member import Member
+from .tasks import Signal, spawn
+from .transfers import OUT_OF_SPACE
+
+if TYPE_CHECKING:
+    from .array import Array
+
+_RACES_TO_WIN = 3
+_FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 0.1, 5.0
+_RETRY_FULL_SECONDS = 10.0
+_ACQUITTED_SECONDS = 0.5
+# A member that lags again soon after returning stays out twice as long as the last time.
+_FIRST_HOLD_SECONDS, _LONGEST_HOLD_SECONDS, _FORGIVEN_SECONDS = 1.0, 300.0, 600.0
+_SETTLE_SECONDS = 15.0
+
+
+class Lagging:
+    def __init__(self, array: Array) -> None:
+        self.clients_waiting = 0
+        """Writes and flushes under way. Redundancy is never spent for background work alone."""
+        self._array = array
+        self._lateness = WriteLateness(array.settings.lag_threshold, array.settings.lag_after_seconds)
+        self._watching = False
+        self._acquitted_until: dict[Member, float] = {}
+        self._holds: dict[Member, tuple[float, float]] = {}  # How long, and when it began.
+        self._hurried_at = float("-inf")
+
+    def submit(self, member: Member, write: SubRequest) -> None:
+        """Every write and flush of an attached member goes through here, to be timed."""
+        queue, done = member.queue, write.done
+        assert queue and done
+        if self._array.settings.max_lagging:
+            ahead = queue.outstanding - member.pace.abandoned
+            self._lateness.began(
+                member.write_pace, write, write.kind, write.length, ahead, self._array.loop.now
+            )
+            write.done = partial(self._on_ended, member, ahead, done)
+        queue.submit(write)
+
+    def client_waits(self) -> None:
+        self.clients_waiting += 1
+        if not self._watching and self._array.settings.max_lagging:
+            self._watching = True
+            spawn(self._watch())
+
+    def await_return(self, member: Member) -> None:
+        spawn(self._take_back(member))
+
+    async def settle(self) -> None:
+        """Gives each member that is set aside a fair chance to return, without its usual pauses."""
+        array = self._array
+        self._hurried_at = began = array.loop.now
+        array.changed.notify()
+        while array.running and array.loop.now < began + _SETTLE_SECONDS:
+            if not any(member.aside and member.left_at <= began for member in array.roster.members):
+                return
+            await array.changed.within(_FIRST_PAUSE_SECONDS)
+
+    def _on_ended(
+        self, member: Member, ahead: int, done: Callable[[Any, int], None], write: SubRequest, error: int
+    ) -> None:
+        if error:
+            del member.write_pace.pending[write]
+        else:
+            self._lateness.ended(
+                member.write_pace, write, write.kind, write.length, ahead, self._array.loop.now
+            )
+        done(write, error)
+
+    async def _watch(self) -> None:
+        array = self._array
+        while await array.rest(array.settings.lag_after_seconds / 4) and self.clients_waiting:
+            for member in array.roster.serving:
+                if self._is_suspect(member) and self._may_lag(member):
+                    self._acquitted_until[member] = float("inf")
+                    spawn(self._try(member))
+        self._watching = False
+
+    def _is_suspect(self, member: Member) -> bool:
+        now, pace = self._array.loop.now, member.write_pace
+        if member.queue is None or now < self._acquitted_until.get(member, now):
+            return False
+        # A hung read counts too: a scrub or rebuild that waits for it holds rows that a write may need.
+        hung = member.queue.longest_wait() > self._array.settings.lag_after_seconds
+        return hung or self._lateness.limps(pace) or self._lateness.stuck(pace, now) is not None
+
+    def _may_lag(self, member: Member) -> bool:
+        array, roster = self._array, self._array.roster
+        others = sum(
+            other.lagged and bool(other.aside or other.queue)
+            for other in roster.members
+            if other is not member
+        )
+        parities_left = roster.parities_without(member) if member.is_current else roster.redundancy
+        return others < array.settings.max_lagging and parities_left >= 1 and not array.resync.pending
+
+    async def _try(self, member: Member) -> None:
+        array, queue = self._array, member.queue
+        assert queue
+        stuck = self._lateness.stuck(member.write_pace, array.loop.now)
+        in_time = await self._race(member, queue, self._lateness.seconds_to_lose)
+        self._acquitted_until[member] = array.loop.now + (_ACQUITTED_SECONDS if in_time else 0)
+        guilty = not in_time or stuck in member.write_pace.pending
+        member.write_pace.late_seconds = 0.0
+        if (
+            guilty
+            and array.running
+            and member.queue is queue
+            and self.clients_waiting
+            and self._may_lag(member)
+        ):
+            member.lagged = True
+            array.roster.set_aside(member, "slow")
+
+    async def _race(self, member: Member, queue: MemberQueue, allowance: Callable[[float], float]) -> bool:
+        """Whether it finishes within the allowance for the time that half of its peers take."""
+        loop, began = self._array.loop, self._array.loop.now
+        runners = {peer.queue: peer for peer in self._array.roster.serving if peer.queue} | {queue: member}
+        finished: set[MemberQueue | None] = set()  # None stands for the clock.
+        arrived = Signal(loop)
+
+        def finish(runner: MemberQueue | None, _write: object = None, error: int = 0) -> None:
+            finished.add(runner)
+            arrived.notify()
+            # Its failure may be that of a flush, which nobody would hear of again.
+            failed = runners[runner] if runner and error not in (0, errno.ENODEV, *OUT_OF_SPACE) else None
+            if failed and (failed.queue or failed.aside):
+                self._array.roster.fail(failed, f"could not write ({os.strerror(error)})")
+
+        for runner in runners:
+            sector, done = [ZEROS[:SECTOR_BYTES]], partial(finish, runner)
+            runner.submit(
+                SubRequest(Kind.DURABLE_WRITE, PROBE_OFFSET, SECTOR_BYTES, sector, Priority.URGENT, done)
+            )
+        await arrived.until(lambda: queue in finished or len(finished) >= len(runners) // 2)
+        elapsed = loop.now - began
+        timer = loop.call_later(allowance(elapsed) - elapsed, partial(finish, None))
+        await arrived.until(lambda: queue in finished or None in finished)
+        timer.cancel()
+        return queue in finished
+
+    async def _take_back(self, member: Member) -> None:
+        array, drive, left_at = self._array, member.drive, member.left_at
+        assert drive
+        array.report(
+            "warning",
+            f"{member} {member.reason}. Writes go on without it for now, with less redundancy.",
+        )
+
+        def still_out() -> bool:
+            return array.running and member.aside is not None and member.left_at == left_at
+
+        def urgent() -> bool:
+            return member.aside == "slow" and array.roster.redundancy < 1
+
+        hold = self._hold_seconds(member) if member.aside == "slow" else _RETRY_FULL_SECONDS
+        while still_out() and array.loop.now < left_at + hold and self._hurried_at < left_at and not urgent():
+            await array.changed.within(1.0)
+        wins, pause = 0, _FIRST_PAUSE_SECONDS
+        while still_out():
+            if not drive.in_flight and drive.reopen():
+                if member.aside == "full" or urgent() or wins == _RACES_TO_WIN:
+                    member.writes_ended += 1
+                    member.write_pace.late_seconds = 0.0
+                    array.roster.attach(member, drive)
+                    array.report("info", f"{member} is back, and is catching up.")
+                    return
+                won = await self._race(member, drive, self._lateness.seconds_to_win)
+                wins, pause = (
+                    (wins + 1, _FIRST_PAUSE_SECONDS) if won else (0, min(2 * pause, _LONGEST_PAUSE_SECONDS))
+                )
+            hurried = array.loop.now < self._hurried_at + _SETTLE_SECONDS
+            await array.rest(_FIRST_PAUSE_SECONDS if hurried or drive.in_flight else pause)
+
+    def _hold_seconds(self, member: Member) -> float:
+        now = self._array.loop.now
+        last, began = self._holds.get(member, (0.0, float("-inf")))
+        hold = (
+            min(2 * last, _LONGEST_HOLD_SECONDS)
+            if now < began + last + _FORGIVEN_SECONDS
+            else _FIRST_HOLD_SECONDS
+        )
+        self._holds[member] = hold, now
+        return hold

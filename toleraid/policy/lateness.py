@@ -1,0 +1,71 @@
+"""Deciding that a member keeps writes waiting.
+
+Going on without a member costs redundancy, so the bar is far higher than for a hedged read: it must
+have been late without a break for a stretch of time, and then lose a race against its peers.
+"""
+
+from collections import defaultdict
+from collections.abc import Hashable
+
+from .typical import Typical
+
+_FLOOR_SECONDS = 0.001
+
+
+class WritePace:
+    """How one member's writes and flushes have been going."""
+
+    __slots__ = ("pending", "late_seconds", "last_late_end")
+
+    def __init__(self) -> None:
+        self.pending: dict[Hashable, tuple[float, float]] = {}
+        """When each began, and how long it is allowed; oldest first."""
+        self.late_seconds = 0.0
+        """Time spent in late operations since the last timely one."""
+        self.last_late_end = float("-inf")
+
+
+class WriteLateness:
+    def __init__(self, threshold: float, patience_seconds: float) -> None:
+        self._threshold = threshold
+        self._patience_seconds = patience_seconds
+        self._typical: defaultdict[Hashable, Typical] = defaultdict(Typical)
+
+    def began(
+        self, pace: WritePace, key: Hashable, kind: Hashable, length: int, ahead: int, now: float
+    ) -> None:
+        size = self._typical[kind].of(length)
+        # A dedicated parity drive is not slow for having been given the longest queue.
+        crowding = 2 * (ahead + 2) / (size.median_ahead + 2)
+        pace.pending[key] = now, max(_FLOOR_SECONDS, size.median_seconds * max(self._threshold, crowding))
+
+    def ended(
+        self, pace: WritePace, key: Hashable, kind: Hashable, length: int, ahead: int, now: float
+    ) -> None:
+        began, allowed = pace.pending.pop(key)
+        self._typical[kind].record(length, ahead, now - began)
+        if now - began > allowed:
+            pace.late_seconds += now - max(began, pace.last_late_end)
+            pace.last_late_end = now
+        else:
+            pace.late_seconds = 0.0
+
+    def stuck(self, pace: WritePace, now: float) -> Hashable | None:
+        """One operation that has used up our patience by itself."""
+        for key, (began, allowed) in pace.pending.items():
+            if now - began <= self._patience_seconds:
+                break
+            if now - began > allowed:
+                return key
+        return None
+
+    def limps(self, pace: WritePace) -> bool:
+        return pace.late_seconds >= self._patience_seconds
+
+    def seconds_to_lose(self, peers_seconds: float) -> float:
+        """How long a member may take in a race before it is slow."""
+        return max(_FLOOR_SECONDS, self._threshold * peers_seconds)
+
+    def seconds_to_win(self, peers_seconds: float) -> float:
+        """Stricter, so that a member near the threshold does not come and go."""
+        return max(_FLOOR_SECONDS, (1 + self._threshold) / 2 * peers_seconds)
