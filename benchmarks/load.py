@@ -22,12 +22,12 @@ class Result(NamedTuple):
 
 
 def fio(mode: str, size: str, depth: int, *options: str) -> Result:
+    """Raises CalledProcessError, which has what fio complained of."""
     if not shutil.which("fio"):
         sys.exit("This benchmark needs fio: apt-get install fio")
     job = [f"--rw={mode}", f"--bs={size}", f"--iodepth={depth}", "--randrepeat=0", "--lat_percentiles=1"]
-    printed = subprocess.check_output(
-        ["fio", "--name=job", *job, *options, "--output-format=json"], text=True
-    )
+    argv = ["fio", "--name=job", *job, *options, "--output-format=json"]
+    printed = subprocess.check_output(argv, stderr=subprocess.PIPE, text=True)
     totals = json.loads(printed[printed.index("{") :])["jobs"][0]["write" if "write" in mode else "read"]
     latency = totals["lat_ns"]
     p99 = latency["percentile"]["99.000000"]

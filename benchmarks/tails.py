@@ -1,4 +1,4 @@
-"""Read tails under slow drives, as ratios to a healthy array without hedging. See docs/performance.md."""
+"""Tails under slow drives, as ratios to a healthy array that waits for them. See docs/performance.md."""
 
 import threading
 from collections.abc import Callable, Iterator
@@ -68,8 +68,32 @@ def measure(array: LocalArray, policy: str, fault: Fault, size: str, depth: int)
         return result, (array.status()["counters"]["extra_read_bytes"] - before) / result.total_bytes
 
 
+def write_p99(array: LocalArray, max_lagging: int, fault: Fault) -> Result:
+    array.configure("writes", max_lagging=max_lagging)
+    with array.serving("--emulate"):
+        array.emulate(None, **HEALTHY)
+        drive(array, "randwrite", "4k", 4, 1)
+        with fault(array):
+            result = drive(array, "randwrite", "4k", 4, 4, "--fsync=32")
+        array.run("wait")
+        return result
+
+
+def compare_writes(array: LocalArray) -> None:
+    print("4k write p99 at depth 4, over healthy: max_lagging 0, max_lagging 1 (its slowest write)")
+    healthy = median(write_p99(array, 0, FAULTS["healthy"]).p99_seconds for _ in range(ROUNDS))
+    for name in "one drive 20x slower", "one drive hung":
+        plain = (
+            "waits" if "hung" in name else f"{write_p99(array, 0, FAULTS[name]).p99_seconds / healthy:.1f}"
+        )
+        lagged = [write_p99(array, 1, FAULTS[name]) for _ in range(ROUNDS)]
+        ratio, worst = median(r.p99_seconds for r in lagged) / healthy, max(r.worst_seconds for r in lagged)
+        print(f"  {name:31} {plain:>6} {ratio:5.2f} ({worst * 1000:.0f} ms)", flush=True)
+
+
 def main() -> None:
     with six_plus_two("64m") as array:
+        compare_writes(array)
         print("Read p99 over healthy `none`: none, adaptive (its extra bytes read)")
         for size, depth in SHAPES:
             healthy = median(
