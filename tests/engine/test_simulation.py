@@ -34,9 +34,8 @@ def no_flush(patch):
 
 
 def no_locks(patch):
-    patch.setattr(
-        locks._Bucket, "grant", lambda bucket, hold: hold.exclusive or not bucket.shared.append(hold.sectors)
-    )
+    patch.setattr(locks.RangeLocks, "acquire", lambda *_, **__: locks.Hold(0, 0, False))
+    patch.setattr(locks.RangeLocks, "release", lambda *_: None)
 
 
 def no_version_check(patch):

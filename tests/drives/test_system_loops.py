@@ -1,0 +1,99 @@
+"""Real io_uring and real threads, on real files: both sides of the seam behave alike."""
+
+import errno
+import os
+import socket
+
+import pytest
+
+from toleraid.drives import ZEROS, DriveError, Kind, Op, Pool, RingLoop, ThreadLoop, open_drive
+
+PAGE = 4096
+POOL = Pool(1 << 20)
+
+
+@pytest.fixture(params=[RingLoop, ThreadLoop])
+def loop(request):
+    try:
+        loop = request.param()
+    except OSError as error:
+        pytest.skip(f"io_uring is refused here: {error}")
+    yield loop
+    loop.close()
+
+
+@pytest.fixture
+def device(loop, make_file):
+    device = loop.device(open_drive(str(make_file(1)), writable=True))
+    yield device
+    device.close()
+
+
+def perform(loop, device, *ops):
+    errors = {}
+    for op in ops:
+        device.start(op, errors.__setitem__)
+    assert not errors
+    loop.run_until(lambda: len(errors) == len(ops))
+    return [errors[op] for op in ops]
+
+
+def filled(byte, pages=1):
+    buffer = POOL.take(pages * PAGE)
+    buffer[:] = byte * len(buffer)
+    return buffer
+
+
+@pytest.mark.parametrize("kind", [Kind.WRITE, Kind.DURABLE_WRITE])
+def test_writes_gather_their_buffers_and_unmapping_gives_zeros(loop, device, kind):
+    assert perform(loop, device, Op(kind, PAGE, 4 * PAGE, [filled(b"a", 2), ZEROS[:PAGE], filled(b"b")])) == [
+        0
+    ]
+    assert perform(loop, device, Op(Kind.UNMAP, PAGE, PAGE), Op(Kind.FLUSH, 0, 0)) == [0, 0]
+    assert perform(loop, device, Op(Kind.READ, PAGE, 4 * PAGE, [found := filled(b"?", 4)])) == [0]
+    assert found == bytes(PAGE) + b"a" * PAGE + bytes(PAGE) + b"b" * PAGE
+
+
+def test_a_read_cut_short_by_the_end_of_the_drive_is_an_error(loop, device):
+    assert perform(loop, device, Op(Kind.READ, device.size_bytes - PAGE, 2 * PAGE, [filled(b"?", 2)])) == [
+        errno.EIO
+    ]
+
+
+def test_a_write_cut_short_by_a_full_file_system_says_enospc(loop, mount):
+    path = mount("-t", "tmpfs", "-o", "size=64k", "tmpfs") / "sparse"
+    path.touch()
+    os.truncate(path, 1 << 20)
+    device = loop.device(open_drive(str(path), writable=True))
+    assert perform(loop, device, Op(Kind.WRITE, 0, 32 * PAGE, [filled(b"a", 32)])) == [errno.ENOSPC]
+    device.close()
+
+
+@pytest.mark.parametrize("loop", [RingLoop], indirect=True)
+def test_more_operations_than_the_ring_has_entries(loop, device):
+    buffer = filled(b"?")
+    assert set(perform(loop, device, *(Op(Kind.READ, 0, PAGE, [buffer]) for _ in range(6000)))) == {0}
+
+
+def test_watches_fire_once_and_forgotten_ones_never(loop):
+    fired = []
+    near, far = socket.socketpair()
+    with near, far:
+        loop.when_readable(near.fileno(), lambda: fired.append("near"))
+        loop.when_readable(far.fileno(), lambda: fired.append("far"))
+        loop.forget(far.fileno())
+        near.send(b"x")
+        far.send(b"x")
+        loop.call_later(0.01, lambda: fired.append("cancelled")).cancel()
+        loop.call_later(0.05, lambda: fired.append("timer"))
+        loop.run_until(lambda: "timer" in fired)
+    assert fired == ["near", "timer"]
+
+
+def test_a_drive_is_opened_by_one_owner_at_a_time(make_file, attach_loop):
+    for path in make_file(), attach_loop(make_file()):
+        first = open_drive(str(path), writable=True)
+        with pytest.raises(DriveError, match="is in use"):
+            open_drive(str(path), writable=False)
+        open_drive(str(path), writable=False, exclusive=False).close()
+        first.close()

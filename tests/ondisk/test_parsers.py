@@ -1,0 +1,164 @@
+"""Whatever bytes a drive returns, the parsers give a sound result or their own error."""
+
+import struct
+from dataclasses import replace
+from uuid import UUID
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from xxhash import xxh3_64_intdigest
+
+from toleraid.ondisk import (
+    MAX_MEMBERS,
+    MAX_STALE_RANGES,
+    Consistency,
+    Geometry,
+    Layout,
+    MemberEntry,
+    NewerFormatError,
+    NoSuperblockError,
+    StaleRange,
+    Standing,
+    Superblock,
+    SuperblockError,
+    bitmap,
+    first_superblocks,
+    journal,
+    newest_copy,
+)
+
+seeded = settings(derandomize=True, max_examples=500, deadline=None, database=None)
+ARRAY = UUID(int=7)
+GEOMETRY = Geometry.plan(4, 2, 65536, Layout.ROTATING, 64 << 20)
+MEMBERS = [(UUID(int=100 + slot), f"/dev/d{slot}") for slot in range(4)]
+SUPERBLOCK = replace(
+    first_superblocks(ARRAY, "tank", 1, GEOMETRY, Consistency.JOURNAL, MEMBERS)[1],
+    stale=(StaleRange(0, 4096, 2),),
+)
+
+
+def edits(limit):
+    return st.lists(st.tuples(st.integers(0, limit - 1), st.integers(0, 255)), min_size=1, max_size=4)
+
+
+def edited(raw, changes):
+    raw = bytearray(raw)
+    for at, value in changes:
+        raw[at] = value
+    return raw
+
+
+def resealed(raw, version=1):
+    struct.pack_into("<I", raw, 8, version)
+    struct.pack_into("<Q", raw, 16, xxh3_64_intdigest(bytes(raw[24:]), seed=version))
+    return bytes(raw)
+
+
+def test_the_fullest_superblock_survives_a_round_trip():
+    spares = [
+        MemberEntry(UUID(int=n), n, None, Standing.SPARE, 1, 2, 0, 0, "é" * 100)
+        for n in range(4, MAX_MEMBERS)
+    ]
+    stale = tuple(StaleRange(8192 * n, 8192 * n + 4096, 0) for n in range(MAX_STALE_RANGES))
+    full = replace(
+        SUPERBLOCK, members=(*SUPERBLOCK.members, *spares), stale=stale, dirty=True, journal_id=2**64 - 1
+    )
+    assert Superblock.decode(full.encode()) == full
+
+
+@seeded
+@given(edits(4096))
+def test_any_damage_to_a_superblock_is_noticed(changes):
+    if (raw := edited(SUPERBLOCK.encode(), changes)) != SUPERBLOCK.encode():
+        with pytest.raises(SuperblockError):
+            Superblock.decode(bytes(raw))
+        assert newest_copy([bytes(raw), SUPERBLOCK.encode()]) == (SUPERBLOCK, 1)
+
+
+@seeded
+@given(edits(1310) | edits(256))
+def test_nonsense_under_a_good_checksum_is_refused_or_usable(changes):
+    try:
+        found = Superblock.decode(resealed(edited(SUPERBLOCK.encode(), changes)))
+    except SuperblockError:
+        return
+    geometry = found.geometry
+    assert found.entry(found.member) and sorted(geometry.slots_at(0)) == list(range(geometry.slots))
+    assert geometry.journal_offset + geometry.journal_bytes <= geometry.data_offset_bytes
+    assert Superblock.decode(found.encode()).rank == found.rank
+
+
+@seeded
+@given(st.binary(max_size=300), st.sampled_from([0, 100, 4096, 32768]))
+def test_noise_is_no_superblock(noise, length):
+    for prefix in b"", b"TOLERAID", b"TOLERAID\1\0\0\0":
+        with pytest.raises(SuperblockError):
+            Superblock.decode((prefix + noise).ljust(length, b"\0"))
+
+
+def test_a_newer_format_in_either_copy_is_refused():
+    newer = resealed(bytearray(SUPERBLOCK.encode()), version=2)
+    for copies in [newer, SUPERBLOCK.encode()], [bytes(4096), newer], [edited(newer, [(99, 1)]), bytes(4096)]:
+        with pytest.raises(NewerFormatError, match="format 2") as refusal:
+            newest_copy(copies)
+        assert refusal.value.array == ARRAY
+    with pytest.raises(NoSuperblockError):
+        newest_copy([bytes(4096), b""])
+
+
+@seeded
+@given(st.lists(st.sets(st.integers(0, 39999)), min_size=1, max_size=3))
+def test_bitmaps_merge_to_their_union(sets):
+    copies = []
+    for units in sets:
+        copies.append(memoryview(bitmap.encode(edited(bytes(40000), [(u, 1) for u in units]), ARRAY, 8192)))
+    flags, unknown = bitmap.merge(copies, 40000, ARRAY, 8192)
+    assert (flags, unknown) == (edited(bytes(40000), [(u, 1) for units in sets for u in units]), [])
+
+
+def test_a_bitmap_block_that_is_damaged_misplaced_or_foreign_counts_as_set():
+    raw = bitmap.encode(bytes(5000), ARRAY, 8192)
+    flags, unknown = bitmap.merge([memoryview(edited(raw, [(600, 1)]))], 5000, ARRAY, 8192)
+    assert (flags, unknown) == (bytes(4032) + b"\1" * 968, [range(4032, 5000)])
+    for array, offset in (ARRAY, 4096), (UUID(int=8), 8192):
+        assert 0 not in bitmap.merge([memoryview(raw)], 5000, array, offset)[0]
+
+
+RECORDS = [
+    journal.Record(5, 0b11, 4096, 8192, journal.Content.DATA),
+    journal.Record(6, 0b1, 0, 65536, journal.Content.ZEROS),
+]
+
+
+def batch():
+    raw = memoryview(bytearray(4096) + b"p" * 8192)
+    journal.encode_header(raw[:4096], 99, 1, 40960, RECORDS, [raw[4096:]])
+    return raw
+
+
+def parse(raw, identity=(99, 1, 40960)):
+    length = journal.batch_bytes(memoryview(raw)[:4096], GEOMETRY, *identity)
+    return length and journal.decode_batch(memoryview(raw).tobytes().ljust(length)[:length], GEOMETRY)
+
+
+def test_a_batch_is_read_only_by_its_own_journal_member_and_lap():
+    assert parse(batch()) == [(RECORDS[0], b"p" * 8192), (RECORDS[1], b"")]
+    for identity in (98, 1, 40960), (99, 2, 40960), (99, 1, 40960 + GEOMETRY.journal_bytes):
+        assert not parse(batch(), identity)
+
+
+@seeded
+@given(edits(128) | edits(12288))
+def test_a_torn_batch_is_never_replayed(changes):
+    raw = edited(batch(), changes)
+    assert raw == batch() or not parse(raw)
+
+
+@seeded
+@given(edits(128))
+def test_a_sealed_batch_never_points_outside_the_data_area(changes):
+    raw = edited(batch(), changes)
+    struct.pack_into("<Q", raw, 8, xxh3_64_intdigest(bytes(raw[16:])))
+    for record, data in parse(raw) or []:
+        assert record.row_offset + record.length <= GEOMETRY.data_bytes and len(data) == record.payload_bytes
