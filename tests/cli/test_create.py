@@ -153,7 +153,8 @@ def test_a_config_folder_that_cannot_be_written(mount, refuses, make_file):
         (["--parity", 3], "leave one for data"),
         (["--chunk", "48k"], "power of two"),
         (["--chunk", "big"], "not a size"),
-        (["--expansion", 2], "expansion"),
+        (["--expansion", 5], "1 to 4"),
+        (["--expansion", 3, "--chunk", "8k"], "a chunk of 12 KiB or more"),
         (["--layout", "spiral"], "rotating"),
     ],
 )

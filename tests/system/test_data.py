@@ -25,14 +25,15 @@ from tests.system.tools import (
 
 @pytest.mark.parametrize("layout", ["rotating", "dedicated"])
 @pytest.mark.parametrize(
-    ("members", "parity", "chunk"), [(3, 1, "4k"), (6, 2, "64k"), (5, 3, "1m"), (9, 4, "16k")]
+    ("members", "parity", "chunk", "expansion"),
+    [(3, 1, "4k", 1), (6, 2, "64k", 1), (5, 3, "1m", 3), (9, 4, "16k", 1), (6, 1, "64k", 2)],
 )
 def test_every_geometry_survives_losing_as_many_members_as_it_has_parities(
-    make_array, members, parity, chunk, layout
+    make_array, members, parity, chunk, expansion, layout
 ):
     consistency = "journal" if layout == "rotating" else "bitmap"
     flags = "--parity", parity, "--chunk", chunk, "--layout", layout, "--consistency", consistency
-    array = make_array(*flags, members=members)
+    array = make_array(*flags, "--expansion", expansion, members=members)
     source, copy = array.folder / "source", array.folder / "copy"
     source.write_bytes(Random(parity).randbytes(8 * MIB))
     with array.serving():

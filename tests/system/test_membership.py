@@ -218,3 +218,17 @@ def test_wipe_erases_both_superblocks_of_an_idle_member_and_nothing_else(array, 
     run_toleraid("wipe", member)
     assert b"TOLERAID" not in member.read_bytes()[: 96 << 10]
     assert_refused(run_toleraid("examine", member, check=False), "no toleraid superblock")
+
+
+def test_writes_go_on_past_a_hung_member_which_then_catches_up(array):
+    victim = array.members[2]
+    with array.serving("--emulate"):
+        array.emulate(victim, hung=True)
+        data = fill(array)
+        status = array.json("status")
+        assert (status["state"], states(array)[victim]) == ("degraded", "lagging")
+        assert len(data) <= status["reduced_redundancy_bytes"] < status["size_bytes"]
+        assert "less than full redundancy" in array.run("status").stdout
+        array.emulate()
+        array.run("wait")
+    assert_holds_without(array, data, *array.members[:2])

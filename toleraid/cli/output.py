@@ -16,12 +16,13 @@ _UNBOUNDED_COLUMNS = 10_000
 _STATE_STYLES = {
     **dict.fromkeys(("clean", "active"), "green"),
     **dict.fromkeys(("syncing", "recovering", "rebuilding"), "yellow"),
-    **dict.fromkeys(("degraded", "failed", "missing"), "bold red"),
+    **dict.fromkeys(("degraded", "failed", "missing", "lagging"), "bold red"),
 }
 
 
 def describe_shape(array: Message) -> str:
-    return f"{array['data']}+{array['parity']} {array['layout']}, {format_size(array['chunk_bytes'])} chunks"
+    shape = f"{array['data']}+{array['parity']} {array['layout']}, {format_size(array['chunk_bytes'])} chunks"
+    return shape if array["expansion"] == 1 else f"{shape}, expansion {array['expansion']}"
 
 
 def print_json(value: object) -> None:

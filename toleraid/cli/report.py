@@ -30,6 +30,7 @@ def print_status(report: Message) -> None:
             ("State", report["state"]),
             ("Note", report["note"]),
             ("Redundancy", describe_redundancy(report)),
+            ("Reduced", _reduced(report)),
             ("Progress", report["progress"] and _progress(report["progress"])),
             ("Scrub", report["scrub"] and describe_scrub(report["scrub"])),
             (
@@ -84,6 +85,14 @@ def describe_scrub(result: Message) -> str:
     return f"{'finished' if result['finished'] else 'so far'}: {', '.join(filter(None, findings))}"
 
 
+def _reduced(report: Message) -> str | None:
+    if not (size := report["reduced_redundancy_bytes"]):
+        return None
+    return (
+        f"{format_size(size)} ({size / report['size_bytes']:.1%} of the array) has less than full redundancy"
+    )
+
+
 def _progress(progress: Message) -> str:
     done, total = progress["done_bytes"], progress["total_bytes"]
     text = f"{progress['work']} {done / max(total, 1):.1%} of {format_size(total)}"
@@ -104,7 +113,7 @@ def _reads(report: Message) -> str:
 def _notes(member: Message) -> str:
     notes = [
         member["reason"],
-        member["slow"] and "slow",
+        member["slow"] and not member["reason"] and "slow",
         member["read_errors"] and f"{member['read_errors']} read errors",
         member["repaired_sectors"] and f"{member['repaired_sectors']} sectors repaired",
         member["stale_bytes"] and f"{format_size(member['stale_bytes'])} stale",

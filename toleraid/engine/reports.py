@@ -89,6 +89,7 @@ class Status:
     parity: int
     chunk_bytes: int
     layout: str
+    expansion: int
     consistency: str
     members: list[MemberStatus]
     redundancy: int

@@ -44,6 +44,8 @@ def stopped_status(found: Mapping[str, Superblock]) -> Status:
     ]
     current = sum(entry.standing is Standing.CURRENT and entry.uuid in paths for entry in state.members)
     status = _status("stopped", state, members, current - state.geometry.data)
+    if status.redundancy < state.geometry.parity:
+        status.reduced_redundancy_bytes = status.size_bytes
     if state.dirty:
         status.note = "It was not stopped cleanly, and will recover when it is next served."
     return status
@@ -63,6 +65,7 @@ def _status(name: ArrayState, state: Superblock, members: list[MemberStatus], re
         parity=geometry.parity,
         chunk_bytes=geometry.chunk_bytes,
         layout=geometry.layout.value,
+        expansion=geometry.expansion,
         consistency=state.consistency.value,
         members=members,
         redundancy=redundancy,
