@@ -17,11 +17,24 @@ def emulate(
     ] = None,
     latency: Annotated[str | None, typer.Option(metavar="TIME", help="Added to every operation.")] = None,
     bandwidth: Annotated[str | None, typer.Option(metavar="SIZE", help="Bytes a second.")] = None,
-    slowdown: Annotated[float | None, typer.Option(help="Multiplies the time those two add.")] = None,
+    rpm: Annotated[int | None, typer.Option(min=0, help="Seek and turn as a hard disk does.")] = None,
+    seek: Annotated[str | None, typer.Option(metavar="TIME", help="That disk's mean seek.")] = None,
+    slowdown: Annotated[float | None, typer.Option(help="Multiplies the time that those add.")] = None,
+    pattern: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Of slowdowns: steady, rare or periodic.")
+    ] = None,
     stall_chance: Annotated[
         float | None, typer.Option(min=0, max=1, help="The share of operations that stall.")
     ] = None,
     stall: Annotated[str | None, typer.Option(metavar="TIME", help="How long they stall.")] = None,
+    sector_failure: Annotated[
+        float | None, typer.Option(min=0, max=1, help="The share of sectors that need a retry.")
+    ] = None,
+    correlation: Annotated[
+        float | None, typer.Option(min=1, help="Multiplies that for the sector after one.")
+    ] = None,
+    retry: Annotated[str | None, typer.Option(metavar="TIME", help="How long a retry takes.")] = None,
+    fast_fail: Annotated[bool, typer.Option("--fast-fail", help="Let reads turn retries off.")] = False,
     width: Annotated[int | None, typer.Option(min=1, help="Operations served at a time.")] = None,
     hung: Annotated[bool, typer.Option("--hung", help="Hold every operation.")] = False,
     as_json: Json = False,
@@ -33,9 +46,16 @@ def emulate(
     keys = {
         "latency": None if latency is None else parsed("--latency", parse_duration, latency),
         "bandwidth": None if bandwidth is None else parsed("--bandwidth", parse_size, bandwidth),
+        "rpm": rpm,
+        "seek": None if seek is None else parsed("--seek", parse_duration, seek),
         "slowdown": slowdown,
+        "pattern": pattern,
         "stall_chance": stall_chance,
         "stall": None if stall is None else parsed("--stall", parse_duration, stall),
+        "sector_failure": sector_failure,
+        "correlation": correlation,
+        "retry": None if retry is None else parsed("--retry", parse_duration, retry),
+        "fast_fail": fast_fail or None,
         "width": width,
         "hung": hung or None,
     }

@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 from toleraid.drives import Handle
 from toleraid.ondisk import Geometry, SuperblockError
@@ -98,7 +98,7 @@ class ServedArray:
     def add(self, device: str, force: bool) -> str:
         member = self._roster.by_handle(self._members(), device)
         if member and self._engine.call("holds", member=member["uuid"]):
-            if member["state"] not in ("failed", "missing"):
+            if member["state"] not in ("failed", "missing", "lagging"):
                 raise OperatorError(
                     f"{device} is already in this array ({member['state']}). Nothing was changed."
                 )
@@ -139,6 +139,12 @@ class ServedArray:
         if not handle.direct and not self._said_buffered:
             self._said_buffered = True
             log("warning", f"Direct I/O is refused for {handle.path}; it and any like it use buffered I/O.")
+        handle = replace(handle, limit_descriptor=self._config.io.duration_limit)
+        if handle.limit_descriptor and not handle.can_fail_fast:
+            log(
+                "warning",
+                f"{handle.path} does not have Command Duration Limits enabled; its retries stay on.",
+            )
         return {
             "handle": asdict(handle),
             "behaviour": self._emulation and self._emulation.behaviour(handle.path),

@@ -18,7 +18,7 @@ from pydantic import (
     model_validator,
 )
 
-from toleraid.drives import Behaviour
+from toleraid.drives import Behaviour, Pattern
 from toleraid.engine import Settings
 from toleraid.policy import Policy, ReadSettings
 
@@ -135,6 +135,7 @@ class NbdTable(_Table):
 
 class IoTable(_Table):
     backend: Annotated[Literal["auto", "io_uring", "threads"], _ANY_CASE] = "auto"
+    duration_limit: Count = Field(default=0, ge=0, le=7)
 
 
 class MetricsTable(_Table):
@@ -144,9 +145,16 @@ class MetricsTable(_Table):
 class BehaviourTable(_Table):
     latency: Seconds = _UNCHANGED.latency_seconds
     bandwidth: Bytes = _UNCHANGED.bytes_per_second
+    rpm: Count = Field(default=_UNCHANGED.rpm, ge=0, le=100_000)
+    seek: Seconds = _UNCHANGED.seek_seconds
     slowdown: Number = Field(default=_UNCHANGED.slowdown, gt=0, le=1e6)
+    pattern: Annotated[Pattern, _ANY_CASE] = _UNCHANGED.pattern
     stall_chance: Number = Field(default=_UNCHANGED.stall_chance, ge=0, le=1)
     stall: Seconds = _UNCHANGED.stall_seconds
+    sector_failure: Number = Field(default=_UNCHANGED.sector_failure, ge=0, le=1)
+    correlation: Number = Field(default=_UNCHANGED.correlation, ge=1)
+    retry: Seconds = _UNCHANGED.retry_seconds
+    fast_fail: bool = _UNCHANGED.fast_fail
     width: Count = Field(default=_UNCHANGED.width, ge=1)
     hung: bool = _UNCHANGED.hung
 
@@ -159,9 +167,16 @@ class BehaviourTable(_Table):
         return Behaviour(
             latency_seconds=self.latency,
             bytes_per_second=self.bandwidth,
+            rpm=self.rpm,
+            seek_seconds=self.seek,
             slowdown=self.slowdown,
+            pattern=self.pattern,
             stall_chance=self.stall_chance,
             stall_seconds=self.stall,
+            sector_failure=self.sector_failure,
+            correlation=self.correlation,
+            retry_seconds=self.retry,
+            fast_fail=self.fast_fail,
             width=self.width,
             hung=self.hung,
         )

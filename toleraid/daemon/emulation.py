@@ -43,6 +43,12 @@ class Emulation:
     @staticmethod
     def _announce(who: str, table: BehaviourTable) -> None:
         effects = [f"adds {format_duration(table.latency * table.slowdown)} to each operation"]
+        if table.rpm:
+            effects.append(f"seeks and turns as a {table.rpm} rpm disk")
+        if table.pattern != "steady":
+            effects.append(f"has {table.pattern} slowdowns")
+        if table.sector_failure:
+            effects.append(f"needs a retry for {table.sector_failure:.2%} of sectors")
         if table.stall_chance:
             effects.append(f"stalls {table.stall_chance:.1%} of them for {format_duration(table.stall)}")
         log("warning", f"EMULATED: {who} {'hangs' if table.hung else ', and '.join(effects)}.")

@@ -2,7 +2,7 @@
 
 from ._pool import Pool
 from .device import ZEROS, Completion, Device, Handle, Kind, Op
-from .emulated import Behaviour, EmulatedDevice
+from .emulated import Behaviour, EmulatedDevice, Pattern
 from .loop import Callback, Loop, SystemLoop, Timer, VirtualLoop
 from .opening import DriveError, open_drive
 from .overlay import OverlayDevice
@@ -24,6 +24,7 @@ __all__ = [
     "MemberQueue",
     "Op",
     "OverlayDevice",
+    "Pattern",
     "Pool",
     "Priority",
     "RingLoop",

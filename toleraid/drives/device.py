@@ -1,11 +1,14 @@
 """The seam between the engine and whatever moves its bytes."""
 
+import errno
 import mmap
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
+
+SECTOR_BYTES = 4096
 
 ZEROS = memoryview(mmap.mmap(-1, 1 << 20)).toreadonly()
 """Aligned for direct I/O, and as long as the largest chunk."""
@@ -33,13 +36,23 @@ FALLOCATE_MODES = {Kind.UNMAP: _PUNCH_HOLE | _KEEP_SIZE, Kind.ZERO: _ZERO_RANGE 
 class Op:
     """One operation on one device. Holding it keeps its buffers out of reuse."""
 
-    __slots__ = ("kind", "offset", "length", "buffers")
+    __slots__ = ("kind", "offset", "length", "buffers", "fast_fail", "missed")
 
     def __init__(self, kind: Kind, offset: int, length: int, buffers: Sequence[memoryview] = ()) -> None:
         self.kind = kind
         self.offset = offset
         self.length = length
         self.buffers = buffers
+        self.fast_fail = False
+        """A READ that would rather miss sectors than wait for retries. Only some devices heed it."""
+        self.missed = 0
+        """A bit for each sector that such a read gave up on. It then ends in ETIME, and the rest is good."""
+
+    def ended_in(self, error: int) -> int:
+        """Passes on a real drive's errno. A drive that ran out of time does not say how far it got."""
+        if error == errno.ETIME and self.fast_fail:
+            self.missed = (1 << self.length // SECTOR_BYTES) - 1
+        return error
 
     def rest(self, transferred: int) -> "Op":
         """What is left to do after a short transfer."""
@@ -67,6 +80,15 @@ class Handle:
     can_unmap: bool
     depth: int
     """How many operations it may be given at once."""
+    obeys_limits: bool = False
+    """Command Duration Limits are enabled on it."""
+    limit_descriptor: int = 0
+    """Which of them fast-fail reads ask for, 1 to 7. 0 is none."""
+
+    @property
+    def can_fail_fast(self) -> bool:
+        # The page cache would turn a miss into EIO.
+        return self.obeys_limits and self.direct and self.limit_descriptor > 0
 
     def close(self) -> None:
         os.close(self.fd)
@@ -80,6 +102,11 @@ class Device(ABC):
         self.size_bytes = size_bytes
         self.depth = depth
         self.can_unmap = can_unmap
+
+    @property
+    def can_fail_fast(self) -> bool:
+        """Whether it heeds `Op.fast_fail`."""
+        return False
 
     @abstractmethod
     def start(self, op: Op, completed: Completion) -> None:

@@ -8,6 +8,7 @@ import stat
 from pathlib import Path
 
 from .device import Handle
+from .limits import limits_enabled
 
 _DEPTH = 32
 _LARGEST_SECTOR_BYTES = 4096
@@ -58,7 +59,8 @@ def _describe(path: str, fd: int) -> Handle:
     can_unmap = _queue_limit(status.st_rdev, "write_zeroes_max_bytes", 0) > 0
     # Beyond the kernel's own queue, submitting can sleep, and every other drive with it.
     depth = max(1, min(_DEPTH, _queue_limit(status.st_rdev, "nr_requests", 2 * _DEPTH) // 2))
-    return Handle(path, fd, size_bytes, _go_direct(fd), can_unmap, depth)
+    obeys_limits = limits_enabled(_sysfs_folder(status.st_rdev))
+    return Handle(path, fd, size_bytes, _go_direct(fd), can_unmap, depth, obeys_limits)
 
 
 def _go_direct(fd: int) -> bool:
@@ -83,8 +85,12 @@ def _keep_direct_if_aligned(fd: int) -> bool:
     return True
 
 
+def _sysfs_folder(device_number: int) -> Path:
+    return Path(f"/sys/dev/block/{os.major(device_number)}:{os.minor(device_number)}")
+
+
 def _queue_limit(device_number: int, name: str, default: int) -> int:
-    folder = Path(f"/sys/dev/block/{os.major(device_number)}:{os.minor(device_number)}")
+    folder = _sysfs_folder(device_number)
     for queue in folder / "queue", folder / ".." / "queue":  # A partition uses its disk's.
         try:
             return int((queue / name).read_text())

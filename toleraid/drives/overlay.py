@@ -18,6 +18,10 @@ class OverlayDevice(Device):
         self._pages: dict[int, memoryview] = {}
         self._zeroed: list[range] = []
 
+    @property
+    def can_fail_fast(self) -> bool:
+        return self._inner.can_fail_fast
+
     def start(self, op: Op, completed: Completion) -> None:
         if op.kind is Kind.READ:
             self._inner.start(op, partial(self._patch, completed))
@@ -43,4 +47,4 @@ class OverlayDevice(Device):
                 buffer[page - start : page - start + _PAGE_BYTES] = self._pages[page]
             elif any(page in span for span in zeroed):
                 buffer[page - start : page - start + _PAGE_BYTES] = ZEROS[:_PAGE_BYTES]
-        completed(op, error)
+        completed(op, error)  # A miss stays one, even on a page of ours: that only costs a decode.

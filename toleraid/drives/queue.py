@@ -8,7 +8,7 @@ import errno
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from enum import Enum, auto
-from typing import Any
+from typing import Any, Protocol
 
 from .device import Device, Kind, Op
 from .loop import Loop
@@ -41,6 +41,8 @@ class SubRequest(Op):
         self.offset = offset
         self.length = length
         self.buffers = buffers
+        self.fast_fail = False
+        self.missed = 0
         self.priority = priority
         self.done: Callable[[Any, int], None] | None = done
         """Called once with this sub-request and 0 or an errno, unless it is removed first."""
@@ -51,11 +53,16 @@ class SubRequest(Op):
             done(self, error)
 
 
+class Watcher(Protocol):
+    def served(self, op: Op, error: int, started_at: float, now: float) -> None: ...
+
+
 class MemberQueue:
     def __init__(self, loop: Loop, device: Device) -> None:
         self.device = device
         self.outstanding = 0
         """Waiting here or held by the drive."""
+        self.watcher: Watcher | None = None
         self._loop = loop
         self._foreground: OrderedDict[SubRequest, None] = OrderedDict()
         self._background: OrderedDict[SubRequest, None] = OrderedDict()
@@ -95,6 +102,11 @@ class MemberQueue:
         request.done = None
         self.outstanding -= 1
         return True
+
+    def hurry(self, request: SubRequest) -> None:
+        """Moves a foreground sub-request to the head of the queue, if it is still waiting."""
+        if request in self._foreground:
+            self._foreground.move_to_end(request, last=False)
 
     def shut(self) -> None:
         """Fails everything, now and from now on. What the drive holds stays `in_flight` until it ends."""
@@ -138,6 +150,8 @@ class MemberQueue:
             self.device.start(request, self._completed)
 
     def _completed(self, request: Any, error: int) -> None:
+        if self.watcher:
+            self.watcher.served(request, error, self._started_at[request], self._loop.now)
         del self._started_at[request]
         self.outstanding -= 1
         if request.priority is _BACKGROUND:

@@ -29,12 +29,14 @@ from liburing.queue import (
     io_uring_peek_cqe,
     io_uring_queue_exit,
     io_uring_queue_init,
+    io_uring_sq_ready,
     io_uring_submit_and_get_events,
     io_uring_submit_and_wait_timeout,
 )
 from liburing.time import timespec
 
 from .device import FALLOCATE_MODES, Completion, Device, Handle, Kind, Op
+from .limits import duration_limit, pin_priority
 from .loop import Callback, SystemLoop
 
 _ENTRIES = 2048
@@ -81,6 +83,7 @@ class RingLoop(SystemLoop):
         # What to call with the result, and whatever the kernel may still be reading or writing.
         self._pending: dict[int, tuple[Callable[[Any, int], None], Any]] = {}
         self._watches: dict[tuple[int, int], int] = {}
+        self._limited: dict[int, list[Callback]] = {}
 
         # Flushes block a kernel worker each, so one hung drive could occupy the default few.
         # The binding's own call passes one integer where the kernel reads and writes two.
@@ -100,6 +103,8 @@ class RingLoop(SystemLoop):
                 io_uring_prep_poll_remove(self.entry(_ignore, None), ticket)
 
     def device(self, handle: Handle) -> Device:
+        if handle.can_fail_fast:
+            pin_priority()
         return _RingDevice(self, handle)
 
     def close(self) -> None:
@@ -112,6 +117,26 @@ class RingLoop(SystemLoop):
         self._last_ticket = sqe.user_data = self._last_ticket + 1
         self._pending[self._last_ticket] = handler, context
         return sqe
+
+    def with_limit(self, descriptor: int, prepare: Callback) -> None:
+        """Has `prepare` fill in its entry for a submission of its own, under a duration limit.
+
+        The binding cannot set an entry's priority, but the kernel takes the thread's as it submits.
+        """
+        if not self._limited:
+            self.before_wait(self._submit_limited)
+        self._limited.setdefault(descriptor, []).append(prepare)
+
+    def _submit_limited(self) -> None:
+        batches, self._limited = self._limited, {}
+        for descriptor, batch in batches.items():
+            if io_uring_sq_ready(self._ring):
+                self._enter(0.0)
+            # If the kernel left any entry behind, it is safer that none has the limit than all.
+            with duration_limit(0 if io_uring_sq_ready(self._ring) else descriptor):
+                for prepare in batch:
+                    prepare()
+                self._enter(0.0)
 
     def _watch(self, key: tuple[int, int], callback: Callback) -> None:
         assert key not in self._watches
@@ -163,12 +188,19 @@ class _RingDevice(Device):
     def __init__(self, loop: RingLoop, handle: Handle) -> None:
         super().__init__(handle.path, handle.size_bytes, handle.depth, handle.can_unmap)
         self._entry = loop.entry
+        self._with_limit = loop.with_limit
         self._handle = handle
         self._fd = handle.fd
 
-    def start(self, op: Op, completed: Completion) -> None:
+    @property
+    def can_fail_fast(self) -> bool:
+        return self._handle.can_fail_fast
+
+    def start(self, op: Op, completed: Completion, submitting_limited: bool = False) -> None:
         kind = op.kind
-        if kind is _READ:
+        if op.fast_fail and not submitting_limited and self.can_fail_fast:
+            self._with_limit(self._handle.limit_descriptor, partial(self.start, op, completed, True))
+        elif kind is _READ:
             sqe = self._entry(self._on_result, (op, completed, op.length, None))
             io_uring_prep_read(sqe, self._fd, op.buffers[0], op.length, op.offset)
         elif op.buffers:
@@ -195,7 +227,7 @@ class _RingDevice(Device):
         elif result > 0:
             self.start(op.rest(result), partial(_complete_whole, op, completed))
         else:
-            completed(op, -result or errno.EIO)  # Zero bytes: the drive has shrunk.
+            completed(op, op.ended_in(-result or errno.EIO))  # Zero bytes: the drive has shrunk.
 
 
 def _complete_whole(whole: Op, completed: Completion, _rest: Op, error: int) -> None:

@@ -10,6 +10,7 @@ from queue import SimpleQueue
 from time import monotonic
 
 from .device import FALLOCATE_MODES, Completion, Device, Handle, Kind, Op
+from .limits import duration_limit
 from .loop import Callback, SystemLoop
 
 # The standard library has only posix_fallocate, which takes no mode.
@@ -97,6 +98,10 @@ class _ThreadDevice(Device):
         self._idle_threads = threading.Semaphore(0)
         self._thread_count = 0
 
+    @property
+    def can_fail_fast(self) -> bool:
+        return self._handle.can_fail_fast
+
     def start(self, op: Op, completed: Completion) -> None:
         self._work.put((op, completed))
         if not self._idle_threads.acquire(blocking=False):
@@ -117,10 +122,14 @@ class _ThreadDevice(Device):
             return False
         op, completed = work
         try:
-            _perform(self._handle.fd, op)
+            if op.fast_fail and self.can_fail_fast:
+                with duration_limit(self._handle.limit_descriptor):
+                    _perform(self._handle.fd, op)
+            else:
+                _perform(self._handle.fd, op)
             error = 0
         except OSError as failure:
-            error = failure.errno or errno.EIO
+            error = op.ended_in(failure.errno or errno.EIO)
         self._idle_threads.release()
         self._loop.finish(completed, op, error)
         return True
