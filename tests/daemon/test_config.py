@@ -52,12 +52,14 @@ def test_every_engine_setting_has_a_key(load):
     config = load(
         'read_only = true\nforce = true\n[reads]\npolicy = " Reactive"\nslowdown_threshold = 3\n'
         'slowdown_repeats = 5\nextra_reads = 2\nhedge_floor = "2MS"\n[writes]\nmax_lagging = 0\n'
+        'lag_threshold = 8\nlag_after = "1s"\n'
         '[recovery]\nmember_timeout = 7\nspare_delay = "1h30m"\nrate_limit = "50M"\n'
     )
     settings, defaults = asdict(config.settings()), asdict(Settings())
     settings |= settings.pop("reads")
     defaults |= defaults.pop("reads")
-    assert [name for name in defaults if settings[name] == defaults[name]] == []
+    only_for_experiments = ["decode_early", "remove_queued"]
+    assert [name for name in defaults if settings[name] == defaults[name]] == only_for_experiments
     assert (settings["policy"], settings["hedge_floor_seconds"]) == ("reactive", 0.002)
     assert (settings["spare_delay_seconds"], settings["background_bytes_per_second"]) == (5400, 50 << 20)
 
@@ -86,7 +88,7 @@ def test_the_command_line_overrides_single_keys(load):
         ("[emulation.members.x]\nlatncy = 1", "did you mean latency?"),
         (
             "[reads]\npolicy = 'fast'",
-            "reads.policy should be 'none', 'reactive', 'proactive' or 'adaptive', not 'fast'",
+            "reads.policy should be 'none', 'reactive', 'proactive', 'adaptive', 'cost' or 'assisted', not",
         ),
         ("[reads]\nslowdown_threshold = 1", "greater than 1"),
         ("[reads]\nslowdown_threshold = nan", "reads.slowdown_threshold"),

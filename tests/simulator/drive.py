@@ -2,6 +2,7 @@
 
 import errno
 from functools import partial
+from random import Random
 
 from toleraid.drives import Device, Kind
 
@@ -29,6 +30,13 @@ class Drive:
         self.in_flight = {}
         self.held = []
         self.bytes_read = self.bytes_written = 0
+        self.miss_rng = Random(f"{path} {hash(rng.getstate()[1])}")  # Seeded, yet draws nothing from `rng`.
+        self.miss_chance = self.miss_rng.choice([None, 0.02, 0.02, 0.3])
+        """For each sector of a fast-fail read. None if the drive has no such reads."""
+        self.misses_whole = self.miss_rng.random() < 0.25
+        """As with a duration limit, it does not say which sectors."""
+        self.weak = set()
+        """Pages that every fast-fail read misses."""
 
     def read(self, offset, length):
         return b"".join([self.pages.get(at, ZERO_PAGE) for at in range(offset, offset + length, PAGE)])
@@ -50,7 +58,7 @@ class Drive:
         if op.kind is Kind.READ:
             op.buffers[0][:] = self.read(op.offset, op.length)
             self.bytes_read += op.length
-            return 0
+            return self._miss(op, pages) if op.fast_fail and self.miss_chance is not None else 0
         if op.kind is Kind.FLUSH:
             undo = {at: [u for u in undo if u[0] > writes_at_start] for at, undo in self.undo.items()}
             self.undo = {at: versions for at, versions in undo.items() if versions}
@@ -62,6 +70,14 @@ class Drive:
             for at in pages:
                 self.undo.pop(at, None)
         return error
+
+    def _miss(self, op, pages):
+        missed = [at in self.weak or self.miss_rng.random() < self.miss_chance for at in pages]
+        for sector, is_missed in enumerate(missed):
+            if is_missed or (self.misses_whole and any(missed)):
+                op.buffers[0][sector * PAGE : (sector + 1) * PAGE] = b"\xba" * PAGE
+                op.missed |= 1 << sector
+        return errno.ETIME if op.missed else 0
 
     def _land(self, op, pages):
         data = b"".join(op.buffers)
@@ -120,6 +136,10 @@ class Port(Device):
         super().__init__(drive.path, drive.size, depth, can_unmap=True)
         self.loop, self.drive, self.on_completion = loop, drive, on_completion
         self.closed = False
+
+    @property
+    def can_fail_fast(self):
+        return self.drive.miss_chance is not None
 
     def start(self, op, completed):
         assert not self.closed

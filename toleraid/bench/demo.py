@@ -22,6 +22,7 @@ _PIECE_BYTES = 1 << 20
 _READ_BYTES = 4096
 _READERS = 4
 _LATENCY_MS = 2
+_POLICIES = Policy.NONE, Policy.REACTIVE, Policy.PROACTIVE, Policy.ADAPTIVE
 _SLOWDOWN = 20
 _WARM_UP_SECONDS = 0.3
 _MEASURE_SECONDS = 2.7
@@ -58,7 +59,7 @@ def run_demo(narrate: Callable[[str], None]) -> list[Row]:
 
             narrate(f"Making one drive {_SLOWDOWN} times slower, and trying each policy.")
             array.emulate(array.members[1], slowdown=_SLOWDOWN)
-            rows += [_measure(array, data, "one slow", policy) for policy in Policy]
+            rows += [_measure(array, data, "one slow", policy) for policy in _POLICIES]
 
             with array.client() as client:
                 for offset, piece in pieces.items():

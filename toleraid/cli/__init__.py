@@ -25,6 +25,7 @@ COMMANDS = {
     "examine": "drive",
     "wipe": "drive",
     "emulate": "emulate",
+    "experiment": "experiment",
 }
 """The module that defines each command, in the order of --help."""
 

@@ -104,8 +104,9 @@ def _progress(progress: Message) -> str:
 def _reads(report: Message) -> str:
     counters = report["counters"]
     extra = counters["extra_read_bytes"] / max(counters["read_bytes"], 1)
+    assisted = f"{counters['assisted_reads']} assisted, " if counters["assisted_reads"] else ""
     return (
-        f"{report['policy']}: {counters['reads']} served, {counters['hedges']} hedged, "
+        f"{report['policy']}: {counters['reads']} served, {assisted}{counters['hedges']} hedged, "
         f"{counters['hedges_won']} hedges won, {extra:.1%} extra bytes"
     )
 

@@ -224,7 +224,7 @@ class Gather:
                 self._recruit(self._widening)
             return
         waiting = [want for want, result in zip(self.wants, self._results, strict=True) if result is None]
-        start, end = _span(self.array, waiting)
+        start, end = rows_of(self.array, waiting)
         # Shards that might disagree are combined only when there is no other way.
         if not self.array.may_reconstruct(start, end) or self.array.resync.doubts(start, end):
             if self._ask_directly():
@@ -393,7 +393,7 @@ class Gather:
         self._cost = 0.0
 
 
-def _span(array: Array, wants: Sequence[Want]) -> tuple[int, int]:
+def rows_of(array: Array, wants: Sequence[Want]) -> tuple[int, int]:
     return array.geometry.whole_groups(min([want[1] for want in wants]), max([want[2] for want in wants]))
 
 
@@ -425,8 +425,8 @@ def fetch(
         result.set(found)
 
     def done(error: int, found: Sequence[memoryview]) -> None:
-        if error and array.geometry.expansion > 1 and not array.geometry.halves(*_span(array, wants)):
-            spawn(by_sectors(*_span(array, wants)))
+        if error and array.geometry.expansion > 1 and not array.geometry.halves(*rows_of(array, wants)):
+            spawn(by_sectors(*rows_of(array, wants)))
         else:
             result.set(None if error else found)
 

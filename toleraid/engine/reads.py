@@ -10,14 +10,20 @@ from typing import TYPE_CHECKING
 from toleraid.drives import ZEROS, Priority
 from toleraid.ondisk import SECTOR_BYTES
 
+from .assisted import assist, pays
 from .bands import Band, bands_of
-from .gather import Gather, Want, fetch
+from .gather import Gather, Want, fetch, rows_of
+from .locks import BUCKET_BYTES
 from .tasks import spawn
 
 if TYPE_CHECKING:
     from .array import Array
+    from .gather import _ShardRead
+    from .member import Member
 
 ReadDone = Callable[[int, Sequence[memoryview]], None]
+_Part = tuple[Sequence[Want], ReadDone]
+"""What a request wants of one band, and who takes it."""
 
 
 def read(array: Array, offset: int, length: int, done: ReadDone) -> None:
@@ -26,7 +32,11 @@ def read(array: Array, offset: int, length: int, done: ReadDone) -> None:
     if skip + length <= geometry.chunk_bytes and not (offset | length) % SECTOR_BYTES:
         stripe, shard = divmod(chunk, geometry.data)
         start = stripe * geometry.chunk_bytes + skip
-        _read_sectors(array, [(geometry.slots_at(start)[shard], start, start + length)], done)
+        wants = [(geometry.slots_at(start)[shard], start, start + length)]
+        if array.hedging.may_assist and not array.zones.are_blank(start, start + length):
+            _read_run(array, [(wants, done)])
+        else:
+            _read_sectors(array, wants, done)
     else:
         _SplitRead(done).start(array, list(bands_of(geometry, offset, length)))
 
@@ -38,11 +48,63 @@ def _read_sectors(array: Array, wants: Sequence[Want], done: ReadDone) -> None:
         _ClientGather(array, wants, done).start()
 
 
+def _read_in_runs(array: Array, parts: Sequence[_Part]) -> None:
+    """Parts whose rows follow one another are assisted together, with one sub-request for each member."""
+    run: list[_Part] = []
+    run_end = 0
+    for part in parts:
+        start, end = rows_of(array, part[0])
+        blank = array.zones.are_blank(start, end)
+        if run and (blank or start != run_end or not start % BUCKET_BYTES):
+            _read_run(array, run)
+            run = []
+        if blank:
+            _read_sectors(array, *part)
+        else:
+            run.append(part)
+            run_end = end
+    if run:
+        _read_run(array, run)
+
+
+def _read_run(array: Array, parts: Sequence[_Part]) -> None:
+    wants = [want for part in parts for want in part[0]]
+    if not (pays(array, wants) and assist(array, wants, partial(_hand_out, array, parts))):
+        for part in parts:
+            _ClientGather(array, *part).start()
+
+
+def _hand_out(array: Array, parts: Sequence[_Part], results: list[memoryview | None]) -> None:
+    at = 0
+    for wants, done in parts:
+        found, at = results[at : at + len(wants)], at + len(wants)
+        if again := [want for want, buffer in zip(wants, found, strict=True) if buffer is None]:
+            _SecondGather(array, again, partial(_fill_in, found, done)).start()
+        else:
+            _fill_in(found, done, 0, ())
+
+
+def _fill_in(found: list[memoryview | None], done: ReadDone, error: int, rest: Sequence[memoryview]) -> None:
+    others = iter(rest)
+    done(error, () if error else [next(others) if buffer is None else buffer for buffer in found])
+
+
 class _ClientGather(Gather):
     __slots__ = ()
 
     def on_failure(self) -> None:
         spawn(_read_row_by_row(self.array, self.wants, self.done))
+
+
+class _SecondGather(_ClientGather):
+    """For a read that has been through the queues once already."""
+
+    __slots__ = ()
+
+    def _ask(self, member: Member, slot: int, start: int, end: int) -> _ShardRead:
+        read = super()._ask(member, slot, start, end)
+        read.queue.hurry(read)
+        return read
 
 
 async def _read_row_by_row(array: Array, wants: Sequence[Want], done: ReadDone) -> None:
@@ -70,10 +132,16 @@ class _SplitRead:
 
     def start(self, array: Array, bands: list[Band]) -> None:
         self._parts, self._pending = [[]] * len(bands), len(bands)
+        parts: list[_Part] = []
         for index, band in enumerate(bands):
             slots = array.geometry.slots_at(band[0].start)
             wants = [(slots[piece.shard], *piece.sectors) for piece in band]
-            _read_sectors(array, wants, partial(self._on_band, index, band))
+            parts.append((wants, partial(self._on_band, index, band)))
+        if array.hedging.may_assist:
+            _read_in_runs(array, parts)
+        else:
+            for part in parts:
+                _read_sectors(array, *part)
 
     def _on_band(self, index: int, band: Band, error: int, buffers: Sequence[memoryview]) -> None:
         if error:

@@ -77,6 +77,12 @@ class Counters:
     extra_read_bytes: int = 0
     """Asked of members for hedging and reconstruction, less what was removed or never asked for."""
     removed_sub_requests: int = 0
+    assisted_reads: int = 0
+    """Runs of rows read in the system-assisted mode: one for most requests."""
+    assisted_retries: int = 0
+    """Those of them that had to be read again, with retries on."""
+    missed_sectors: int = 0
+    """Given up on by drives whose retries were off."""
 
 
 @dataclass

@@ -171,9 +171,12 @@ class Budget:
         self._used = 0
         self._waiting: deque[tuple[int, Future[None]]] = deque()
 
+    def has_room(self, size: int) -> bool:
+        return not self._waiting and self._fits(size)
+
     def claim(self, size: int) -> Future[None] | None:
         """None if granted at once."""
-        if not self._waiting and self._fits(size):
+        if self.has_room(size):
             self._used += size
             return None
         granted: Future[None] = Future(self._loop)

@@ -155,6 +155,8 @@ class Volume:
     def set_reads(self, settings: ReadSettings) -> None:
         self._around.settings = replace(self._around.settings, reads=settings)
         self._array.hedging.configure(settings)
+        for queue in self._drives:
+            queue.watcher = None  # The `cost` policy sets its own, and no other should pay for them.
 
     def holds(self, member: UUID) -> bool:
         found = self._array.membership.find(member)

@@ -52,8 +52,9 @@ class Hedging:
 
     def configure(self, settings: ReadSettings) -> None:
         self.settings = settings
-        self.on_deadline = settings.policy in (Policy.REACTIVE, Policy.ADAPTIVE)
-        self.around_suspects = settings.policy is Policy.ADAPTIVE
+        self.may_assist = settings.policy in (Policy.COST, Policy.ASSISTED)
+        self.around_suspects = settings.policy is Policy.ADAPTIVE or self.may_assist
+        self.on_deadline = settings.policy is Policy.REACTIVE or self.around_suspects
         self.extra_at_once = (
             min(settings.extra_reads, self._parity) if settings.policy is Policy.PROACTIVE else 0
         )

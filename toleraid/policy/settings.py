@@ -7,6 +7,8 @@ class Policy(StrEnum):
     REACTIVE = "reactive"
     PROACTIVE = "proactive"
     ADAPTIVE = "adaptive"
+    COST = "cost"
+    ASSISTED = "assisted"
 
 
 @dataclass(frozen=True)
@@ -20,3 +22,7 @@ class ReadSettings:
     """Parity shards that `proactive` reads at once."""
     hedge_floor_seconds: float = 0.0005
     """No read is late sooner than this."""
+    decode_early: bool = True
+    """A system-assisted read decodes as soon as it can, not only after a miss. Off only in experiments."""
+    remove_queued: bool = True
+    """It then removes its sub-requests that are still queued. Likewise."""
