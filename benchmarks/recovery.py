@@ -4,18 +4,21 @@ import itertools
 import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 from random import Random
 from statistics import median
 
 from benchmarks.load import drive, six_plus_two
 from toleraid.bench.harness import LocalArray
-from toleraid.drives import Behaviour, EmulatedDevice, Kind, Op, Pool, RingLoop, open_drive
+from toleraid.drives import Behaviour, EmulatedDevice, Kind, MemberQueue, Pool, Priority, RingLoop, open_drive
+from toleraid.engine.tasks import run, together
+from toleraid.engine.transfers import perform
 
 MIB = 1 << 20
 ROUNDS = 3
-DISK = {"latency": "1ms", "width": 1, "bandwidth": "100m"}
-SLOWEST_DISK = Behaviour(latency_seconds=0.001, width=1, bytes_per_second=60 * MIB)
+DISK = Behaviour(latency_seconds=0.001, width=1, bytes_per_second=100 * MIB)
+SLOWEST_DISK = replace(DISK, bytes_per_second=60 * MIB)
 _numbers = itertools.count()
 
 
@@ -26,31 +29,35 @@ def blank_member(array: LocalArray) -> Path:
     return path
 
 
-def raw_write_rate(array: LocalArray, behaviour: Behaviour) -> float:
-    """The peer: plain 1 MiB writes, four at a time, to a new member that behaves the same."""
-    loop, buffer, path = RingLoop(), Pool(MIB).take(MIB), blank_member(array)
-    buffer[:] = Random(0).randbytes(MIB)
-    device = EmulatedDevice(loop, loop.device(open_drive(str(path), writable=True)), behaviour, Random(0))
-    waiting = [Op(Kind.WRITE, offset, MIB, [buffer]) for offset in range(0, device.size_bytes, MIB)]
-    total, results = len(waiting), list[int]()
+def raw_rate(array: LocalArray, emulated: bool, sources: int) -> float:
+    """The peer: 1 MiB writes to a new member, four at a time, each after reading that many others."""
+    loop, pool, path, rng = RingLoop(), Pool(32 * MIB), blank_member(array), Random(0)
+    handles = [open_drive(str(member), writable=False, exclusive=False) for member in array.members[:sources]]
+    devices = [loop.device(handle) for handle in [open_drive(str(path), writable=True), *handles]]
+    if emulated:
+        devices = [
+            EmulatedDevice(loop, d, DISK if slot else SLOWEST_DISK, rng) for slot, d in enumerate(devices)
+        ]
+    target, *others = (MemberQueue(loop, device) for device in devices)
+    data, start = pool.take(MIB), array.members[0].stat().st_size - array.status()["size_bytes"] // 6
+    data[:] = rng.randbytes(MIB)
 
-    def written(_op: Op, error: int) -> None:
-        results.append(error)
-        if waiting:
-            device.start(waiting.pop(0), written)
+    async def step(offset: int) -> int:
+        reads = [
+            perform(loop, other, Kind.READ, offset, [pool.take(MIB)], Priority.FOREGROUND) for other in others
+        ]
+        errors = [await read for read in reads]
+        return max([await perform(loop, target, Kind.WRITE, offset, [data], Priority.FOREGROUND), *errors])
 
     began = time.monotonic()
-    for _ in range(4):
-        device.start(waiting.pop(0), written)
-    loop.run_until(lambda: len(results) == total)
-    device.start(Op(Kind.FLUSH, 0, 0), written)
-    loop.run_until(lambda: len(results) > total)
+    errors = run(loop, together(loop, map(step, range(start, target.device.size_bytes, MIB)), at_once=4))
+    assert not any(errors) and not run(loop, perform(loop, target, Kind.FLUSH, 0, (), Priority.URGENT))
     seconds = time.monotonic() - began
-    device.close()
+    for queue in target, *others:
+        queue.close()
     loop.close()
     path.unlink()
-    assert not any(results)
-    return total * MIB / seconds
+    return len(errors) * MIB / seconds
 
 
 def lose_a_member(array: LocalArray) -> None:
@@ -72,14 +79,16 @@ def rebuild(emulated: bool) -> None:
     with six_plus_two("256m") as array, array.serving(*["--emulate"] * emulated):
         member_bytes = array.status()["size_bytes"] / 6
         if emulated:
-            array.emulate(None, **DISK)
+            array.emulate(
+                None, latency=DISK.latency_seconds, width=DISK.width, bandwidth=DISK.bytes_per_second
+            )
         for _ in range(ROUNDS):
             lose_a_member(array)
             began = time.monotonic()
             start_rebuild(array, emulated)
             assert array.request("wait")["state"] == "clean"
             rate = member_bytes / (time.monotonic() - began)
-            speeds.append(rate / raw_write_rate(array, SLOWEST_DISK if emulated else Behaviour()))
+            speeds.append([rate / raw_rate(array, emulated, sources) for sources in (0, 6)])
 
             healthy = drive(array, "randread", "4k", 4, 1)
             lose_a_member(array)
@@ -89,7 +98,8 @@ def rebuild(emulated: bool) -> None:
             paces.append(progress / rate)
             array.request("wait")
     print(f"{'Emulated disks' if emulated else 'Files that share one real disk'}:")
-    print(f"  idle rebuild over raw writes to the new member   {median(speeds):.2f}")
+    print(f"  idle rebuild over raw writes to the new member   {median(s[0] for s in speeds):.2f}")
+    print(f"  idle rebuild over the same reads and writes, raw {median(s[1] for s in speeds):.2f}")
     print(f"  read p99 during it, over degraded                {median(t[0] for t in tails):.2f}")
     print(f"  read p99 during it, over healthy                 {median(t[1] for t in tails):.2f}")
     print(f"  rebuild speed meanwhile, over idle               {median(paces):.2f}", flush=True)
