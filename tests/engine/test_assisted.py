@@ -3,6 +3,7 @@
 import gc
 from dataclasses import replace
 from random import Random
+from statistics import fmean
 
 import pytest
 
@@ -150,6 +151,25 @@ def test_the_second_read_goes_to_the_head_of_the_queue():
     assert sum(map(len, behind)) < 6
 
 
+def test_when_every_member_is_late_it_waits_rather_than_ask_again():
+    bench = Assisted()
+    usual = max(bench.check(0, PAGE) for _ in range(20))
+    for drive in bench.drives:
+        drive.latency *= 15
+    assert bench.check(0, PAGE) > 5 * usual and bench.counters.assisted_retries == 0
+
+
+def test_more_hung_members_than_parities_do_not_hold_the_rows():
+    bench = Assisted()
+    bench.check(0, PAGE)
+    for offset in 0, CHUNK:
+        bench.locate(offset)[0].hung = True
+    outcome = bench.begin_read(0, PAGE)
+    writer = bench.volume._array.locks.acquire(0, PAGE, exclusive=True).waiting
+    bench.pause(0.1)
+    assert writer.done and not outcome
+
+
 def test_a_miss_and_a_hung_member_together_hold_neither_the_read_nor_the_rows():
     bench = Assisted()
     bench.check(0, PAGE)
@@ -293,10 +313,39 @@ def test_cost_assists_wide_reads_of_failing_disks_and_not_narrow_ones(kib, least
     assert least <= run.counters.assisted_reads / 1000 <= most
 
 
+def test_the_host_infers_what_the_emulated_disks_do():
+    array = VirtualArray(5, 1, 8 * KIB, seed=0)
+    array.behave(Behaviour(rpm=7200, sector_failure=0.02, retry_seconds=0.04, fast_fail=True))
+    array.volume.set_reads(ReadSettings(Policy.COST))
+    array.measure(array.poisson(0.01, [8 * KIB, 24 * KIB, 64 * KIB], Random(0)), 2000)
+    estimates = [member.queue.watcher.estimates for member in array.volume._array.roster.members]
+    assert fmean(each.sector_failure for each in estimates) == pytest.approx(0.02, rel=0.3)
+    assert fmean(each.retry_seconds for each in estimates) == pytest.approx(0.04, rel=0.3)
+
+
+@pytest.mark.parametrize("backend", ["auto", "threads"])
+def test_the_daemon_assists_on_emulated_disks(make_array, backend):
+    array, data = make_array("--parity", 1, "--chunk", "8k", "--expansion", 2), Random(0).randbytes(400 * KIB)
+    array.configure("io", backend=backend, duration_limit=1)
+    array.configure("emulation", rpm=15000, seek="1ms", pattern="Rare")
+    with array.serving("--policy", "assisted"), array.client() as client:
+        array.run("wait")
+        client.write(0, data)
+        array.run("emulate", "--rpm", 15000, "--sector-failure", 0.2, "--retry", "1ms", "--fast-fail")
+        for policy in "assisted", "cost":
+            array.set_reads(policy=policy)
+            for offset in range(0, len(data), 40 * KIB):
+                assert client.read(offset, 40 * KIB) == data[offset : offset + 40 * KIB]
+        status = array.status()
+    assert status["counters"]["assisted_reads"] and status["counters"]["missed_sectors"]
+    assert not any(member["read_errors"] for member in status["members"])
+    assert array.log.count("does not have Command Duration Limits enabled") == 6
+
+
 def test_only_cost_watches_the_queues():
     bench = Assisted()
     for policy in *Policy, Policy.COST, Policy.ADAPTIVE:
         bench.volume.set_reads(ReadSettings(policy))
-        bench.check(0, PAGE)
+        bench.check(0, len(bench.data))
         watched = {member.queue.watcher is not None for member in bench.volume._array.roster.members}
         assert watched == {policy is Policy.COST}

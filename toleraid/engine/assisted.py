@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import errno
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING
 
 from toleraid.drives import Kind, MemberQueue, Op, Priority, SubRequest
@@ -30,9 +31,10 @@ Delivery = Callable[[list[memoryview | None]], None]
 
 _PATIENCE = 4
 """In hedging deadlines. Reading again costs more than a hedge, and mostly meets a retry."""
+_PATIENCE_UNDER_LOAD = 16
 
 
-class _Meter:
+class Meter:
     """Watches a member's queue, from the first time that the `cost` policy asks about it."""
 
     __slots__ = ("estimates",)
@@ -46,25 +48,30 @@ class _Meter:
             self.estimates.served(started_at, now, sectors, bool(op.missed) if op.fast_fail else None)
 
 
-def net_seconds(array: Array, wants: Sequence[Want]) -> float:
-    """The latency that assisting this read is expected to save, over the reads that follow it."""
-    wanted_bytes = [0] * array.geometry.slots
-    for slot, start, end in wants:
-        wanted_bytes[slot] += end - start
-    total = 0.0
-    for members, wanted in zip(array.roster.writers, wanted_bytes, strict=True):
-        if members and (queue := members[0].queue):
-            if not isinstance(meter := queue.watcher, _Meter):
-                meter = queue.watcher = _Meter()
-            device, queued = queue.device, queue.outstanding
-            total += meter.estimates.net_seconds(
-                queued, queued >= device.depth, wanted // SECTOR_BYTES, wanted > 0 and device.can_fail_fast
-            )
-    return total
-
-
 def pays(array: Array, wants: Sequence[Want]) -> bool:
-    return array.hedging.settings.policy is Policy.ASSISTED or net_seconds(array, wants) > 0
+    """Whether assisting this read is expected to save latency, over the reads that follow it."""
+    if array.hedging.settings.policy is Policy.ASSISTED:
+        return True
+    writers, wanted_sectors, net_seconds = array.roster.writers, dict[int, int](), 0.0
+    for slot, start, end in wants:
+        wanted_sectors[slot] = wanted_sectors.get(slot, 0) + (end - start) // SECTOR_BYTES
+    for slot, sectors in wanted_sectors.items():
+        net_seconds += _net_seconds(writers[slot], sectors)
+    for slot, members in enumerate(writers):
+        if net_seconds <= 0:  # The other members only subtract, so most reads are decided early.
+            return False
+        if slot not in wanted_sectors:
+            net_seconds += _net_seconds(members, 0)
+    return net_seconds > 0
+
+
+def _net_seconds(members: Sequence[Member], wanted_sectors: int) -> float:
+    if not members or (queue := members[0].queue) is None:
+        return 0.0
+    if not isinstance(meter := queue.watcher, Meter):
+        meter = queue.watcher = Meter()
+    device, queued = queue.device, queue.outstanding
+    return meter.estimates.net_seconds(queued, queued >= device.depth, wanted_sectors, device.can_fail_fast)
 
 
 def assist(array: Array, wants: Sequence[Want], deliver: Delivery) -> bool:
@@ -106,7 +113,7 @@ class _Column(SubRequest):
 class _AssistedRead:
     __slots__ = (
         *("_array", "_wants", "_start", "_end", "_hold", "_deliver", "_issued_at", "_timer", "_finished"),
-        *("_all", "_wanted", "_pending", "_buffers", "_holes", "_asked_bytes"),
+        *("_all", "_wanted", "_pending", "_buffers", "_holes", "_asked"),
     )
 
     def __init__(
@@ -133,7 +140,7 @@ class _AssistedRead:
         offset = array.geometry.data_offset_bytes + self._start
         array.counters.assisted_reads += 1
         array.hedging.earn()
-        self._asked_bytes = length * len(sources)
+        self._asked = len(sources)
         for slot, member in sources.items():
             queue = member.queue
             assert queue
@@ -146,7 +153,15 @@ class _AssistedRead:
             allowed = max(allowed, array.hedging.allowed_seconds(member.pace, length, read.ahead))
             self._pending[slot] = read
             queue.submit(read)
-        self._timer = array.loop.call_later(_PATIENCE * allowed, self._finish)
+        self._timer = array.loop.call_later(_PATIENCE * allowed, partial(self._on_deadline, allowed))
+
+    def _on_deadline(self, allowed: float) -> None:
+        if len(self._pending) + [*self._holes.values()].count(0) < self._asked:
+            self._finish()
+        else:
+            # Nothing is lost, so more members are late than there are parities. Asking again would add load.
+            more = (_PATIENCE_UNDER_LOAD - _PATIENCE) * allowed
+            self._timer = self._array.loop.call_later(more, self._finish)
 
     def _sectors(self, start: int, end: int) -> int:
         return (1 << (end - start) // SECTOR_BYTES) - 1 << (start - self._start) // SECTOR_BYTES
@@ -212,12 +227,11 @@ class _AssistedRead:
                 if slot not in self._buffers:
                     self._buffers[slot] = array.pool.take(self._end - start)
             results.append(self._buffers[slot][first - start : last - start])
-            self._asked_bytes -= last - first
         if lacking:
             chunk_bytes = array.geometry.chunk_bytes
             for stripe in range(start - start % chunk_bytes, self._end, chunk_bytes):
                 self._decode(lacking, max(start, stripe), min(self._end, stripe + chunk_bytes))
-        self._let_go()
+        self._let_go(sum([len(result) for result in results if result is not None]))
         array.counters.assisted_retries += any(result is None for result in results)
         deliver = self._deliver
         del self._deliver
@@ -255,16 +269,16 @@ class _AssistedRead:
                     have[shard * size + symbol] = self._buffers[slot][part]
         array.codec.code_for(size).decode(have, want)
 
-    def _let_go(self) -> None:
+    def _let_go(self, delivered_bytes: int) -> None:
         array, length = self._array, self._end - self._start
         for read in self._pending.values():
             if array.hedging.settings.remove_queued and read.queue.remove(read):
                 array.counters.removed_sub_requests += 1
-                self._asked_bytes -= length
+                self._asked -= 1
                 _note_fate(read, removed=True)
             else:
                 read.member.pace.abandoned += 1
-        array.counters.extra_read_bytes += max(0, self._asked_bytes)
+        array.counters.extra_read_bytes += max(0, self._asked * length - delivered_bytes)
         array.locks.release(self._hold)
         array.widening_budget.release(length * array.geometry.slots)
         # A straggler keeps this object alive, and must not keep the other buffers with it.
@@ -272,5 +286,5 @@ class _AssistedRead:
 
 
 def _note_fate(read: _Column, removed: bool) -> None:
-    if read.waited and isinstance(meter := read.queue.watcher, _Meter):
+    if read.waited and isinstance(meter := read.queue.watcher, Meter):
         meter.estimates.waited(removed)

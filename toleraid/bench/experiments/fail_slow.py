@@ -1,6 +1,6 @@
 """Section IV of the paper on HDD fail-slow: six disks in RAID-5, with sectors that need retries."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from random import Random
@@ -44,6 +44,7 @@ _MERGE_NOTE = (
     "A read that crosses stripes is one sub-request a disk when assisted, and one a chunk when normal. "
     "The rows without failures show what that and racing gain by themselves."
 )
+_NOISE_NOTE = "Busy disks make short runs differ by a tenth or more. --scale 10 steadies them."
 _MODEL_NOTE = "The disks are a model: 8.5 ms mean seek, 300 sectors a track, nearest operation first."
 
 # Tables I and II: mean and p99 in ms at 8, 24 and 40 kB, by rotations a retry and sector failure.
@@ -54,6 +55,10 @@ _PAPERS_TABLES = {
     (5, 0.01): ((18, 81), (56, 243), (284, 2513)),
     (5, 0.02): ((22, 98), (90, 530), (553, 3336)),
 }
+
+_ERAID_CUTS = -0.11, -0.27
+_COST_CUTS = -0.44, -0.46
+"""In mean and p99, at 1% and 3 rotations."""
 
 Row = dict[str, str | float]
 
@@ -90,7 +95,7 @@ class _Trials:
         self, tables: list[Table], claims: list[Claim], notes: list[str], panels: list[Panel]
     ) -> Result:
         setup = f"{_SETUP} {self.reads} reads a run."
-        return Result(setup, tables, claims, [_MODEL_NOTE, *notes], panels, self.verified_reads)
+        return Result(setup, tables, claims, [_MODEL_NOTE, *notes, _NOISE_NOTE], panels, self.verified_reads)
 
 
 def _mean_ms(run: Measured) -> float:
@@ -109,7 +114,17 @@ def _latencies(run: Measured) -> Row:
 
 
 def _changes(before: Measured, after: Measured) -> str:
-    return ", ".join(f"{statistic(after) / statistic(before) - 1:+.0%}" for statistic in _STATISTICS.values())
+    return _percentages(statistic(after) / statistic(before) - 1 for statistic in _STATISTICS.values())
+
+
+def _percentages(changes: Iterable[float]) -> str:
+    return ", ".join(f"{change:+.0%}" for change in changes)
+
+
+def _mark_cuts(panels: Sequence[Panel], baseline: Measured, cuts: Sequence[float]) -> None:
+    """The paper's text gives only ratios, so the first panels show them applied to our baseline."""
+    for panel, statistic, cut in zip(panels, _STATISTICS.values(), cuts, strict=False):
+        panel.marks[f"the paper's {cut:+.0%}"] = [(1, statistic(baseline) * (1 + cut))]
 
 
 def _panel(title: str, statistic: str, runs: Mapping[tuple[str, float], Measured]) -> Panel:
@@ -161,6 +176,7 @@ def _modes(statistic: str, seed: int, scale: float) -> Result:
             "Depth": depth,
             "Sector failure %": 100 * rate,
             **{mode: measure(each[mode, rate]) for mode in _MODES},
+            "Removed per 100": 100 * each["and remove", rate].counters.removed_sub_requests / trials.reads,
         }
         for (size, depth), each in runs.items()
         for rate in _RATES
@@ -172,7 +188,7 @@ def _modes(statistic: str, seed: int, scale: float) -> Result:
 
     def gain_from_removal(depth: int) -> str:
         best, *others = (measure(runs[40, depth][mode, 0.01]) for mode in reversed(list(_MODES)[1:]))
-        return ", ".join(f"{best / other - 1:+.0%}" for other in others)
+        return _percentages(best / other - 1 for other in others)
 
     claims = [
         Claim(f"{size} KiB at 1%: the better of normal and assisted", stated, better_mode(size))
@@ -222,11 +238,13 @@ def figure_7(seed: int, scale: float) -> Result:
         for (line, rate), run in runs.items()
     ]
     gain = _changes(*(runs[f"{code}, 3 rotations", 0.01] for code in codes))
+    panels = [_panel("40 KiB reads", statistic, runs) for statistic in _STATISTICS]
+    _mark_cuts(panels, runs["RAID-5, 3 rotations", 0.01], _ERAID_CUTS)
     return trials.result(
         [Table("System-assisted reads of 40 KiB", rows)],
-        [Claim("1%, 3 rotations: eRAID against RAID-5, mean and p99", "-11%, -27%", gain)],
-        ["By the paper's own Figure 3, RAID-5 repeats under 1% of these reads, so eRAID has few to save."],
-        [_panel("40 KiB reads", statistic, runs) for statistic in _STATISTICS],
+        [Claim("1%, 3 rotations: eRAID against RAID-5, mean and p99", _percentages(_ERAID_CUTS), gain)],
+        ["By the paper's own Figure 3, RAID-5 fails to decode under 1% of these reads, so eRAID saves few."],
+        panels,
     )
 
 
@@ -254,9 +272,16 @@ def _mixed(only_one: bool, seed: int, scale: float) -> Result:
     ]
     claim = Claim(
         "1%, 3 rotations: cost against none, mean and p99",
-        "noticeably lower" if only_one else "-44%, -46%",
+        "noticeably lower" if only_one else _percentages(_COST_CUTS),
         _changes(runs[3]["none", 0.01], runs[3]["cost", 0.01]),
     )
+    panels = [
+        _panel(f"{rotations} rotations a retry", statistic, each)
+        for rotations, each in runs.items()
+        for statistic in _STATISTICS
+    ]
+    if not only_one:
+        _mark_cuts(panels, runs[3]["none", 0.01], _COST_CUTS)
     return trials.result(
         [Table(f"8 to 80 KiB, expansion 2, {'one disk' if only_one else 'every disk'} failing", rows)],
         [claim],
@@ -265,11 +290,7 @@ def _mixed(only_one: bool, seed: int, scale: float) -> Result:
             _QUEUE_NOTE,
             "The paper's disks report their failure rates and times. Ours are inferred by the host.",
         ],
-        [
-            _panel(f"{rotations} rotations a retry", statistic, each)
-            for rotations, each in runs.items()
-            for statistic in _STATISTICS
-        ],
+        panels,
     )
 
 
