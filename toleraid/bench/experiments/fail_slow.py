@@ -44,7 +44,7 @@ _MERGE_NOTE = (
     "A read that crosses stripes is one sub-request a disk when assisted, and one a chunk when normal. "
     "The rows without failures show what that and racing gain by themselves."
 )
-_NOISE_NOTE = "Busy disks make short runs differ by a tenth or more. --scale 10 steadies them."
+_NOISE_NOTE = "Busy disks make short runs differ by a tenth or more. A larger --scale steadies them."
 _MODEL_NOTE = "The disks are a model: 8.5 ms mean seek, 300 sectors a track, nearest operation first."
 
 # Tables I and II: mean and p99 in ms at 8, 24 and 40 kB, by rotations a retry and sector failure.
@@ -209,7 +209,7 @@ def _modes(statistic: str, seed: int, scale: float) -> Result:
         [
             _MERGE_NOTE,
             _QUEUE_NOTE,
-            f"The rows with depth {_SHALLOW} show removal where the host's queue is in use.",
+            f"Depth {_SHALLOW} makes them wait, but in one order for all disks, so still few are.",
         ],
         [_panel(f"{size} KiB, depth {depth}", statistic, each) for (size, depth), each in runs.items()],
     )

@@ -16,7 +16,7 @@ _FEW_POINTS = 10
 def save_plot(title: str, panels: Sequence[Panel], path: Path) -> None:
     columns = 2 if len(panels) == 4 else len(panels)
     rows = len(panels) // columns
-    figure = Figure(figsize=(max(7.5, 5.2 * columns), 4.2 * rows + 0.4), layout="constrained")
+    figure = Figure(figsize=(max(8.5, 5.2 * columns), 4.2 * rows + 0.4), layout="constrained")
     figure.suptitle(title)
     for number, panel in enumerate(panels, 1):
         _draw(figure.add_subplot(rows, columns, number), panel)
