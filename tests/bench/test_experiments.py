@@ -97,7 +97,7 @@ def test_without_matplotlib_the_table_still_prints(tmp_path, capsys, monkeypatch
     monkeypatch.setitem(sys.modules, "matplotlib.axes", None)
     experiment("tail-12", tmp_path / "plot.png", scale=0.001)
     shown = capsys.readouterr()
-    assert "proactive 2" in shown.out and "toleraid[analysis]" in shown.err
+    assert "proactive 2" in shown.out and ".[analysis]" in shown.err
     assert not list(tmp_path.iterdir())
 
 

@@ -12,7 +12,7 @@ from .output import print_json, print_table, say, warn
 if TYPE_CHECKING:
     from toleraid.bench.experiments.results import Result
 
-_NO_PLOT = "No plot, since matplotlib is missing. To get it: pip install 'toleraid[analysis]'"
+_NO_PLOT = "No plot, since matplotlib is missing. To get it: pip install '.[analysis]' in the source folder"
 
 
 def experiment(
