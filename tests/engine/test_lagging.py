@@ -4,7 +4,8 @@ import pytest
 
 from tests.simulator.bench import KIB, Bench, payload, small_geometry
 from tests.simulator.drive import PAGE
-from toleraid.drives import Kind
+from toleraid.drives import Kind, Priority
+from toleraid.engine import spawn
 from toleraid.ondisk import Layout
 
 
@@ -224,3 +225,72 @@ def test_a_hot_row_does_not_keep_a_member_from_catching_up(consistency, depth):
     bench.do(bench.volume.readd(bench.uuid_of(1)))
     assert bench.run(2, depth, blocks=depth).member(1).state == "active"
     bench.assert_whole_without(0, 2)
+
+
+def test_slow_flushes_on_every_member_blame_nobody():
+    bench = Writers("bitmap")
+    for index, drive in enumerate(bench.drives):
+        drive.extra_seconds = lambda op, index=index: (0.7 + index / 10) * (op.kind is Kind.FLUSH)
+    assert bench.run(5).times_lagged() == 0
+
+
+def test_one_hung_scrub_read_does_not_keep_its_rows_from_a_write():
+    bench = Writers()
+    bench.drives[4].extra_seconds = lambda op: 20 * (op.priority is Priority.BACKGROUND)
+    bench.do(bench.volume.start_scrub(False))
+    bench.pause(0.01)
+    began = bench.loop.now
+    bench.write(0, b"elsewhere")
+    assert bench.loop.now - began < 1
+
+
+def test_a_spare_that_hangs_as_it_is_added_holds_up_no_write():
+    bench = Writers()
+    spare = bench.new_drive()
+    spare.extra_seconds = lambda op: 20 * (op.kind is not Kind.READ)
+    spawn(bench.volume.add(bench.port(spare)))
+    assert bench.run(2).worst < 0.1
+
+
+def test_a_hung_replacement_is_not_waited_for_even_with_no_parity_left():
+    bench = Writers(parity=1, background_bytes_per_second=64 * KIB)
+    bench.do(bench.volume.fail(bench.uuid_of(0)))
+    bench.do(bench.volume.add(bench.port(new := bench.new_drive())))
+    hang(new)
+    assert bench.run(3).worst < 3
+    recover(new)
+    bench.assert_whole_without(0, 1)
+
+
+@pytest.mark.parametrize("recovers", [True, False])
+def test_replacing_a_lagging_member_is_carried_through(recovers):
+    bench = Writers(background_bytes_per_second=32 * KIB)
+    bench.pause(12)
+    limp(old := bench.locate(0)[0])
+    bench.run(1, depth=1, blocks=1)
+    assert bench.member(old).state == "lagging"
+    bench.do(bench.volume.replace(bench.uuid_of(old), bench.port(new := bench.new_drive())))
+    if recovers:
+        recover(old)
+    assert bench.wait().state == "clean"
+    assert (bench.member(new).state, bench.member(old), old.read(0, PAGE)) == ("active", None, bytes(PAGE))
+
+
+def test_a_skipped_write_is_owed_until_its_successor_has_landed(consistency):
+    bench = Writers(consistency, max_lagging=0)
+    drive, offset = bench.locate(0)
+    bench.pause(12)
+    bench.do(bench.volume.fail(bench.uuid_of(drive)))
+    bench.write(0, b"0" * PAGE)
+    drive.extra_seconds = lambda op: 0.1 * (op.kind is Kind.WRITE and op.offset == offset)
+    bench.do(bench.volume.readd(bench.uuid_of(drive)))
+    bench.loop.run_until(lambda: any(op.kind is Kind.WRITE and op.offset == offset for op in drive.in_flight))
+    bench.write(0, b"1" * PAGE, fua=True)
+    member = next(m for m in bench.volume._array.roster.members if m.path == drive.path)
+    bench.loop.run_until(lambda: not member.copying)
+    for other in bench.drives:
+        other.latency = 0.00001
+    bench.volume.write(512, payload(b"2" * 512), False, lambda _: None)
+    for _ in range(20):
+        bench.pause(0.01)
+        assert bench.read(0, 512) == b"1" * 512

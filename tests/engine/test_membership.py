@@ -381,3 +381,34 @@ def test_a_rebuild_stuck_on_a_hung_member_leaves_reads_their_hedges():
     began = bench.loop.now
     bench.read(bench.geometry.size_bytes - bench.geometry.stripe_bytes * 8)
     assert bench.loop.now - began < 1
+
+
+def test_a_copy_that_fails_after_a_halt_is_not_taken_for_done():
+    bench = Bench(small_geometry(rows=32 * KIB)).start()
+    data = bench.fill()
+    old, offset = bench.locate(0)
+    bench.do(bench.volume.fail(bench.uuid_of(old)))
+    new = bench.new_drive()
+    new.extra_seconds = lambda op: 0.1 * (op.offset == offset)
+    bench.do(bench.volume.add(bench.port(new)))
+    bench.loop.run_until(lambda: any(op.offset == offset for op in new.in_flight))
+    for drive in *bench.drives[2:5], new:
+        drive.dead = True
+    with pytest.raises(OSError):
+        bench.read(16 * KIB, 48 * KIB)
+    bench.pause(0.2)
+    new.dead = False
+    with suppress(OSError):
+        assert bench.read(0, PAGE) == data[:PAGE]
+    assert bench.volume.status().state == "failed"
+
+
+def test_an_unplugged_member_is_absent_and_not_failed(bench):
+    bench.do(bench.volume.add(bench.port(spare := bench.new_drive())))
+    bench.volume.unplugged(bench.uuid_of(2))
+    rewrite(bench)
+    assert (bench.member(2).state, bench.member(spare).state) == ("missing", "spare")
+    bench.do(bench.volume.add(bench.port(bench.drives[2])))
+    assert bench.wait().state == "clean"
+    bench.stop()
+    assert bench.start(without=(0, 1)).read() == bench.data

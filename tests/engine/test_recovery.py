@@ -4,8 +4,9 @@ import pytest
 
 from tests.simulator.bench import KIB, Bench, payload, small_geometry
 from tests.simulator.drive import PAGE
+from toleraid.drives import Kind
 from toleraid.engine import ArrayError
-from toleraid.ondisk import SUPERBLOCK_OFFSETS
+from toleraid.ondisk import SUPERBLOCK_OFFSETS, Geometry, Layout, bitmap
 
 
 def torn_bitmap_array():
@@ -205,3 +206,14 @@ def test_read_only_rescues_what_members_that_are_behind_did_not_miss(bench):
     assert bench.read(missed) == bench.data[missed:]
     with pytest.raises(OSError):
         bench.read(0, PAGE)
+
+
+def test_the_largest_members_start_their_first_sync():
+    bench = Bench(Geometry.plan(3, 1, 64 * KIB, Layout.ROTATING, 1 << 50), "bitmap")
+    geometry = bench.geometry
+    for drive in bench.drives:
+        blank = bitmap.encode(bytes(geometry.zones), bench.uuid, geometry.zone_bitmap_offset)
+        drive.write(geometry.zone_bitmap_offset, blank)
+        drive.extra_seconds = lambda op: 20 * (op.kind is Kind.UNMAP)
+    bench.start().pause(1)
+    assert bench.volume.status().progress.work == "initialise"

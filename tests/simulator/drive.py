@@ -22,6 +22,7 @@ class Drive:
         self.writes = 0
         self.latency = 0.001
         self.stall_chance = 0.0
+        self.extra_seconds = lambda op: 0
         self.dead = self.hung = self.full = False
         self.can_unmap = True
         self.bad = set()
@@ -161,6 +162,7 @@ class Port(Device):
         seconds = drive.latency * (0.5 + drive.rng.random())
         if drive.rng.random() < drive.stall_chance:
             seconds *= 30
+        seconds += drive.extra_seconds(op)
         self.loop.call_later(seconds, partial(self._complete, op, completed, writes_at_start))
 
     def _complete(self, op, completed, writes_at_start):

@@ -3,6 +3,7 @@
 from ._pool import Pool
 from .device import ZEROS, Completion, Device, Handle, Kind, Op
 from .emulated import Behaviour, EmulatedDevice, Pattern
+from .latencies import LATENCY_BOUNDS_SECONDS, Latencies, latencies_by_kind
 from .loop import Callback, Loop, SystemLoop, Timer, VirtualLoop
 from .opening import DriveError, open_drive
 from .overlay import OverlayDevice
@@ -11,6 +12,7 @@ from .ring import RingLoop
 from .threads import ThreadLoop
 
 __all__ = [
+    "LATENCY_BOUNDS_SECONDS",
     "ZEROS",
     "Behaviour",
     "Callback",
@@ -20,6 +22,7 @@ __all__ = [
     "EmulatedDevice",
     "Handle",
     "Kind",
+    "Latencies",
     "Loop",
     "MemberQueue",
     "Op",
@@ -33,5 +36,6 @@ __all__ = [
     "ThreadLoop",
     "Timer",
     "VirtualLoop",
+    "latencies_by_kind",
     "open_drive",
 ]

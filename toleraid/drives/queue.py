@@ -11,6 +11,7 @@ from enum import Enum, auto
 from typing import Any, Protocol
 
 from .device import Device, Kind, Op
+from .latencies import latencies_by_kind
 from .loop import Loop
 
 
@@ -23,6 +24,7 @@ class Priority(Enum):
 
 
 _FOREGROUND, _BACKGROUND = Priority.FOREGROUND, Priority.BACKGROUND
+_READ, _FLUSH = Kind.READ, Kind.FLUSH
 
 
 class SubRequest(Op):
@@ -63,6 +65,9 @@ class MemberQueue:
         self.outstanding = 0
         """Waiting here or held by the drive."""
         self.watcher: Watcher | None = None
+        self.latencies = latencies_by_kind()
+        """The time that operations spent at the drive."""
+        self._reads, self._writes, self._flushes = self.latencies.values()
         self._loop = loop
         self._foreground: OrderedDict[SubRequest, None] = OrderedDict()
         self._background: OrderedDict[SubRequest, None] = OrderedDict()
@@ -78,6 +83,12 @@ class MemberQueue:
     def longest_wait(self) -> float:
         """Seconds for which the drive has held its oldest operation."""
         return self._loop.now - next(iter(self._started_at.values()), self._loop.now)
+
+    def held_since(self, request: SubRequest) -> float | None:
+        return self._started_at.get(request)
+
+    def oldest_in_background(self) -> SubRequest | None:
+        return next((request for request in self._started_at if request.priority is _BACKGROUND), None)
 
     def submit(self, request: SubRequest) -> None:
         if self._shut:
@@ -150,9 +161,11 @@ class MemberQueue:
             self.device.start(request, self._completed)
 
     def _completed(self, request: Any, error: int) -> None:
+        started_at, now, kind = self._started_at.pop(request), self._loop.now, request.kind
         if self.watcher:
-            self.watcher.served(request, error, self._started_at[request], self._loop.now)
-        del self._started_at[request]
+            self.watcher.served(request, error, started_at, now)
+        latencies = self._reads if kind is _READ else self._flushes if kind is _FLUSH else self._writes
+        latencies.record(now - started_at, request.length)
         self.outstanding -= 1
         if request.priority is _BACKGROUND:
             self._background_in_flight -= 1

@@ -105,6 +105,14 @@ class Array:
     def running(self) -> bool:
         return not self.stopping and not self.roster.halted
 
+    def configure(self, settings: Settings) -> None:
+        old, self.settings = self.settings, settings
+        self.hedging.configure(settings.reads)
+        self.lagging.configure()
+        if settings.background_bytes_per_second != old.background_bytes_per_second:
+            self.background.think_again()
+        self.changed.notify()
+
     def may_reconstruct(self, start: int, end: int) -> bool:
         return not self.roster.halted and (self.forced or not self.resync.doubts(start, end))
 

@@ -136,6 +136,7 @@ def _refuse_halves(state: Superblock, found: Mapping[str, Superblock]) -> None:
         path
         for path, own in found.items()
         if not state.entry(own.member)
+        and own.member in _current(own)
         and len(_current(own)) <= state.geometry.parity
         and _current(own).isdisjoint(_current(state))
     }

@@ -34,13 +34,16 @@ class Background:
     def progress(self) -> Progress | None:
         return self._sweep.progress() if self._sweep else None
 
+    def think_again(self) -> None:
+        self._settled_at_version, self._think_again = -1, True
+        self._array.changed.notify()
+
     async def settle(self) -> None:
         """Tries postponed work once more, and returns when nothing but a scrub is left that can be done."""
         array = self._array
         if self.postponed or any(member.stale for member in array.roster.serving):
             self.postponed.clear()
-            self._settled_at_version, self._think_again = -1, True
-            array.changed.notify()
+            self.think_again()
         await array.changed.until(
             lambda: self._settled_at_version == array.roster.version or not array.running
         )

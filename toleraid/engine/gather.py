@@ -313,12 +313,15 @@ class Gather:
             widening.extra_bytes += end - start
         if len(shards) < k and not self._ask_directly():
             self._finish(False)
-        elif chosen and not widening.hedged and (slow or hedging.extra_at_once or self._avoids_a_member()):
-            widening.hedged = True
-            array.counters.hedges += 1
-
-    def _avoids_a_member(self) -> bool:
-        return any(m.pace.suspect for slot, _, _ in self.wants for m in self.array.roster.writers[slot][:1])
+        elif chosen and not widening.hedged:
+            wanted_from = [m for slot, _, _ in self.wants for m in array.roster.writers[slot][:1]]
+            avoided = [
+                m for m in wanted_from if m.slot in slow or (m.pace.suspect and hedging.around_suspects)
+            ]
+            for member in avoided:
+                member.hedges += 1
+            widening.hedged = bool(slow or avoided or hedging.extra_at_once)
+            array.counters.hedges += widening.hedged
 
     def _decode_if_possible(self, widening: _Widening) -> bool:
         array, start, end = self.array, widening.start, widening.end

@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import errno
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -31,6 +31,7 @@ _RACES_TO_WIN = 3
 _FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 0.1, 5.0
 _RETRY_FULL_SECONDS = 10.0
 _ACQUITTED_SECONDS = 0.5
+_NEEDED_SECONDS = 2.0
 # A member that lags again soon after returning stays out twice as long as the last time.
 _FIRST_HOLD_SECONDS, _LONGEST_HOLD_SECONDS, _FORGIVEN_SECONDS = 1.0, 300.0, 600.0
 _SETTLE_SECONDS = 15.0
@@ -41,11 +42,16 @@ class Lagging:
         self.clients_waiting = 0
         """Writes and flushes under way. Redundancy is never spent for background work alone."""
         self._array = array
-        self._lateness = WriteLateness(array.settings.lag_threshold, array.settings.lag_after_seconds)
         self._watching = False
         self._acquitted_until: dict[Member, float] = {}
         self._holds: dict[Member, tuple[float, float]] = {}  # How long, and when it began.
         self._hurried_at = float("-inf")
+        self.configure()
+
+    def configure(self) -> None:
+        self._lateness = WriteLateness(
+            self._array.settings.lag_threshold, self._array.settings.lag_after_seconds
+        )
 
     def submit(self, member: Member, write: SubRequest) -> None:
         """Every write and flush of an attached member goes through here, to be timed."""
@@ -99,12 +105,26 @@ class Lagging:
         self._watching = False
 
     def _is_suspect(self, member: Member) -> bool:
-        now, pace = self._array.loop.now, member.write_pace
+        now = self._array.loop.now
         if member.queue is None or now < self._acquitted_until.get(member, now):
             return False
-        # A hung read counts too: a scrub or rebuild that waits for it holds rows that a write may need.
-        hung = member.queue.longest_wait() > self._array.settings.lag_after_seconds
-        return hung or self._lateness.limps(pace) or self._lateness.stuck(pace, now) is not None
+        return self._lateness.limps(member.write_pace) or self._stuck(member) is not None
+
+    def _stuck(self, member: Member) -> Hashable | None:
+        """An operation that keeps clients waiting by itself, unless enough peers wait likewise."""
+        array, queue, pace, now = self._array, member.queue, member.write_pace, self._array.loop.now
+        if queue is None:
+            return None
+        if (stuck := self._lateness.stuck(pace, now)) is not None:
+            began = pace.pending[stuck][0]
+        elif (stuck := queue.oldest_in_background()) and array.locks.keep_a_writer_waiting():
+            began = queue.held_since(stuck) or now  # A scrub or rebuild holds its rows meanwhile.
+        else:
+            return None
+        peers = [(peer.write_pace, peer.queue) for peer in array.roster.serving if peer is not member]
+        sharing = sum(self._lateness.shares_stall(p, q.longest_wait(), began, now) for p, q in peers if q)
+        overdue = now - began > array.settings.lag_after_seconds
+        return stuck if overdue and sharing < array.geometry.parity else None
 
     def _may_lag(self, member: Member) -> bool:
         array, roster = self._array, self._array.roster
@@ -114,15 +134,17 @@ class Lagging:
             if other is not member
         )
         parities_left = roster.parities_without(member) if member.is_current else roster.redundancy
+        if not member.is_current and member.queue and member.queue.longest_wait() > _NEEDED_SECONDS:
+            parities_left = 1  # However badly its rebuild is needed, that is not progressing.
         return others < array.settings.max_lagging and parities_left >= 1 and not array.resync.pending
 
     async def _try(self, member: Member) -> None:
         array, queue = self._array, member.queue
         assert queue
-        stuck = self._lateness.stuck(member.write_pace, array.loop.now)
+        stuck = self._stuck(member)
         in_time = await self._race(member, queue, self._lateness.seconds_to_lose)
         self._acquitted_until[member] = array.loop.now + (_ACQUITTED_SECONDS if in_time else 0)
-        guilty = not in_time or stuck in member.write_pace.pending
+        guilty = not in_time or (stuck is not None and self._stuck(member) is stuck)
         member.write_pace.late_seconds = 0.0
         if (
             guilty
@@ -173,7 +195,7 @@ class Lagging:
             return array.running and member.aside is not None and member.left_at == left_at
 
         def urgent() -> bool:
-            return member.aside == "slow" and array.roster.redundancy < 1
+            return member.aside == "slow" and (array.roster.redundancy < 1 or not array.settings.max_lagging)
 
         hold = self._hold_seconds(member) if member.aside == "slow" else _RETRY_FULL_SECONDS
         while still_out() and array.loop.now < left_at + hold and self._hurried_at < left_at and not urgent():

@@ -99,6 +99,9 @@ class RangeLocks:
             elif not bucket.exclusive and not bucket.shared:
                 del self._buckets[hold.bucket]
 
+    def keep_a_writer_waiting(self) -> bool:
+        return any(hold.exclusive for bucket in self._buckets.values() for hold in bucket.queue)
+
     def unchanged_since(self, changes: int, hold: Hold) -> bool:
         """True only if no write to these rows was under way at any time since `changes` was noted."""
         return self._last_change[hold.bucket % _HISTORY] <= changes

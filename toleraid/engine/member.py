@@ -53,6 +53,7 @@ class Member:
         self.flushes: Rounds | None = None
         self.pace = Pace()
         self.write_pace = WritePace()
+        self.hedges = 0
         self.read_errors = 0
         self.repaired_sectors = 0
 
@@ -62,6 +63,10 @@ class Member:
     @property
     def is_current(self) -> bool:
         return self.standing is Standing.CURRENT
+
+    @property
+    def is_being_built(self) -> bool:
+        return self.valid_bytes < self._geometry.data_bytes and bool(self.queue or self.aside)
 
     def has_caught_up(self, start: int, end: int) -> bool:
         return self.missing is None or not any_in(self.missing, 1, start, end, self._geometry.region_bytes)
@@ -94,7 +99,8 @@ class Member:
         if self.missing is None or self.valid_bytes == self._geometry.data_bytes:
             return self.valid_bytes
         first = self.missing.find(1, self.valid_bytes // self._geometry.region_bytes)
-        return self._geometry.data_bytes if first < 0 else first * self._geometry.region_bytes
+        # Short of the end until it is promoted, which tells a new member from one that returns.
+        return (len(self.missing) - 1 if first < 0 else first) * self._geometry.region_bytes
 
     def entry(self, journal_tail: int) -> MemberEntry:
         seen = self.seen_epoch, self.seen_generation
@@ -112,6 +118,7 @@ class Member:
             slow=self.aside == "slow" or (self.queue is not None and self.pace.suspect),
             read_errors=self.read_errors,
             repaired_sectors=self.repaired_sectors,
+            hedges=self.hedges,
             stale_bytes=self.stale.total,
         )
 

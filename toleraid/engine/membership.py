@@ -1,26 +1,31 @@
 """Members joining and leaving: the operator's commands, spares, and promotion after a rebuild.
 
 A slot may have several members at once. Each takes the slot's writes, at most one is current, and
-the first of the others to hold everything takes its place.
+another takes its place once it holds everything. A replacement, once begun, goes on even if the old
+member catches up first.
 """
 
 from __future__ import annotations
 
+import os
+from dataclasses import replace
 from typing import TYPE_CHECKING
 from uuid import UUID
 
-from toleraid.drives import ZEROS, Kind, MemberQueue, Priority
+from toleraid.drives import Kind, MemberQueue, Priority
 from toleraid.ondisk import MAX_MEMBERS, SUPERBLOCK_OFFSETS, SUPERBLOCK_SLOT_BYTES, MemberEntry, Standing
 
 from .assembly import Found, is_old_copy, valid_bytes, went_its_own_way
 from .member import Member
 from .rebuild import heal_stale
 from .reports import ArrayError
-from .tasks import together
+from .tasks import sleep, together
 from .transfers import perform
 
 if TYPE_CHECKING:
     from .array import Array
+
+_ERASE_SECONDS = 5.0
 
 
 class Membership:
@@ -54,6 +59,19 @@ class Membership:
         array.roster.fail(member, "was taken out by the operator", by_operator=True)
         await array.superblocks.commit()
 
+    def unplugged(self, member: Member) -> None:
+        array = self._array
+        if member.queue is not None or member.aside:
+            array.roster.fail(member, "was unplugged", standing=Standing.BEHIND)
+        elif member.standing is Standing.FAILED and member.pardonable and array.running:
+            # Its errors reached us before the news did.
+            member.standing, member.reason = Standing.BEHIND, "was unplugged"
+            array.roster.changed()
+            array.superblocks.demand()
+            array.report("warning", f"{member} was unplugged. It catches up if it returns.")
+        if member.drive:
+            array.release(member.drive)
+
     async def remove(self, member: Member) -> None:
         if member.queue is not None and member.slot is not None:
             raise ArrayError(f"{member} is serving. Nothing was changed; `fail` or `replace` it first.")
@@ -85,18 +103,32 @@ class Membership:
     async def add_spare(self, queue: MemberQueue) -> Member:
         array = self._array
         self._check_size(queue)
-        if not (free := set(range(MAX_MEMBERS)) - {member.number for member in array.roster.members}):
-            raise ArrayError(f"The array already lists {MAX_MEMBERS} drives. Remove a spare or a failed one.")
         uuid = UUID(int=array.rng.getrandbits(128), version=4)
-        member = Member(MemberEntry(uuid, min(free), None, Standing.SPARE, 0, 0, 0, 0, ""), array.geometry)
+        # Apart from any commit, which it could hold up, and with a rank that speaks for nobody.
+        latest = array.superblocks.latest
+        own = replace(
+            latest,
+            member=uuid,
+            members=(self._spare_entry(uuid),),
+            stale=(),
+            promised_epoch=0,
+            epoch=0,
+            generation=0,
+        )
+        if error := await self._overwrite_superblocks(
+            queue, own.encode(), array.settings.member_timeout_seconds
+        ):
+            raise ArrayError(
+                f"{queue.device.path} could not be written ({os.strerror(error)}), and was not added. "
+                "The array is as it was."
+            )
+        array.roster.check()
+        member = Member(self._spare_entry(uuid), array.geometry)
         array.roster.members.append(member)
         array.roster.attach(member, queue)
         await array.superblocks.commit()
-        if member.queue is None:
-            await self._dismiss([member], erase=False)
-            raise ArrayError(
-                f"{member.path} {member.reason or 'was removed'}, and was not added. The array is as it was."
-            )
+        if member not in array.roster.members:
+            raise ArrayError(f"{member.path} was removed meanwhile, and was not added.")
         array.on_members_changed()
         return member
 
@@ -118,7 +150,7 @@ class Membership:
 
     async def assign(self, spare: Member, slot: int) -> None:
         assert spare.queue
-        spare.slot, spare.standing, spare.valid_bytes = slot, Standing.BEHIND, 0
+        spare.slot, spare.standing, spare.valid_bytes, spare.next_copy = slot, Standing.BEHIND, 0, None
         self._array.roster.attach(spare, spare.queue)
         self._announce(f"{spare} is being rebuilt.")
         await self._array.superblocks.commit()
@@ -159,7 +191,9 @@ class Membership:
         if member.missing is not missing or list(member.stale) != stale:
             return True
         member.lagged = False
-        others = [other for other in roster.in_slot(member.slot) if other is not member]
+        others = [
+            other for other in roster.in_slot(member.slot) if other is not member and not other.is_being_built
+        ]
         member.standing, member.missing, member.valid_bytes = (
             Standing.CURRENT,
             None,
@@ -175,7 +209,7 @@ class Membership:
     async def _dismiss(self, members: list[Member], erase: bool) -> None:
         array = self._array
         members = [member for member in members if member in array.roster.members]  # Commands can race.
-        answering = [member.queue for member in members if member.queue is not None]
+        answering = [member.drive for member in members if member.queue or member.aside]
         for member in members:
             array.roster.detach(member)
             array.roster.members.remove(member)
@@ -192,12 +226,26 @@ class Membership:
 
     async def _erase(self, queue: MemberQueue) -> None:
         """So that a replaced drive is never taken for a member. It is worth no long wait."""
-        loop, zeros = self._array.loop, [ZEROS[:SUPERBLOCK_SLOT_BYTES]]
-        timer = loop.call_later(self._array.settings.member_timeout_seconds, queue.shut)
-        if queue.reopen():
-            for offset in SUPERBLOCK_OFFSETS:
-                await perform(loop, queue, Kind.DURABLE_WRITE, offset, zeros, Priority.URGENT)
+        loop = self._array.loop
+        deadline = loop.now + _ERASE_SECONDS
+        while not queue.reopen() and loop.now < deadline:
+            await sleep(loop, _ERASE_SECONDS / 100)
+        await self._overwrite_superblocks(queue, bytes(SUPERBLOCK_SLOT_BYTES), _ERASE_SECONDS)
+
+    async def _overwrite_superblocks(self, queue: MemberQueue, contents: bytes, patience: float) -> int:
+        loop, buffers = self._array.loop, [self._array.transfers.aligned(contents)]
+        timer = loop.call_later(patience, queue.shut)
+        errors = [
+            await perform(loop, queue, Kind.DURABLE_WRITE, at, buffers, Priority.URGENT)
+            for at in SUPERBLOCK_OFFSETS
+        ]
         timer.cancel()
+        return max(errors)
+
+    def _spare_entry(self, uuid: UUID) -> MemberEntry:
+        if not (free := set(range(MAX_MEMBERS)) - {member.number for member in self._array.roster.members}):
+            raise ArrayError(f"The array already lists {MAX_MEMBERS} drives. Remove a spare or a failed one.")
+        return MemberEntry(uuid, min(free), None, Standing.SPARE, 0, 0, 0, 0, "")
 
     def _check_size(self, queue: MemberQueue) -> None:
         device, needed = queue.device, self._array.geometry.member_bytes

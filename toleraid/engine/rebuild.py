@@ -114,6 +114,7 @@ async def _copy(array: Array, members: Sequence[Member], start: int, end: int) -
         await writing
         for member in members:
             member.copying.remove((start, end))
+        array.roster.check()  # After a halt, a member that fails a write is not detached.
     for half in halves:
         await _copy(array, members, *half)
 

@@ -30,6 +30,8 @@ class MemberStatus:
     slow: bool = False
     read_errors: int = 0
     repaired_sectors: int = 0
+    hedges: int = 0
+    """Reads that went to other members because this one was late or suspect."""
     stale_bytes: int = 0
     """Rows it should hold and does not, because they could not be rebuilt or written."""
 

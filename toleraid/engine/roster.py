@@ -89,19 +89,22 @@ class Roster:
         if member.queue is not None:
             self.fail(member, reason)
 
-    def fail(self, member: Member, reason: str, *, by_operator: bool = False) -> None:
+    def fail(
+        self, member: Member, reason: str, *, standing: Standing = Standing.FAILED, by_operator: bool = False
+    ) -> None:
         """Goes on without it. No write proceeds until the others have recorded that."""
         self.detach(member)
         member.reason, member.pardonable = reason, not by_operator
         if member.slot is not None:
-            member.standing = Standing.FAILED
+            member.standing = standing
         self.changed()
         if self.redundancy < 0:
             lost = "; ".join(f"{m} {m.reason}" for m in self.members if m.reason and m.slot is not None)
             self.halt(errno.EIO, f"Too many members are gone: {lost}.")
         else:
+            failed = ", and is failed" if standing is Standing.FAILED else ""
             left = f"{self.redundancy} more can be lost"
-            self._array.report("error", f"{member} {reason}, and is failed. Data is safe; {left}.")
+            self._array.report("error", f"{member} {reason}{failed}. Data is safe; {left}.")
             self._array.superblocks.demand()
 
     def set_aside(self, member: Member, cause: Literal["slow", "full"]) -> None:

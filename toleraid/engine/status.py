@@ -87,6 +87,8 @@ def _state(array: Array) -> ArrayState:
 def _reduced_redundancy_bytes(array: Array) -> int:
     """By region, so it errs on the high side."""
     geometry, roster = array.geometry, array.roster
+    if all(roster.whole) and not array.resync.pending:
+        return 0
     everywhere = as_number(b"\1" * geometry.regions)
 
     def lacks(member: Member) -> int:

@@ -97,10 +97,7 @@ class Superblocks:
             await self._repeat_latest()
         state = self._compose()
         self.activated = True
-        # A spare is written once: it need not spin, and cannot hold anyone up.
-        await self._write(
-            state, [m for m in array.roster.members if m.slot is not None or m.next_copy is None]
-        )
+        await self._write(state, array.roster.serving)  # Not the spares, which need not spin.
         array.roster.check()
         self._last_complete = state
 

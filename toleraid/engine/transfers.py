@@ -157,7 +157,6 @@ class Transfers:
 
 def _clear_of_copies(member: Member, extent: Extent) -> list[Extent]:
     """The parts that can be written now. The rebuild is told of the rest, so that no client waits for it."""
-    member.skipped.discard(extent.start, extent.end)
     clear = RangeSet()
     clear.add(extent.start, extent.end)
     for start, end in member.copying:
@@ -205,6 +204,8 @@ class _RowWrites(Future[list[Refusal]]):
         write.member.writes_ended += 1
         if error and write.member.queue is not None:
             self._on_error(write, error)
+        elif write.member.skipped and write.priority is Priority.FOREGROUND:
+            write.member.skipped.discard(write.extent.start, write.extent.end)  # Only now that it has landed.
         self._one_ended()
 
     def _on_error(self, write: _RowWrite, error: int) -> None:

@@ -7,11 +7,12 @@ enough of them answer, starts a new run on them by the same recovery as after a 
 import errno
 from collections.abc import Awaitable, Callable, Coroutine, Sequence
 from dataclasses import replace
+from functools import partial
 from random import Random
 from typing import Any, TypeVar
 from uuid import UUID
 
-from toleraid.drives import Callback, Device, Loop, MemberQueue, OverlayDevice, Pool
+from toleraid.drives import Callback, Device, Loop, MemberQueue, OverlayDevice, Pool, latencies_by_kind
 from toleraid.ondisk import Standing
 from toleraid.policy import ReadSettings
 
@@ -54,6 +55,9 @@ class Volume:
             MemberQueue(loop, OverlayDevice(loop, d) if settings.read_only else d) for d in devices
         ]
         self._latecomers: list[MemberQueue] = []
+        self._latencies = latencies_by_kind()
+        self._read_latencies = self._latencies["read"]
+        self._request_errors = 0
         self._array: Array
         self._stopping = False
         self._resuming = False
@@ -103,23 +107,36 @@ class Volume:
     def read(self, offset: int, length: int, done: reads.ReadDone) -> None:
         self._counters.reads += 1
         self._counters.read_bytes += length
-        reads.read(self._array, offset, length, done)
+        reads.read(self._array, offset, length, partial(self._on_read, self._loop.now, length, done))
 
     def write(self, offset: int, payload: memoryview, fua: bool, done: Done) -> None:
         self._counters.write_bytes += len(payload)
-        spawn(self._change(writes.write(self._array, offset, len(payload), payload), fua, done))
+        spawn(self._change(writes.write(self._array, offset, len(payload), payload), len(payload), fua, done))
 
     def zero(self, offset: int, length: int, fua: bool, may_unmap: bool, done: Done) -> None:
-        spawn(self._change(writes.zero(self._array, offset, length, may_unmap), fua, done))
+        spawn(self._change(writes.zero(self._array, offset, length, may_unmap), 0, fua, done))
 
     def trim(self, offset: int, length: int, fua: bool, done: Done) -> None:
-        spawn(self._change(writes.trim(self._array, offset, length), fua, done))
+        spawn(self._change(writes.trim(self._array, offset, length), 0, fua, done))
 
     def flush(self, done: Done) -> None:
         spawn(self._flush(done))
 
-    async def _change(self, work: Coroutine[Any, Any, int], fua: bool, done: Done) -> None:
-        array = self._array
+    def _on_read(
+        self, began: float, length: int, done: reads.ReadDone, error: int, views: Sequence[memoryview]
+    ) -> None:
+        self._read_latencies.record(self._loop.now - began, length)
+        if error:
+            self._request_errors += 1
+        done(error, views)
+
+    def _answer(self, kind: str, began: float, length: int, done: Done, error: int) -> None:
+        self._latencies[kind].record(self._loop.now - began, length)
+        self._request_errors += error != 0
+        done(error)
+
+    async def _change(self, work: Coroutine[Any, Any, int], length: int, fua: bool, done: Done) -> None:
+        array, began = self._array, self._loop.now
         self._counters.writes += 1
         array.lagging.client_waits()
         try:
@@ -131,30 +148,50 @@ class Volume:
             error = array.roster.halted
         array.lagging.clients_waiting -= 1
         self._writes_acknowledged += not error and not fua and not array.journaling
-        done(error)
+        self._answer("write", began, length, done, error)
 
     async def _flush(self, done: Done) -> None:
-        array, acknowledged = self._array, self._writes_acknowledged
+        array, began, acknowledged = self._array, self._loop.now, self._writes_acknowledged
         array.lagging.client_waits()
         try:
             await writes.flush(array)
+            self._writes_flushed = max(self._writes_flushed, acknowledged)
+            error, self._writes_in_doubt = errno.EIO if self._writes_in_doubt else 0, False
         except Halted:
-            done(array.roster.halted)
-            return
-        finally:
-            array.lagging.clients_waiting -= 1
-        self._writes_flushed = max(self._writes_flushed, acknowledged)
-        in_doubt, self._writes_in_doubt = self._writes_in_doubt, False
-        done(errno.EIO if in_doubt else 0)
+            error = array.roster.halted
+        array.lagging.clients_waiting -= 1
+        self._answer("flush", began, 0, done, error)
 
     # Commands. Each raises ArrayError.
 
     def status(self) -> Status:
         return running_status(self._array)
 
+    def snapshot(self) -> dict[str, Any]:
+        """`status` with latencies and queues. It shares objects with the engine, so encode it at once."""
+        status, drives = self.status(), {str(m.uuid): m.drive for m in self._array.roster.members}
+        members = []
+        for member in status.members:
+            drive = drives.get(member.uuid or "")
+            queued = {"waiting": 0, "in_flight": 0, "latencies": {}}
+            if drive in self._drives:
+                assert drive
+                waiting = drive.outstanding - drive.in_flight
+                queued = {"waiting": waiting, "in_flight": drive.in_flight, "latencies": drive.latencies}
+            members.append(vars(member) | queued)
+        return vars(status) | {
+            "members": members,
+            "latencies": self._latencies,
+            "request_errors": self._request_errors,
+        }
+
     def set_reads(self, settings: ReadSettings) -> None:
-        self._around.settings = replace(self._around.settings, reads=settings)
-        self._array.hedging.configure(settings)
+        self.configure(replace(self._around.settings, reads=settings))
+
+    def configure(self, settings: Settings) -> None:
+        """Applies all but `read_only` and `force`, which are matters for a start."""
+        self._around.settings = replace(settings, read_only=self.read_only, force=False)
+        self._array.configure(self._around.settings)
         for queue in self._drives:
             queue.watcher = None  # The `cost` policy sets its own, and no other should pay for them.
 
@@ -171,6 +208,11 @@ class Volume:
 
     async def fail(self, member: UUID) -> None:
         await self._command(lambda array: array.membership.fail(self._member(member)))
+
+    def unplugged(self, member: UUID) -> None:
+        """Its drive is gone from the machine. It counts as absent, so it may come back."""
+        if known := self._array.membership.find(member):
+            self._array.membership.unplugged(known)
 
     async def remove(self, member: UUID) -> None:
         await self._command(lambda array: array.membership.remove(self._member(member)))

@@ -15,7 +15,7 @@ _FLOOR_SECONDS = 0.001
 class WritePace:
     """How one member's writes and flushes have been going."""
 
-    __slots__ = ("pending", "late_seconds", "last_late_end")
+    __slots__ = ("pending", "late_seconds", "last_late_end", "last_late_seconds")
 
     def __init__(self) -> None:
         self.pending: dict[Hashable, tuple[float, float]] = {}
@@ -23,6 +23,7 @@ class WritePace:
         self.late_seconds = 0.0
         """Time spent in late operations since the last timely one."""
         self.last_late_end = float("-inf")
+        self.last_late_seconds = 0.0
 
 
 class WriteLateness:
@@ -46,7 +47,7 @@ class WriteLateness:
         self._typical[kind].record(length, ahead, now - began)
         if now - began > allowed:
             pace.late_seconds += now - max(began, pace.last_late_end)
-            pace.last_late_end = now
+            pace.last_late_end, pace.last_late_seconds = now, now - began
         else:
             pace.late_seconds = 0.0
 
@@ -58,6 +59,11 @@ class WriteLateness:
             if now - began > allowed:
                 return key
         return None
+
+    def shares_stall(self, peer: WritePace, peer_holds_seconds: float, began: float, now: float) -> bool:
+        """Whether a peer has had a comparable wait since one that `began` on another member."""
+        ended = peer.last_late_seconds if peer.last_late_end > began else 0.0
+        return max(ended, peer_holds_seconds) * self._threshold > now - began
 
     def limps(self, pace: WritePace) -> bool:
         return pace.late_seconds >= self._patience_seconds

@@ -1,6 +1,6 @@
 """What an operation of some size usually takes, pooled over all members."""
 
-_SIZE_CLASSES = 14  # 4 KiB to 32 MiB, by powers of two.
+_SIZE_CLASSES = 19  # 4 KiB to 1 GiB, by powers of two.
 _WINDOW, _REFRESH_EVERY = 64, 16
 _UNMEASURED_SECONDS = 0.025
 
