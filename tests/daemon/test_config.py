@@ -110,8 +110,9 @@ def test_a_mistake_is_named(load, location, text, saying):
 
 
 def test_omitted_members_and_uuid(load):
-    with pytest.raises(OperatorError, match="cannot ask udev"):
-        load(f'[array]\nuuid = "{ARRAY}"', head="")
+    assert load(f'[array]\nuuid = "{ARRAY}"', head="").array.members is None
+    with pytest.raises(OperatorError, match="members is empty"):
+        load(f'[array]\nuuid = "{ARRAY}"\nmembers = []', head="")
     with pytest.raises(OperatorError, match=r"array\.uuid is missing"):
         load('[array]\nmembers = ["x"]', head="")
 

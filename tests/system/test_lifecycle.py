@@ -115,11 +115,24 @@ def test_an_orphaned_engine_drains_and_stops(array):
         assert_holds(array, data)
 
 
-def test_serve_exits_1_when_the_engine_dies(array):
+def test_a_dead_engine_is_replaced_and_loses_no_acknowledged_write(array):
+    with array.serving():
+        with array.client() as client:
+            client.write(0, data := b"never flushed" * 10000)
+        first = array.status()["daemon"]["engine_pid"]
+        os.kill(first, signal.SIGKILL)
+        eventually(lambda: has_ended(first))
+        assert_holds(array, data)
+        assert array.status()["daemon"]["engine_pid"] != first
+    assert array.log.count("engine process was killed") == 1
+
+
+def test_serve_exits_1_when_the_engine_keeps_dying(array):
     array.start()
-    os.kill(array.status()["daemon"]["engine_pid"], signal.SIGKILL)
+    for crashes in range(1, 7):
+        os.kill(array.status()["daemon"]["engine_pid"], signal.SIGKILL)
+        eventually(lambda crashes=crashes: array.log.count("engine process was killed") == crashes)
     assert array.daemon.wait(PATIENCE_SECONDS) == 1
-    assert "engine process was killed" in array.log
     assert sockets_in(array.folder) == []
 
 
@@ -194,10 +207,13 @@ def test_tcp_on_loopback(array):
         assert int(tool("nbdinfo", "--size", f"nbd://127.0.0.1:{port}")) == array.status()["size_bytes"]
 
 
-def test_a_metrics_address_gets_a_warning_and_the_array_serves(array):
-    with array.serving("--metrics", "127.0.0.1:9633"):
+def test_a_metrics_port_in_use_gets_a_warning_and_the_array_serves(array):
+    with (
+        socket.create_server(("127.0.0.1", 0)) as taken,
+        array.serving("--metrics", f"127.0.0.1:{taken.getsockname()[1]}"),
+    ):
         assert array.status()["state"] == "clean"
-    assert array.log.count("no metrics endpoint") == 1
+    assert array.log.count("served without metrics") == 1
 
 
 def test_bad_control_requests_get_an_error_and_the_array_serves_on(array):

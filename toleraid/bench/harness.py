@@ -111,7 +111,7 @@ class LocalArray:
         assert self.daemon is None
         argv = [
             *module_command("toleraid"),
-            *map(str, ("serve", self.config, "--socket", self.socket, *flags)),
+            *map(str, ("serve", self.config, "--socket", self.socket, "--metrics", "off", *flags)),
         ]
         with self.log_file.open("wb") as log:
             options = {"env": module_environment(), "stdout": log, "stderr": log, **options}

@@ -3,13 +3,17 @@
 import io
 import os
 import sys
+from collections.abc import Iterable
 from importlib import import_module
-from typing import NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
 from toleraid import __version__
 from toleraid.daemon.errors import OperatorError
 from toleraid.daemon.signals import hold_signals
 from toleraid.daemon.text import printable
+
+if TYPE_CHECKING:
+    from typer import Typer
 
 COMMANDS = {
     "demo": "demo",
@@ -22,6 +26,14 @@ COMMANDS = {
     "add": "membership",
     "remove": "membership",
     "replace": "membership",
+    "attach": "attach",
+    "detach": "attach",
+    "top": "top",
+    "check-config": "config",
+    "reload": "config",
+    "doctor": "doctor",
+    "install-units": "install_units",
+    "completion": "completion",
     "examine": "drive",
     "wipe": "drive",
     "emulate": "emulate",
@@ -64,10 +76,14 @@ def _dispatch(words: list[str]) -> None:
             return
         case ["serve", *_]:
             hold_signals()  # Before the slow imports, so that an early SIGTERM is also a clean stop.
-    _run_typer(words)
+    if "_TOLERAID_COMPLETE" in os.environ:
+        from .completion import enable
+
+        enable()
+    build_app(words[:1] if words and words[0] in COMMANDS else COMMANDS)(words, prog_name="toleraid")
 
 
-def _run_typer(words: list[str]) -> None:
+def build_app(names: Iterable[str]) -> "Typer":
     import typer
 
     app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -81,9 +97,9 @@ def _run_typer(words: list[str]) -> None:
         ARRAY is a name, or the path of a .toml file. Start with: toleraid demo
         """
 
-    for name in words[:1] if words and words[0] in COMMANDS else COMMANDS:
-        app.command(name)(getattr(import_module(f"{__name__}.{COMMANDS[name]}"), name))
-    app(words, prog_name="toleraid")
+    for name in names:
+        app.command(name)(getattr(import_module(f"{__name__}.{COMMANDS[name]}"), name.replace("-", "_")))
+    return app
 
 
 def _print_version(wanted: bool) -> None:

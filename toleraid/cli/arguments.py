@@ -10,9 +10,14 @@ import typer
 from toleraid.daemon.errors import UsageError
 from toleraid.daemon.location import absolute
 
+from .completion import array_names
+
 T = TypeVar("T")
 
-Array = Annotated[str, typer.Argument(metavar="ARRAY", help="A name, or the path of a .toml file.")]
+Array = Annotated[
+    str,
+    typer.Argument(metavar="ARRAY", help="A name, or the path of a .toml file.", autocompletion=array_names),
+]
 Drive = Annotated[str, typer.Argument(metavar="DEVICE", help="A block device or regular file.")]
 Member = Annotated[str, typer.Argument(metavar="DEVICE", help="A member's path, last known path or UUID.")]
 Json = Annotated[bool, typer.Option("--json", help="Print only JSON.")]

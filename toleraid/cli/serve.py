@@ -16,7 +16,7 @@ def serve(
         Policy | None, typer.Option(case_sensitive=False, help="When reads use parity.")
     ] = None,
     metrics: Annotated[
-        str | None, typer.Option(metavar="HOST:PORT|off", help="Accepted; this release has no endpoint.")
+        str | None, typer.Option(metavar="HOST:PORT|off", help="Where Prometheus may scrape.")
     ] = None,
     read_only: Annotated[bool, typer.Option("--read-only", help="Never write to a member.")] = False,
     force: Annotated[

@@ -66,17 +66,14 @@ class _Table(BaseModel):
 
 class ArrayTable(_Table):
     uuid: Annotated[UUID, _from_text(str.strip)]
-    members: list[PathText] = []
+    members: list[PathText] | None = None
     read_only: bool = _DEFAULTS.read_only
     force: bool = _DEFAULTS.force
 
     @model_validator(mode="after")
-    def _need_members(self) -> Self:
-        if not self.members:
-            raise ValueError(
-                "members must say where to look, since this release cannot ask udev; "
-                'for instance members = ["/dev/disk/by-id/*"]'
-            )
+    def _need_somewhere_to_look(self) -> Self:
+        if self.members == []:
+            raise ValueError("members is empty; list where to look, or leave the key out to ask udev")
         return self
 
 
@@ -135,11 +132,12 @@ class NbdTable(_Table):
 
 class IoTable(_Table):
     backend: Annotated[Literal["auto", "io_uring", "threads"], _ANY_CASE] = "auto"
+    lock_memory: bool = True
     duration_limit: Count = Field(default=0, ge=0, le=7)
 
 
 class MetricsTable(_Table):
-    listen: Address = None
+    listen: Address = ("127.0.0.1", 9733)
 
 
 class BehaviourTable(_Table):

@@ -3,6 +3,7 @@
 import codecs
 import glob
 import os
+import re
 import stat
 import tempfile
 import tomllib
@@ -27,6 +28,10 @@ _MARKS = {  # UTF-32's little-endian mark begins with UTF-16's.
     codecs.BOM_UTF8: "utf-8",
 }
 
+_SHOUTED_BOOLEAN = re.compile(
+    r"^([ \t]*[\w.]+[ \t]*=[ \t]*)(true|false)(?=[ \t]*(#|$))", re.IGNORECASE | re.MULTILINE
+)
+
 
 class _Saved(NamedTuple):
     """Text with plain newlines, and how its editor saved it."""
@@ -43,8 +48,7 @@ def read_tables(location: Location) -> dict[str, Any]:
         return tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise OperatorError(
-            f"{location.config} is not valid TOML: {error}. Text needs straight quotes, "
-            "and true and false are lower case. Nothing was changed."
+            f"{location.config} is not valid TOML: {error}. Text needs straight quotes. Nothing was changed."
         ) from None
 
 
@@ -120,7 +124,10 @@ def _read(location: Location) -> _Saved:
         line = raw.count(b"\n", 0, error.start) + 1
         raise OperatorError(f"Line {line} of {path} is not {encoding.upper()}. Save it as UTF-8.") from None
     newline = "\r\n" if "\r\n" in text else "\n"
-    return _Saved(text.replace("\r\n", "\n").replace("\r", "\n"), mark, encoding, newline)
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    return _Saved(
+        _SHOUTED_BOOLEAN.sub(lambda found: found[1] + found[2].lower(), text), mark, encoding, newline
+    )
 
 
 def _unmarked_encoding(raw: bytes) -> str:

@@ -18,6 +18,7 @@ from uuid import UUID
 from toleraid.drives import DriveError, Handle, open_drive
 from toleraid.ondisk import NewerFormatError, NoSuperblockError, Superblock, SuperblockError
 
+from . import udev
 from .config import beside_config
 from .errors import OperatorError
 from .extents import Extent, extent
@@ -45,6 +46,12 @@ def expand(location: Location, pattern: str) -> list[str]:
     matches = sorted(str(folder / match) for match in glob.glob(os.path.expanduser(pattern), root_dir=folder))
     literal = str(beside_config(location, pattern))
     return matches or ([literal] if os.path.lexists(literal) else [])
+
+
+def where_to_look(location: Location, patterns: Sequence[str] | None) -> list[str]:
+    if patterns is None:
+        return udev.candidates()
+    return list(dict.fromkeys(path for pattern in patterns for path in expand(location, pattern)))
 
 
 def peek(path: str) -> Superblock:
@@ -87,9 +94,9 @@ def ask_each(
     return {path: answers.setdefault(path, silence) for path in paths}
 
 
-def survey(location: Location, array: UUID, patterns: Sequence[str]) -> Survey:
+def survey(location: Location, array: UUID, patterns: Sequence[str] | None) -> Survey:
     """Raises OperatorError if no member is found, or one is from a newer release."""
-    paths = list(dict.fromkeys(path for pattern in patterns for path in expand(location, pattern)))
+    paths = where_to_look(location, patterns)
     found: dict[str, Superblock] = {}
     remarks: list[str] = []
     seen: list[Extent] = []

@@ -43,6 +43,10 @@ class EngineChannel:
         if idle:
             self._transmit()
 
+    @property
+    def is_backlogged(self) -> bool:
+        return bool(self._unsent)
+
     def report(self, level: Level, message: str) -> None:
         if len(self._unsent) > _LOG_BACKLOG_BYTES:
             self._dropped_lines += 1

@@ -24,11 +24,24 @@ class EngineGoneError(OperatorError):
         super().__init__("The array stopped before it could answer. See the daemon's log.")
 
 
+class EngineCrashError(OperatorError):
+    def __init__(self, how: str) -> None:
+        super().__init__(
+            f"The engine process {how}. Acknowledged writes are on the drives; "
+            "start the array again, and it recovers."
+        )
+        self.how = how
+
+
 class EngineLink:
-    """`on_members` and `on_end` run on the thread that reads the engine, before any later reply."""
+    """The callbacks run on the thread that reads the engine, before any later reply."""
 
     def __init__(
-        self, backend: str, on_members: Callable[[list[Message]], None], on_end: Callable[[], None]
+        self,
+        backend: str,
+        on_members: Callable[[list[Message]], None],
+        on_snapshot: Callable[[Message], None],
+        on_end: Callable[[], None],
     ) -> None:
         self._socket, theirs = socket.socketpair()
         with theirs:
@@ -41,6 +54,7 @@ class EngineLink:
             )
         self.pid = self._process.pid
         self._on_members = on_members
+        self._on_snapshot = on_snapshot
         self._on_end = on_end
         self._tickets = itertools.count()
         self._sending = threading.Lock()
@@ -62,7 +76,7 @@ class EngineLink:
                     line = line[socket.send_fds(self._socket, [line], give) :]
                 if line:
                     self._socket.sendall(line)
-        except ConnectionError:
+        except OSError:  # It has ended, and its socket may be closed.
             answer.put({})
         finally:
             for fd in give:
@@ -84,13 +98,10 @@ class EngineLink:
         self._reader.join()
         with suppress(subprocess.TimeoutExpired):  # The kernel keeps it until a hung drive answers.
             self._process.wait(_EXIT_SECONDS)
+        self._socket.close()
         if self._farewell is None:
             code = self._process.returncode or 0
-            how = f"was killed ({signal.strsignal(-code)})" if code < 0 else "crashed"
-            raise OperatorError(
-                f"The engine process {how}. Acknowledged writes are on the drives; "
-                "start the array again, and it recovers."
-            )
+            raise EngineCrashError(f"was killed ({signal.strsignal(-code)})" if code < 0 else "crashed")
         if self._farewell["error"]:
             raise OperatorError(self._farewell["error"])
 
@@ -111,6 +122,8 @@ class EngineLink:
                 log(message["level"], message["message"])
             case "members":
                 self._on_members(message["members"])
+            case "snapshot":
+                self._on_snapshot(message["snapshot"])
             case "stopped":
                 self._farewell = message
             case _:

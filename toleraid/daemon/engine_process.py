@@ -4,7 +4,6 @@ It stops when the supervisor's end of the socket closes, so being told to stop a
 are one path: drain the clients, then mark the array clean.
 """
 
-import ctypes
 import gc
 import logging
 import os
@@ -28,12 +27,15 @@ from toleraid.policy import Policy, ReadSettings
 
 from .engine_channel import EngineChannel
 from .messages import Message, encode
+from .reclaim import lock_memory
 from .signals import HELD_SIGNALS, STOP_SIGNALS
 
 _POOL_BYTES = 128 << 20
-_PR_SET_IO_FLUSHER = 57
+_PUBLISH_SECONDS = 0.25
+_IDLE_TURNS_PER_SNAPSHOT = 4
 _COLLECT_EVERY_SECONDS = 1.0
 _COLLECTIONS_PER_FULL = 60
+_ONLY_ASKING = {"status", "holds"}
 _OPEN_ENDED = {"wait", "scrub_result"}
 
 
@@ -65,6 +67,7 @@ class EngineProcess:
         drained: Future[None] = Future(self._loop)
         self._server.drain(partial(drained.set, None))
         await drained
+        self._send_snapshot()
         return await self._volume.stop()
 
     async def do_start(self, array: str, settings: Message, drives: list[Message], fds: list[int]) -> Message:
@@ -73,7 +76,7 @@ class EngineProcess:
         except KernelError as error:
             raise ArrayError(f"No member was touched, because {error}") from None
         devices = [self._device(drive, fd) for drive, fd in zip(drives, fds, strict=True)]
-        chosen = replace(Settings(**settings), reads=_read_settings(settings["reads"]))
+        chosen = _settings(settings)
         report = self.channel.report
         self._volume = Volume(self._loop, self._pool, UUID(array), devices, chosen, report, SystemRandom())
         await self._volume.start()
@@ -83,8 +86,12 @@ class EngineProcess:
         )
         self._started = True
         self._announce_members()
+        self._publish(0, None)
         _tame_collector(self._loop)
         return {"io_backend": self._loop.name, "parity_kernel": kernel_name()}
+
+    async def do_lock_memory(self) -> str | None:
+        return lock_memory(populate=True)
 
     async def do_listen(self, fds: list[int]) -> None:
         for fd in fds:
@@ -123,8 +130,11 @@ class EngineProcess:
     async def do_replace_by_spare(self, old: str, spare: str) -> str:
         return await self._volume.replace(UUID(old), UUID(spare))
 
-    async def do_set_reads(self, reads: Message) -> None:
-        self._volume.set_reads(_read_settings(reads))
+    async def do_unplugged(self, member: str) -> None:
+        self._volume.unplugged(UUID(member))
+
+    async def do_configure(self, settings: Message) -> None:
+        self._volume.configure(_settings(settings))
 
     async def do_emulate(self, behaviours: dict[str, Message]) -> None:
         for path, behaviour in behaviours.items():
@@ -141,18 +151,36 @@ class EngineProcess:
     def _announce_members(self) -> None:
         self.channel.send({"event": "members", "members": list(map(asdict, self._volume.status().members))})
 
+    def _publish(self, idle_turns: int, last_counters: object) -> None:
+        """The supervisor answers scrapes from its copy of this, and takes it as a sign of life."""
+        snapshot = self._volume.snapshot()
+        quiet = snapshot["counters"] == last_counters and not snapshot["progress"]
+        if not (quiet and idle_turns % _IDLE_TURNS_PER_SNAPSHOT):
+            self._send_snapshot(snapshot)
+        again = partial(self._publish, idle_turns + 1 if quiet else 0, snapshot["counters"])
+        self._loop.call_later(_PUBLISH_SECONDS, again)
+
+    def _send_snapshot(self, snapshot: Message | None = None) -> None:
+        if not self.channel.is_backlogged:
+            snapshot = (snapshot or self._volume.snapshot()) | {"connections": self._server.connections}
+            self.channel.send({"event": "snapshot", "snapshot": snapshot})
+
     def _on_request(self, request: Message, fds: list[int]) -> None:
         if self._stopping:
             self.channel.send({"id": request["id"], "stopping": True})
             return
         command: Callable[..., Awaitable[Any]] = getattr(self, f"do_{request['command']}")
         work = command(**request["arguments"], **({"fds": fds} if fds else {}))
-        spawn(self._answer(request["id"], work, delays_stop=request["command"] not in _OPEN_ENDED))
+        spawn(self._answer(request["id"], work, request["command"]))
 
-    async def _answer(self, ticket: int, work: Awaitable[object], delays_stop: bool) -> None:
+    async def _answer(self, ticket: int, work: Awaitable[object], name: str) -> None:
+        delays_stop, publishes = name not in _OPEN_ENDED, name not in _ONLY_ASKING
         self._commands_running += delays_stop
         try:
-            self.channel.send({"id": ticket, "result": await work})
+            result = await work
+            if publishes:  # So that a scrape after a command already shows what it did.
+                self._send_snapshot()
+            self.channel.send({"id": ticket, "result": result})
         except ArrayError as error:
             self.channel.send({"id": ticket, "error": str(error)})
         self._commands_running -= delays_stop
@@ -170,8 +198,9 @@ class _LogForwarder(logging.Handler):
         self._channel.report("warning", record.getMessage())
 
 
-def _read_settings(fields: Message) -> ReadSettings:
-    return replace(ReadSettings(**fields), policy=Policy(fields["policy"]))
+def _settings(fields: Message) -> Settings:
+    reads = replace(ReadSettings(**fields["reads"]), policy=Policy(fields["reads"]["policy"]))
+    return replace(Settings(**fields), reads=reads)
 
 
 def _tame_collector(loop: SystemLoop) -> None:
@@ -184,17 +213,6 @@ def _tame_collector(loop: SystemLoop) -> None:
     gc.disable()
     collect(0)
     gc.freeze()
-
-
-def _become_io_flusher() -> str | None:
-    """Keeps our allocations from waiting on writeback to the very device that we serve."""
-    libc = ctypes.CDLL(None, use_errno=True)
-    if libc.prctl(_PR_SET_IO_FLUSHER, *map(ctypes.c_ulong, (1, 0, 0, 0))) == 0:
-        return None
-    return (
-        f"PR_SET_IO_FLUSHER was refused ({os.strerror(ctypes.get_errno())}; it needs CAP_SYS_RESOURCE). "
-        "That matters only if this machine mounts the array and runs short of memory."
-    )
 
 
 def _open_loop(backend: str) -> tuple[SystemLoop, str | None]:
@@ -221,7 +239,6 @@ def _stop_on_signals(loop: SystemLoop, stop: Callable[[], None]) -> None:
 
 
 def _serve(connection: socket.socket, backend: str) -> None:
-    flusher_warning = _become_io_flusher()  # First, so that worker threads inherit it.
     try:
         loop, loop_warning = _open_loop(backend)
     except ArrayError as error:
@@ -229,8 +246,8 @@ def _serve(connection: socket.socket, backend: str) -> None:
         return
     engine = EngineProcess(loop, connection)
     logging.getLogger().addHandler(_LogForwarder(engine.channel))
-    for warning in filter(None, (flusher_warning, loop_warning)):
-        engine.channel.report("warning", warning)
+    if loop_warning:
+        engine.channel.report("warning", loop_warning)
     _stop_on_signals(loop, engine.stop)
     try:
         unclean = (

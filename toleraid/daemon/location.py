@@ -9,6 +9,7 @@ from .errors import UsageError
 
 SYSTEM_CONFIG_FOLDER = Path("/etc/toleraid")
 SYSTEM_SOCKET_FOLDER = Path("/run/toleraid")
+SYSTEM_STATE_FOLDER = Path("/var/lib/toleraid")
 
 _NAME_BYTES = 64  # What a superblock holds. It also keeps a socket's own name well short of the limit.
 
@@ -25,31 +26,35 @@ class Location(NamedTuple):
 
     @property
     def control_socket(self) -> Path:
-        return self._socket("control")
+        return self._own("control", SYSTEM_SOCKET_FOLDER)
 
     @property
     def default_nbd_socket(self) -> Path:
-        return self._socket("sock")
+        return self._own("sock", SYSTEM_SOCKET_FOLDER)
 
-    def _socket(self, suffix: str) -> Path:
+    @property
+    def history_folder(self) -> Path:
+        return self._own("history", SYSTEM_STATE_FOLDER)
+
+    def _own(self, suffix: str, system_folder: Path) -> Path:
         stem = self.name
         if self.config.name != f"{stem}.toml":  # Something was cut off, and may be what tells two apart.
             stem += f"-{zlib.crc32(os.fsencode(self.config.name)):08x}"
         folder = self.config.parent
-        return (SYSTEM_SOCKET_FOLDER if folder == SYSTEM_CONFIG_FOLDER else folder) / f"{stem}.{suffix}"
+        return (system_folder if folder == SYSTEM_CONFIG_FOLDER else folder) / f"{stem}.{suffix}"
 
 
 def locate(array: str) -> Location:
     if array.lower().endswith(".toml"):
         config = Path(array)
     elif array and "/" not in array and not array.startswith("."):
-        config = _config_folder() / f"{array}.toml"
+        config = config_folder() / f"{array}.toml"
     else:
         raise UsageError(f"ARRAY is a name such as tank, or the path of a .toml file; {array!r} is neither.")
     return Location(array, Path(os.path.realpath(config)))
 
 
-def _config_folder() -> Path:
+def config_folder() -> Path:
     if os.geteuid() == 0:
         return SYSTEM_CONFIG_FOLDER
     base = Path(os.environ.get("XDG_CONFIG_HOME", ""))

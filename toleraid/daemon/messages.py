@@ -10,7 +10,8 @@ Message = dict[str, Any]
 
 
 def encode(message: Message) -> bytes:
-    return json.dumps(message).encode() + b"\n"
+    """Other objects go as their attributes."""
+    return json.dumps(message, default=vars).encode() + b"\n"
 
 
 def decode(line: bytes) -> Message:

@@ -7,6 +7,7 @@ from uuid import UUID
 
 from toleraid.ondisk import Superblock
 
+from . import udev
 from .config import beside_config
 from .config_file import edit_members, read_tables
 from .discovery import ask_each, expand, peek
@@ -26,12 +27,24 @@ class Roster:
         self._location = location
         self._array = array
         self._opened: dict[str, Identity | None] = {}
+        self._drives: dict[str, Message | None] = {}
         self._paths: dict[str, str] = {}
         self._editing = threading.Lock()
 
     def note_opened(self, path: str) -> None:
         """Remembers what the path names now, since it may later name another drive or none."""
         self._opened[path] = identity(path)
+        self._drives[path] = udev.describe(path)
+
+    def with_drives(self, status: Message) -> Message:
+        """Adds each member's model and serial number, which outlast its drive."""
+        return status | {"members": [m | {"drive": self._drives.get(m["path"])} for m in status["members"]]}
+
+    def forget_device(self, members: list[Message], device_number: int) -> list[Message]:
+        """The members that were opened on a block device that is gone. Another may soon have its number."""
+        gone = [m for m in members if self._opened.get(m["path"]) == Identity(device_number, None)]
+        self._opened |= {member["path"]: None for member in gone}
+        return gone
 
     def was_opened(self, path: str | None) -> bool:
         return path in self._opened
@@ -47,7 +60,7 @@ class Roster:
         members = [member for member in members if member["uuid"]]
         member = (
             self.by_handle(members, device)
-            or self._by_superblock(members, device)
+            or self.by_superblock(members, device)
             or _present_first([m for m in members if m["path"] and _was_path(m["path"], device)])
         )
         if member is None:
@@ -60,6 +73,8 @@ class Roster:
     def enlist(self, path: str) -> bool:
         """Makes the config find a drive. False if it already did."""
         with self._editing:
+            if self._asks_udev() and (named := identity(path)) and named.inode is None:
+                return False
             try:
                 entries = read_tables(self._location)["array"]["members"]
                 matched = {identity(match) for entry in entries for match in expand(self._location, entry)}
@@ -78,7 +93,8 @@ class Roster:
 
         with self._editing:
             try:
-                edit_members(self._location, add=[], drop=spells)
+                if not self._asks_udev():
+                    edit_members(self._location, add=[], drop=spells)
             except Exception as error:  # Nothing about a config is worth stopping the array for.
                 log("warning", f"{error} The config may still list {path}, which does no harm.")
 
@@ -88,7 +104,11 @@ class Roster:
             if member not in self._paths and path not in self._paths.values():
                 self.delist(path)
 
-    def _by_superblock(self, members: list[Message], device: str) -> Message | None:
+    def _asks_udev(self) -> bool:
+        table = read_tables(self._location).get("array")
+        return isinstance(table, dict) and "members" not in table
+
+    def by_superblock(self, members: list[Message], device: str) -> Message | None:
         superblock = ask_each(peek, [device])[device]
         if not isinstance(superblock, Superblock) or superblock.array != self._array:
             return None
