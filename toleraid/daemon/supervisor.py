@@ -208,8 +208,9 @@ class Supervisor:
         uris = self._listen()
         array.daemon |= {"pid": os.getpid(), "socket": str(self._socket_path), "uris": uris}
         self._hand_over_sockets()
-        commands = {**array.commands(), "reload": self.reload, "recent": self._monitor.recent}
-        self._control.answer({name: self._when_serving(command) for name, command in commands.items()})
+        commands = {**array.commands(), "reload": self.reload}
+        patient = {name: self._when_serving(command) for name, command in commands.items()}
+        self._control.answer({**patient, "recent": self._monitor.recent})
         if self._config.io.lock_memory:
             lock_refusal = lock_refusal or lock_memory(populate=False)
         if refusals := " and ".join(filter(None, (self._flusher_refusal, lock_refusal))):
