@@ -50,6 +50,7 @@ class Interval:
                 # A rebuild's last writes arrive along with the news that it is over.
                 state = "rebuilding" if last and last.states.get(uuid) == "rebuilding" else member["state"]
                 tally = self._tallies.setdefault((uuid, state), _Tally(member))
+                tally.member = member
                 tally.activities.append(step.members[uuid])
                 tally.seconds += step.seconds
                 if stalled := step.stalled_seconds(uuid):

@@ -81,12 +81,14 @@ def _slowdowns(latest: Step, activities: Mapping[str, Activity]) -> dict[str, fl
         for operation in OPERATIONS
         if (median := _median([peer.work[operation] for peer in peers.values()]))
     }
+    # Reads go around these, so a few probes are all that there is to judge them by.
+    avoided = {member["uuid"] for member in latest.snapshot["members"] if member["slow"]}
     slowdowns = {}
     for uuid, activity in activities.items():
         if latest.states[uuid] not in _MEASURED_STATES:
             continue
         compared = total(activity.work[operation] for operation in medians)
-        if _is_busy(compared):
+        if _is_busy(compared) or (uuid in avoided and compared.operations):
             allowed = sum(activity.work[operation].operations * medians[operation] for operation in medians)
             slowdowns[uuid] = compared.seconds / allowed
         if (stalled := latest.stalled_seconds(uuid)) and (usual := _usual_seconds(latest, peers)):
