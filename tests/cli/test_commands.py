@@ -10,14 +10,13 @@ from tests.system.tools import absent, assert_refused, states
 from toleraid import __version__
 from toleraid.bench.harness import run_toleraid
 from toleraid.cli import COMMANDS
-from toleraid.cli.report import print_status
 from toleraid.daemon.launch import module_environment
 
 REFERENCE = Path(__file__).parents[2] / "docs" / "commands.md"
 
 
 def test_help_and_version():
-    assert re.findall(r"^  ([a-z]+)  ", run_toleraid("--help").stdout, re.MULTILINE) == list(COMMANDS)
+    assert re.findall(r"^  ([a-z][a-z-]*)  ", run_toleraid("--help").stdout, re.MULTILINE) == list(COMMANDS)
     assert run_toleraid("--version").stdout == f"toleraid {__version__}\n"
 
 
@@ -27,7 +26,7 @@ def test_the_reference_has_every_command_and_option(command):
     reference = REFERENCE.read_text()
     assert f"`{command}" in reference
     assert [option for option in options if f"`{option}" not in reference] == []
-    assert ("--json" in options) == (command != "serve")
+    assert ("--json" in options) == (command not in ("serve", "completion"))
 
 
 @pytest.mark.parametrize(
@@ -68,13 +67,6 @@ def test_status_of_a_served_array_loads_nothing_heavy(array):
     loaded = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "toleraid.daemon.control" in loaded
     assert not loaded & {"pydantic", "liburing", "rich", "tomlkit", "typer", "toleraid.engine"}
-
-
-def test_status_shows_progress_and_time_left(array, capsys):
-    progress = {"work": "rebuild", "done_bytes": 1 << 40, "total_bytes": 4 << 40}
-    progress |= {"bytes_per_second": 150 << 20, "seconds_left": 20_971}
-    print_status({**array.json("status"), "progress": progress})
-    assert "rebuild 25.0% of 4 TiB at 150 MiB/s, 5 h 49 min left" in capsys.readouterr().out
 
 
 def test_odd_names_stay_text_in_config_output_and_log(make_array, folder, make_file):

@@ -5,33 +5,43 @@ from toleraid.daemon.location import Location, locate
 from toleraid.daemon.messages import Message
 from toleraid.daemon.text import format_duration, format_size
 
-from .output import describe_shape, print_fields, print_json, print_table
+from .output import describe_shape, print_fields, print_json, print_line, print_table
+from .verdict import describe_redundancy, next_steps, troubles
 
 _ANSWER_SECONDS = 60.0
 
 
 def show_status(array: str, as_json: bool) -> None:
-    location = locate(array)
-    try:
-        report = request(location, "status", timeout=_ANSWER_SECONDS)
-    except NotServingError:
-        report = _read_from_members(location)
+    report = fetch_status(locate(array))
     if as_json:
         print_json(report)
     else:
-        print_status(report)
+        print_status(report, array)
 
 
-def print_status(report: Message) -> None:
-    daemon = report["daemon"]
+def fetch_status(location: Location) -> Message:
+    try:
+        report: Message = request(location, "status", timeout=_ANSWER_SECONDS)
+    except NotServingError:
+        return _read_from_members(location)
+    return report
+
+
+def print_status(report: Message, array: str) -> None:
+    """The verdict and what to do come first, for whoever reads no further."""
+    daemon, state = report["daemon"], report["state"]
+    print_line((report["name"], "bold"), " is ", (state, state), f": {describe_redundancy(report)}.")
+    for trouble in troubles(report):
+        print_line((trouble, "warning"))
+    if report["note"]:
+        print_line(report["note"])
+    for index, step in enumerate(next_steps(report, array)):
+        print_line(("      " if index else "Next: ", "bold"), step)
+    print()
     print_fields(
         [
-            ("Array", report["name"]),
-            ("State", report["state"]),
-            ("Note", report["note"]),
-            ("Redundancy", describe_redundancy(report)),
             ("Reduced", _reduced(report)),
-            ("Progress", report["progress"] and _progress(report["progress"])),
+            ("Progress", report["progress"] and describe_progress(report["progress"])),
             ("Scrub", report["scrub"] and describe_scrub(report["scrub"])),
             (
                 "Size",
@@ -63,15 +73,6 @@ def _read_from_members(location: Location) -> Message:
     return {**asdict(status_from_members(location)), "daemon": None}
 
 
-def describe_redundancy(report: Message) -> str:
-    spare = report["redundancy"]
-    if spare < 0:
-        return f"{-spare} too few members are left to read it"
-    if spare == 0:
-        return "all data is readable, but no further member can be lost"
-    return f"it can lose {spare} member{'s' if spare > 1 else ''} and keep all data"
-
-
 def describe_scrub(result: Message) -> str:
     wrong = ", ".join(f"{rows} on {member}" for member, rows in result["wrong_members"].items())
     findings = [
@@ -93,12 +94,16 @@ def _reduced(report: Message) -> str | None:
     )
 
 
-def _progress(progress: Message) -> str:
+def describe_progress(progress: Message) -> str:
     done, total = progress["done_bytes"], progress["total_bytes"]
-    text = f"{progress['work']} {done / max(total, 1):.1%} of {format_size(total)}"
-    text += f" at {format_size(progress['bytes_per_second'])}/s"
-    left = progress["seconds_left"]
-    return text if left is None else f"{text}, {format_duration(left)} left"
+    return (
+        f"{progress['work']} {done / max(total, 1):.1%} of {format_size(total)} at {describe_pace(progress)}"
+    )
+
+
+def describe_pace(progress: Message) -> str:
+    speed, left = f"{format_size(progress['bytes_per_second'])}/s", progress["seconds_left"]
+    return speed if left is None else f"{speed}, {format_duration(left)} left"
 
 
 def _reads(report: Message) -> str:

@@ -1,4 +1,5 @@
 import shlex
+from contextlib import nullcontext
 from typing import Annotated
 
 import typer
@@ -10,6 +11,7 @@ from toleraid.daemon.messages import Message
 
 from .arguments import Array, Json
 from .output import print_json, say
+from .progress import progress_bar
 from .report import describe_scrub
 
 
@@ -22,7 +24,9 @@ def scrub(
     as_json: Json = False,
 ) -> None:
     """Check every row against its parity."""
-    result = request(locate(array), "scrub", repair=repair, wait=wait)
+    location = locate(array)
+    with progress_bar(location) if wait else nullcontext():
+        result = request(location, "scrub", repair=repair, wait=wait)
     if as_json:
         print_json(result)
     elif wait:

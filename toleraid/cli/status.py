@@ -4,7 +4,9 @@ from toleraid.daemon.location import locate
 
 from .arguments import Array, Json
 from .output import print_json, say
-from .report import describe_redundancy, show_status
+from .progress import progress_bar
+from .report import show_status
+from .verdict import describe_redundancy
 
 
 def status(array: Array, as_json: Json = False) -> None:
@@ -17,7 +19,9 @@ def wait(array: Array, as_json: Json = False) -> None:
 
     Exits 1 if the array stays degraded.
     """
-    report = request(locate(array), "wait")
+    location = locate(array)
+    with progress_bar(location):
+        report = request(location, "wait")
     if as_json:
         print_json(report)
     if report["state"] in ("degraded", "failed"):

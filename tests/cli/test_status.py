@@ -1,0 +1,73 @@
+"""What `status` says first, for each kind of trouble."""
+
+from dataclasses import asdict
+
+import pytest
+
+from toleraid.cli.report import print_status
+from toleraid.engine.reports import MemberStatus, Progress, ScrubResult, Status
+
+REPLACE = "toleraid replace 'my tank' /disk1 NEW_DRIVE"
+
+
+@pytest.fixture
+def shown(capsys):
+    def show(second=None, extra=(), **keys):
+        members = [MemberStatus(slot, f"/disk{slot}", "active", f"uuid{slot}") for slot in range(4)]
+        status = Status("clean", "uuid", "tank", 1 << 30, 2, 2, 65536, "rotating", 1, "journal", members, 2)
+        report = asdict(status) | {"daemon": None} | keys
+        report["members"][1] |= second or {}
+        report["members"] += map(asdict, extra)
+        print_status(report, "my tank")
+        return capsys.readouterr().out
+
+    return show
+
+
+def verdict(text):
+    return text.partition("\n\n")[0].splitlines()
+
+
+def test_a_healthy_array_takes_one_line(shown):
+    assert verdict(shown()) == ["tank is clean: it can lose 2 members and keep all data."]
+
+
+def test_a_failed_drive_is_named_by_model_and_serial_with_the_command_to_run(shown):
+    drive = {"model": "ACME 8T", "serial": "Z123", "by_id": None}
+    assert verdict(shown({"state": "failed", "drive": drive}, state="degraded", redundancy=1)) == [
+        "tank is degraded: it can lose 1 member and keep all data.",
+        "Slot 1 has failed: /disk1 (ACME 8T, serial Z123)",
+        f"Next: Replace the drive in slot 1: {REPLACE}",
+        "      Or, if it was only unplugged, reconnect it: toleraid add 'my tank' /disk1",
+    ]
+
+
+@pytest.mark.parametrize(
+    "second, keys, advice",
+    [
+        ({"slow": True}, {}, REPLACE),
+        ({"read_errors": 3}, {}, REPLACE),
+        ({"state": "lagging"}, {"state": "degraded"}, REPLACE),
+        ({"state": "missing", "path": None}, {"state": "degraded"}, "toleraid add 'my tank' NEW_DRIVE"),
+        ({"state": "missing", "path": "/disk0"}, {"state": "degraded"}, "replace 'my tank' uuid1"),
+        ({"state": "missing"}, {"state": "degraded", "read_only": True}, "without --read-only"),
+        ({"state": "failed", "slot": None}, {}, "toleraid remove 'my tank' /disk1"),
+        ({}, {"state": "stopped"}, "toleraid serve 'my tank'"),
+        ({}, {"scrub": asdict(ScrubResult(False, True, mismatches=2))}, "toleraid scrub 'my tank' --repair"),
+        ({}, {"scrub": asdict(ScrubResult(True, True, unreadable=2))}, "backup"),
+    ],
+)
+def test_the_next_step(shown, second, keys, advice):
+    assert advice in shown(second, **keys).partition("Next: ")[2].splitlines()[0]
+
+
+def test_nothing_is_to_be_replaced_in_an_outage_or_twice(shown):
+    outage = shown({"state": "missing"}, state="failed", redundancy=-1)
+    assert "Overwrite none" in outage and "toleraid replace" not in outage
+    rebuild = shown({"state": "failed"}, [MemberStatus(1, "/new", "rebuilding")], state="recovering")
+    assert "toleraid wait" in rebuild and "toleraid replace" not in rebuild
+
+
+def test_progress_and_time_left(shown):
+    progress = asdict(Progress("rebuild", 1 << 40, 4 << 40, 150 << 20, 20_971))
+    assert "rebuild 25.0% of 4 TiB at 150 MiB/s, 5 h 49 min left" in shown(progress=progress)

@@ -1,0 +1,53 @@
+"""A progress bar for commands that wait on the daemon's background work."""
+
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from toleraid.daemon.control import request
+from toleraid.daemon.errors import OperatorError
+from toleraid.daemon.location import Location
+
+from .report import describe_pace
+
+_POLL_SECONDS = 0.25
+_ANSWER_SECONDS = 2.0
+
+
+@contextmanager
+def progress_bar(location: Location) -> Iterator[None]:
+    """On standard error, and only on a terminal, so that logs and JSON stay plain. It leaves no trace."""
+    if not sys.stderr.isatty():
+        yield
+        return
+    finished = threading.Event()
+    painter = threading.Thread(target=_paint, args=(location, finished), daemon=True)
+    painter.start()
+    try:
+        yield
+    finally:
+        finished.set()
+        painter.join()
+
+
+def _paint(location: Location, finished: threading.Event) -> None:
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TaskProgressColumn
+
+    columns = "{task.description}", BarColumn(), TaskProgressColumn(), "{task.fields[pace]}"
+    with Progress(
+        *columns, console=Console(stderr=True), transient=True, auto_refresh=False, redirect_stdout=False
+    ) as bar:
+        task = bar.add_task("", pace="", visible=False)
+        while not finished.wait(_POLL_SECONDS):
+            with suppress(OperatorError):  # The command's own request reports a daemon that is gone.
+                if progress := request(location, "status", timeout=_ANSWER_SECONDS)["progress"]:
+                    bar.update(
+                        task,
+                        description=progress["work"],
+                        completed=progress["done_bytes"],
+                        total=progress["total_bytes"],
+                        pace=describe_pace(progress),
+                    )
+                bar.update(task, visible=bool(progress), refresh=True)
