@@ -24,7 +24,7 @@ class Client:
         self._cookie = 0
         try:
             self._socket.connect(os.fspath(socket_path))
-            self.size_bytes, flags = self._negotiate(name)
+            self.size_bytes, flags = negotiate(self._socket, name)
         except BaseException:
             self._socket.close()
             raise
@@ -62,32 +62,6 @@ class Client:
         for start, count in _split(offset, length, _MAX_RANGE_BYTES):
             self._request(wire.WRITE_ZEROES, flags, start, count)
 
-    def _negotiate(self, name: str) -> tuple[int, int]:
-        """Returns the export's size and transmission flags."""
-        magic, style, flags = wire.GREETING.unpack(self._receive(wire.GREETING.size))
-        if (magic, style) != (wire.GREETING_MAGIC, wire.OPTION_MAGIC) or not flags & wire.FIXED_NEWSTYLE:
-            raise OSError(errno.EPROTO, "this is not a fixed newstyle NBD server")
-        encoded = name.encode()
-        go = len(encoded).to_bytes(4) + encoded + bytes(2)
-        option = wire.OPTION.pack(wire.OPTION_MAGIC, wire.OPT_GO, len(go))
-        self._send(wire.CLIENT_FLAGS.pack(wire.FIXED_NEWSTYLE) + option + go)
-
-        found = None
-        while True:
-            magic, _, kind, length = wire.OPTION_REPLY.unpack(self._receive(wire.OPTION_REPLY.size))
-            if magic != wire.OPTION_REPLY_MAGIC or length > _MAX_OPTION_REPLY_BYTES:
-                raise OSError(errno.EPROTO, "the NBD server sent a malformed option reply")
-            data = self._receive(length)
-            if kind == wire.REP_ACK and found:
-                return found
-            if kind == wire.REP_UNKNOWN_EXPORT:
-                raise OSError(errno.ENOENT, f"the NBD server has no export named {name!r}")
-            if kind != wire.REP_INFO:
-                raise OSError(errno.EPROTO, f"the NBD server did not offer the export (reply {kind:#x})")
-            if length == wire.EXPORT_INFO.size and int.from_bytes(data[:2]) == wire.INFO_EXPORT:
-                _, size_bytes, flags = wire.EXPORT_INFO.unpack(data)
-                found = size_bytes, flags
-
     def _request(
         self, command: int, flags: int, offset: int, length: int, payload: memoryview | None = None
     ) -> bytes:
@@ -98,11 +72,11 @@ class Client:
                 self._send(header)
             else:
                 self._send_both(header, payload)
-            magic, code, cookie = wire.SIMPLE_REPLY.unpack(self._receive(wire.SIMPLE_REPLY.size))
+            magic, code, cookie = wire.SIMPLE_REPLY.unpack(_receive(self._socket, wire.SIMPLE_REPLY.size))
             if (magic, cookie) != (wire.SIMPLE_REPLY_MAGIC, self._cookie):
                 raise OSError(errno.EPROTO, "the NBD server answered a request that was not made")
             if not code:
-                return self._receive(length if command == wire.READ else 0)
+                return _receive(self._socket, length if command == wire.READ else 0)
         except BaseException:
             self._socket.close()
             raise
@@ -119,14 +93,47 @@ class Client:
             if rest:
                 self._send(rest)
 
-    def _receive(self, length: int) -> bytes:
-        pieces = []
-        while length:
-            if not (piece := self._socket.recv(length, socket.MSG_WAITALL)):
-                raise OSError(errno.ECONNRESET, "the NBD server closed the connection")
-            pieces.append(piece)
-            length -= len(piece)
-        return b"".join(pieces)
+
+def negotiate(sock: socket.socket, name: str = "", resends: bool = False) -> tuple[int, int]:
+    """Takes a new connection as far as transmission. Returns the export's size and transmission flags."""
+    magic, style, flags = wire.GREETING.unpack(_receive(sock, wire.GREETING.size))
+    if (magic, style) != (wire.GREETING_MAGIC, wire.OPTION_MAGIC) or not flags & wire.FIXED_NEWSTYLE:
+        raise OSError(errno.EPROTO, "this is not a fixed newstyle NBD server")
+    encoded = name.encode()
+    go = len(encoded).to_bytes(4) + encoded + bytes(2)
+    options = wire.OPTION.pack(wire.OPTION_MAGIC, wire.OPT_RESENDS, 0) if resends else b""
+    options += wire.OPTION.pack(wire.OPTION_MAGIC, wire.OPT_GO, len(go)) + go
+    sock.sendall(wire.CLIENT_FLAGS.pack(wire.FIXED_NEWSTYLE) + options, socket.MSG_NOSIGNAL)
+
+    found = None
+    while True:
+        magic, option, kind, length = wire.OPTION_REPLY.unpack(_receive(sock, wire.OPTION_REPLY.size))
+        if magic != wire.OPTION_REPLY_MAGIC or length > _MAX_OPTION_REPLY_BYTES:
+            raise OSError(errno.EPROTO, "the NBD server sent a malformed option reply")
+        data = _receive(sock, length)
+        if option == wire.OPT_RESENDS:
+            if kind != wire.REP_ACK:
+                raise OSError(errno.ENOTSUP, "the NBD server is too old to be attached; restart it")
+            continue
+        if kind == wire.REP_ACK and found:
+            return found
+        if kind == wire.REP_UNKNOWN_EXPORT:
+            raise OSError(errno.ENOENT, f"the NBD server has no export named {name!r}")
+        if kind != wire.REP_INFO:
+            raise OSError(errno.EPROTO, f"the NBD server did not offer the export (reply {kind:#x})")
+        if length == wire.EXPORT_INFO.size and int.from_bytes(data[:2]) == wire.INFO_EXPORT:
+            _, size_bytes, flags = wire.EXPORT_INFO.unpack(data)
+            found = size_bytes, flags
+
+
+def _receive(sock: socket.socket, length: int) -> bytes:
+    pieces = []
+    while length:
+        if not (piece := sock.recv(length, socket.MSG_WAITALL)):
+            raise OSError(errno.ECONNRESET, "the NBD server closed the connection")
+        pieces.append(piece)
+        length -= len(piece)
+    return b"".join(pieces)
 
 
 def _split(offset: int, length: int, most_bytes: int) -> list[tuple[int, int]]:

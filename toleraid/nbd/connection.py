@@ -55,6 +55,7 @@ class Connection:
         "closed",
         "finished_receiving",
         "unanswered",
+        "resends",
         "_service",
         "_loop",
         "_export",
@@ -78,12 +79,14 @@ class Connection:
     )
 
     def __init__(
-        self, service: Service, sock: socket.socket, structured_replies: bool, unread: bytes
+        self, service: Service, sock: socket.socket, structured_replies: bool, resends: bool, unread: bytes
     ) -> None:
         self.closed = False
         self.finished_receiving = False
         self.unanswered = 0
         """Requests that the export is working on."""
+        self.resends = resends
+        """The kernel turns any refusal into EIO, but asks the next connection for what got no answer."""
         self._service = service
         self._loop = service.loop
         self._export = service.export
@@ -182,6 +185,8 @@ class Connection:
             self._send_soon()
             return True
         if self._draining:
+            if self.resends:
+                return False
             self._parser.refuse(request, errno.ESHUTDOWN)
             return True
 
@@ -204,6 +209,9 @@ class Connection:
                 payload = self._service.pool.take(length)
             except MemoryError:
                 self._writes.give_back(charge)
+                if self.resends:
+                    self.drop("there was no memory for its write, which it will send again")
+                    return False
                 self._parser.refuse(request, errno.ENOMEM)
                 return True
             if not self._parser.expect_payload(payload):
@@ -229,6 +237,9 @@ class Connection:
         assert self._incoming_write is not None
         (_, _, flags, cookie, offset, _), payload, charge = self._incoming_write
         self._incoming_write = None
+        if self._draining and self.resends:
+            self._writes.give_back(charge)
+            return
         self.unanswered += 1
         if self._draining:
             self._change_done(cookie, charge, errno.ESHUTDOWN)
@@ -335,12 +346,11 @@ class Connection:
 
     @property
     def settled(self) -> bool:
-        """Whether every request begun has been answered, and the answer has left."""
+        """Whether every request begun has been answered, or will be resent, and the answers have left."""
         return (
             not self.unanswered
             and not self._outbox.replies
-            and self._held_back is None
-            and self._parser.between_requests
+            and (self.resends or (self._held_back is None and self._parser.between_requests))
             and not has_undelivered_bytes(self._socket)
         )
 

@@ -28,6 +28,7 @@ class Negotiation:
     def __init__(self, export: Export, name: str) -> None:
         self.outcome: Outcome | None = None
         self.structured_replies = False
+        self.resends = False
         self.unread = bytearray()
         """Once there is an outcome, what the client sent after its last option."""
         self._export = export
@@ -78,13 +79,16 @@ class Negotiation:
             case wire.OPT_ABORT:
                 self.outcome = Outcome.ABORT
                 return _reply(option, wire.REP_ACK)
-            case wire.OPT_LIST | wire.OPT_STRUCTURED_REPLY if data:
+            case wire.OPT_LIST | wire.OPT_STRUCTURED_REPLY | wire.OPT_RESENDS if data:
                 return _reply(option, wire.REP_INVALID, b"this option takes no data")
             case wire.OPT_LIST:
                 entry = len(self._name).to_bytes(4) + self._name
                 return _reply(option, wire.REP_SERVER, entry) + _reply(option, wire.REP_ACK)
             case wire.OPT_STRUCTURED_REPLY:
                 self.structured_replies = True
+                return _reply(option, wire.REP_ACK)
+            case wire.OPT_RESENDS:
+                self.resends = True
                 return _reply(option, wire.REP_ACK)
         return _reply(option, wire.REP_UNSUPPORTED)
 

@@ -18,6 +18,7 @@ from .wire import MAX_NAME_BYTES, ProtocolError
 
 _ACCEPT_RETRY_SECONDS = 0.1
 _DRAIN_CHECK_SECONDS = 0.01
+_TAKE_OVER_CHECK_SECONDS = 0.01
 _REPORT_EVERY_SECONDS = 10.0
 _DEFAULT_LIMITS = Limits()
 
@@ -151,10 +152,45 @@ class Server:
             sock.close()
             return
         connection = Connection(
-            self._service, sock, negotiation.structured_replies, bytes(negotiation.unread)
+            self._service,
+            sock,
+            negotiation.structured_replies,
+            negotiation.resends,
+            bytes(negotiation.unread),
         )
         self._connections[connection] = None
-        connection.resume()
+        if not connection.resends:
+            connection.resume()
+        elif negotiation.unread:
+            self._take_over(connection)
+        else:
+            self._await_first_request(connection, sock)
+
+    def _await_first_request(self, connection: Connection, sock: socket.socket) -> None:
+        """The kernel is also offered connections that it has no use for, and those displace nothing."""
+        try:
+            used = bool(sock.recv(1, socket.MSG_PEEK))
+        except BlockingIOError:
+            self._loop.when_readable(sock.fileno(), partial(self._await_first_request, connection, sock))
+            return
+        except OSError:
+            used = False
+        if used:
+            self._take_over(connection)
+        else:
+            connection.close()
+
+    def _take_over(self, connection: Connection) -> None:
+        """A resent write waits for its original, which could otherwise land on top of a later write."""
+        if connection.closed:
+            return
+        others = [other for other in self._connections if other.resends and other is not connection]
+        for other in others:
+            other.close()
+        if any(other.unanswered for other in others):
+            self._loop.call_later(_TAKE_OVER_CHECK_SECONDS, partial(self._take_over, connection))
+        else:
+            connection.resume()
 
     def _retire(self, connection: Connection) -> None:
         del self._connections[connection]

@@ -33,6 +33,8 @@ OPT_LIST: Final = 3
 OPT_INFO: Final = 6
 OPT_GO: Final = 7
 OPT_STRUCTURED_REPLY: Final = 8
+# Our own: the client sends again, on a later connection, whatever this one leaves unanswered.
+OPT_RESENDS: Final = int.from_bytes(b"trRS")
 
 REP_ACK: Final = 1
 REP_SERVER: Final = 2
