@@ -54,6 +54,15 @@ def test_writes_gather_their_buffers_and_unmapping_gives_zeros(loop, device, kin
     assert found == bytes(PAGE) + b"a" * PAGE + bytes(PAGE) + b"b" * PAGE
 
 
+@pytest.mark.parametrize("count", [60, 61, 127, 1024])
+def test_a_write_may_have_many_buffers(loop, make_file, count):
+    device = loop.device(open_drive(str(path := make_file(4)), writable=True))
+    buffers = [filled(bytes([index % 251])) for index in range(count)]
+    assert perform(loop, device, Op(Kind.DURABLE_WRITE, 0, count * PAGE, buffers)) == [0]
+    device.close()
+    assert path.read_bytes()[: count * PAGE] == b"".join(buffers)
+
+
 def test_a_read_cut_short_by_the_end_of_the_drive_is_an_error(loop, device):
     assert perform(loop, device, Op(Kind.READ, device.size_bytes - PAGE, 2 * PAGE, [filled(b"?", 2)])) == [
         errno.EIO

@@ -143,7 +143,7 @@ class Port(Device):
         return self.drive.miss_chance is not None
 
     def start(self, op, completed):
-        assert not self.closed
+        assert not self.closed and len(op.buffers) <= 1024
         drive = self.drive
         if op.kind not in (Kind.READ, Kind.FLUSH):
             for other in drive.in_flight:

@@ -190,3 +190,10 @@ def test_a_full_file_system_reaches_the_client_and_ejects_no_member(mount, make_
         assert array.json("wait")["state"] == "clean"
         assert array.json("scrub", "--wait")["mismatches"] == 0
     assert_holds_without(array, data, *array.members[:2])
+
+
+@pytest.mark.parametrize("shape", ["--bs=4k --iodepth=512", "--bs=8m --iodepth=4"])
+def test_hundreds_of_writes_share_one_journal_batch(make_array, shape):
+    array = make_array("--parity", 1, "--chunk", "4k", members=3, size="256m")
+    with array.serving():
+        fio_verify(array, *shape.split(), "--size=16m")

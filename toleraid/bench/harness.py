@@ -153,6 +153,8 @@ class LocalArray:
             yield self
             if self.daemon and (code := self.stop()):
                 raise OperatorError(f"toleraid serve exited {code}: {self.log.strip()}")
+            if "Traceback" in self.log:
+                raise OperatorError(f"The engine crashed: {self.log.strip()}")
         finally:
             self.kill()
 

@@ -42,6 +42,7 @@ from .loop import Callback, SystemLoop
 _ENTRIES = 2048
 _LONGEST_WAIT_SECONDS = 3600.0
 _MAX_WORKERS = 2048
+_MOST_BUFFERS = 60  # The binding takes the number of _SC_IOV_MAX for its value.
 _TRY_AGAIN = {errno.ETIME, errno.EINTR, errno.EAGAIN, errno.EBUSY}
 
 # From linux/io_uring.h. The system call has one number on every architecture we run on.
@@ -204,10 +205,10 @@ class _RingDevice(Device):
             sqe = self._entry(self._on_result, (op, completed, op.length, None))
             io_uring_prep_read(sqe, self._fd, op.buffers[0], op.length, op.offset)
         elif op.buffers:
-            vector = iovec(op.buffers)
+            vector = iovec(op.buffers[:_MOST_BUFFERS])  # Any more follow as after a short write.
             sqe = self._entry(self._on_result, (op, completed, op.length, vector))
             flags = os.RWF_DSYNC if kind is Kind.DURABLE_WRITE else 0
-            io_uring_prep_writev2(sqe, self._fd, vector, len(op.buffers), op.offset, flags)
+            io_uring_prep_writev2(sqe, self._fd, vector, len(vector), op.offset, flags)
         else:
             sqe = self._entry(self._on_result, (op, completed, 0, None))
             if kind is Kind.FLUSH:
