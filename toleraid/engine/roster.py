@@ -117,7 +117,7 @@ class Roster:
         self._array.lagging.await_return(member)
 
     def halt(self, error: int, reason: str) -> None:
-        """Stops all change, which leaves the members as a crash would. `Volume` recovers from there."""
+        """Stops all change, which leaves the members as a crash would. `runs.py` recovers from there."""
         if not self.halted:
             self.halted, self.halt_reason = error, reason
             self._array.superblocks.demand()

@@ -1,8 +1,4 @@
-"""The engine's face: a block device for clients, and commands for the operator.
-
-When an array halts it has, in effect, crashed. The volume then watches its drives, and once
-enough of them answer, starts a new run on them by the same recovery as after a power cut.
-"""
+"""The engine's face: a block device for clients, and commands for the operator."""
 
 import errno
 from collections.abc import Awaitable, Callable, Coroutine, Sequence
@@ -12,25 +8,22 @@ from random import Random
 from typing import Any, TypeVar
 from uuid import UUID
 
-from toleraid.drives import Callback, Device, Loop, MemberQueue, OverlayDevice, Pool, latencies_by_kind
-from toleraid.ondisk import Standing
+from toleraid.drives import Callback, Device, Loop, MemberQueue, Pool, latencies_by_kind
 from toleraid.policy import ReadSettings
 
 from . import reads, writes
 from .array import Array, Surroundings
-from .assembly import Assembly, Found, assemble, identify
+from .assembly import Found
 from .member import Member
 from .reports import ArrayError, Counters, Report, ScrubResult, Status
+from .runs import Runs
 from .scrub import Scrub
 from .settings import Settings
 from .status import running_status
-from .tasks import Halted, Signal, sleep, spawn, together
+from .tasks import Halted, spawn
 
 T = TypeVar("T")
 Done = Callable[[int], None]
-
-_IDENTIFY_SECONDS = 10.0
-_RESUME_EVERY_SECONDS = 0.5
 
 
 class Volume:
@@ -45,23 +38,22 @@ class Volume:
         rng: Random,
     ) -> None:
         self.on_members_changed: Callback = lambda: None
-        self._uuid = array
         self._loop = loop
         self._counters = Counters()
         self._around = Surroundings(
-            loop, pool, settings, rng, report, self._counters, self._close, lambda: self.on_members_changed()
+            loop,
+            pool,
+            settings,
+            rng,
+            report,
+            self._counters,
+            release=lambda queue: self._runs.release(queue),
+            on_members_changed=lambda: self.on_members_changed(),
         )
-        self._drives = [
-            MemberQueue(loop, OverlayDevice(loop, d) if settings.read_only else d) for d in devices
-        ]
-        self._latecomers: list[MemberQueue] = []
+        self._runs: Runs = Runs(self._around, array, devices, self._on_resumed)
         self._latencies = latencies_by_kind()
         self._read_latencies = self._latencies["read"]
         self._request_errors = 0
-        self._array: Array
-        self._stopping = False
-        self._resuming = False
-        self._resumed = Signal(loop)
         self._writes_acknowledged = self._writes_flushed = 0
         self._writes_in_doubt = False
 
@@ -77,37 +69,23 @@ class Volume:
     def read_only(self) -> bool:
         return self._around.settings.read_only
 
+    @property
+    def _array(self) -> Array:
+        return self._runs.array
+
     async def start(self) -> None:
-        try:
-            assembly = await self._assemble()
-            self._array = await self._start_run(assembly)
-        except ArrayError:
-            self._release_all_but(())
-            raise
-        self._release_all_but([found.queue for found in assembly.present.values()])
-        # The operator accepted the risk of this start, not of every later outage.
-        self._around.settings = replace(self._around.settings, force=False)
-        spawn(self._resume_after_halts())
+        await self._runs.start()
 
     async def stop(self) -> bool:
         """After the clients have finished. False if the array could not be marked clean."""
-        self._stopping = True
-        await self._resumed.until(lambda: not self._resuming)
-        try:
-            await self._array.stop()
-        except Halted:
-            return False
-        finally:
-            self._array.close()
-            self._release_all_but(())
-        return True
+        return await self._runs.stop()
 
     # Requests. `done` takes 0 or an errno. The caller has checked the range, and that it may write.
 
     def read(self, offset: int, length: int, done: reads.ReadDone) -> None:
         self._counters.reads += 1
         self._counters.read_bytes += length
-        reads.read(self._array, offset, length, partial(self._on_read, self._loop.now, length, done))
+        reads.read(self._runs.array, offset, length, partial(self._on_read, self._loop.now, length, done))
 
     def write(self, offset: int, payload: memoryview, fua: bool, done: Done) -> None:
         self._counters.write_bytes += len(payload)
@@ -162,6 +140,10 @@ class Volume:
         array.lagging.clients_waiting -= 1
         self._answer("flush", began, 0, done, error)
 
+    def _on_resumed(self) -> None:
+        """Members that lost power took their caches with them. The next flush must say so."""
+        self._writes_in_doubt |= self._writes_acknowledged > self._writes_flushed
+
     # Commands. Each raises ArrayError.
 
     def status(self) -> Status:
@@ -174,7 +156,7 @@ class Volume:
         for member in status.members:
             drive = drives.get(member.uuid or "")
             queued = {"waiting": 0, "in_flight": 0, "latencies": {}}
-            if drive in self._drives:
+            if drive in self._runs.drives:
                 assert drive
                 waiting = drive.outstanding - drive.in_flight
                 queued = {"waiting": waiting, "in_flight": drive.in_flight, "latencies": drive.latencies}
@@ -192,16 +174,16 @@ class Volume:
         """Applies all but `read_only` and `force`, which are matters for a start."""
         self._around.settings = replace(settings, read_only=self.read_only, force=False)
         self._array.configure(self._around.settings)
-        for queue in self._drives:
+        for queue in self._runs.drives:
             queue.watcher = None  # The `cost` policy sets its own, and no other should pay for them.
 
     def holds(self, member: UUID) -> bool:
         found = self._array.membership.find(member)
-        return found is not None and found.drive in self._drives
+        return found is not None and found.drive in self._runs.drives
 
     async def wait(self) -> Status:
         if self._array.roster.halted:
-            await self._try_to_resume()
+            await self._runs.try_to_resume()
         await self._array.lagging.settle()
         await self._array.background.settle()
         return self.status()
@@ -222,19 +204,19 @@ class Volume:
             known = self._member(member)
             if known.queue is not None:
                 return f"{known} is already in the array."
-            if known.drive is None or known.drive not in self._drives:
+            if known.drive is None or known.drive not in self._runs.drives:
                 raise ArrayError(f"{known} is not open. Add it by the path it has now.")
             if not known.drive.reopen():
                 raise ArrayError(
                     f"{known} has not finished its last I/O, which could land late. Try again later."
                 )
-            found = await self._identify(known.drive)
+            found = await self._runs.identify(known.drive)
             if found is None or found.superblock.member != member:
                 raise ArrayError(f"{known} does not answer with its superblock. `remove` or `replace` it.")
             return await array.membership.rejoin(self._member(member), found)
 
         if self._array.roster.halted:
-            await self._try_to_resume()
+            await self._runs.try_to_resume()
         return await self._command(act)
 
     async def add(self, device: Device) -> str:
@@ -252,9 +234,8 @@ class Volume:
 
         async def assign(array: Array, spare: Member) -> str:
             member = self._member(old)
-            if (
-                member.slot is None or spare.slot != member.slot
-            ):  # A vacant slot may have taken the spare already.
+            # A vacant slot may have taken the spare already.
+            if member.slot is None or spare.slot != member.slot:
                 if spare.slot is not None or spare.queue is None:
                     raise ArrayError(f"{spare} is not a spare that can be used.")
                 array.membership.check_replaceable(member)
@@ -322,113 +303,14 @@ class Volume:
     ) -> str:
         queue = MemberQueue(self._loop, device)
         try:
-            found = await self._identify(queue)
-            self._drives.append(queue)
+            found = await self._runs.identify(queue)
+            self._runs.drives.append(queue)
             if found and self._array.roster.halted and not self.read_only:
-                await self._try_to_resume()
-                return f"{device.path} is back." + (
-                    "" if self._array.running else " The array needs more members."
-                )
+                await self._runs.try_to_resume()
+                still_needed = "" if self._array.running else " The array needs more members."
+                return f"{device.path} is back.{still_needed}"
             return await self._command(lambda array: act(array, queue, found))
         except ArrayError:
             if all(member.drive is not queue for member in self._array.roster.members):
-                self._close(queue)
+                self._runs.release(queue)
             raise
-
-    # Drives, and runs on them.
-
-    async def _identify(self, queue: MemberQueue) -> Found | None:
-        return await identify(self._loop, self._around.pool, queue, self._uuid, _IDENTIFY_SECONDS)
-
-    async def _assemble(self) -> Assembly:
-        found = await together(
-            self._loop, [self._identify(queue) for queue in self._drives if queue.reopen()]
-        )
-        return assemble([drive for drive in found if drive], self.read_only)
-
-    async def _start_run(self, assembly: Assembly) -> Array:
-        array = Array(self._around, assembly)
-        try:
-            await array.start()
-        except (ArrayError, Halted) as error:
-            refusal = str(error) or f"{array.roster.halt_reason} The array cannot start until that is mended."
-            array.close()
-            raise ArrayError(refusal) from None
-        return array
-
-    async def _resume_after_halts(self) -> None:
-        while not self._stopping:
-            array = self._array
-            while await array.rest(_RESUME_EVERY_SECONDS):
-                await self._welcome_latecomers(array)
-            if self._stopping:
-                return
-            self._around.report(
-                "error", f"{array.roster.halt_reason} The array has halted, and blames no member."
-            )
-            while self._array is array and not self._stopping:
-                await sleep(self._loop, _RESUME_EVERY_SECONDS)
-                await self._try_to_resume()
-
-    async def _welcome_latecomers(self, array: Array) -> None:
-        """Members that came back from an outage after the array had resumed without them."""
-        for queue in list(self._latecomers):
-            found = await self._identify(queue) if queue.reopen() else None
-            if not found or not array.running:
-                continue
-            self._latecomers.remove(queue)
-            member = array.membership.find(found.superblock.member)
-            if member and member.standing is Standing.FAILED and not member.drive:
-                member.drive = queue
-                continue
-            try:
-                if member is None:
-                    raise ArrayError(f"{found.path} is no longer a member.")
-                await array.membership.rejoin(member, found)
-            except ArrayError as error:
-                self._around.report("warning", str(error))
-                self._close(queue)
-            except Halted:
-                return
-
-    async def _try_to_resume(self) -> None:
-        await self._resumed.until(lambda: not self._resuming)
-        halted = self._array
-        if self._stopping or not halted.roster.halted:
-            return
-        self._resuming = True
-        try:
-            # Until it is worth trying, the old run goes on serving what its members can read.
-            while halted.superblocks.busy:
-                await sleep(self._loop, _RESUME_EVERY_SECONDS / 10)
-            await self._assemble()
-            halted.close()
-            await self._drain()
-            self._array = await self._start_run(await self._assemble())
-            claimed = [member.drive for member in self._array.roster.members]
-            self._latecomers = [queue for queue in self._drives if queue not in claimed]
-        except ArrayError as error:
-            halted.roster.halt_reason = str(error)
-        else:
-            # Members that lost power took their caches with them. The next flush must say so.
-            self._writes_in_doubt |= self._writes_acknowledged > self._writes_flushed
-            self._around.report("info", "The array has resumed.")
-        finally:
-            self._resuming = False
-            self._resumed.notify()
-
-    async def _drain(self) -> None:
-        """Gives abandoned I/O a moment to end. A drive that still holds any is left out."""
-        for _ in range(10):
-            await sleep(self._loop, _RESUME_EVERY_SECONDS / 10)
-            if not any(queue.in_flight for queue in self._drives):
-                return
-
-    def _release_all_but(self, kept: Sequence[MemberQueue]) -> None:
-        for queue in [queue for queue in self._drives if queue not in kept]:
-            self._close(queue)
-
-    def _close(self, queue: MemberQueue) -> None:
-        if queue in self._drives:
-            self._drives.remove(queue)
-        queue.close()
