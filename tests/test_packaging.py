@@ -19,7 +19,7 @@ ENVIRONMENT = {key: value for key, value in os.environ.items() if key != "PYTHON
 def source(tmp_path):
     """A copy without build products, so nothing that the checkout happens to hold can help."""
     copy = tmp_path / "source"
-    for name in "toleraid", "native":
+    for name in "toleraid", "native", "systemd":
         shutil.copytree(CHECKOUT / name, copy / name, ignore=shutil.ignore_patterns("*.so", "__pycache__"))
     for name in "pyproject.toml", "setup.py", "MANIFEST.in", "README.md", ".gitignore":
         shutil.copy(CHECKOUT / name, copy)
@@ -72,3 +72,6 @@ def test_an_installed_copy_creates_and_serves(source, tmp_path, folder, cleanup,
         engine = array.json("status")["daemon"]["engine_pid"]
         mapped = Path(f"/proc/{engine}/maps").read_text()
     assert f"{packages}/toleraid/coding/_gf" in mapped
+
+    harness.run_toleraid("install-units", "--root", folder / "root")
+    assert f"{venv}/bin/python" in (folder / "root/etc/systemd/system/toleraid@.service").read_text()

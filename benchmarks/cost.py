@@ -1,4 +1,4 @@
-"""python -m toleraid.bench.decision: the processor time that the `cost` policy adds to a read."""
+"""python -m benchmarks.cost: the processor time that the `cost` policy adds to a read."""
 
 from functools import partial
 from random import Random
@@ -9,7 +9,7 @@ from toleraid.engine.assisted import Meter, pays
 from toleraid.ondisk import SECTOR_BYTES
 from toleraid.policy import Policy, ReadSettings
 
-from .experiments.virtual import VirtualArray
+from toleraid.bench.experiments.virtual import VirtualArray
 
 _CALLS = 20_000
 
