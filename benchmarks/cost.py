@@ -4,12 +4,11 @@ from functools import partial
 from random import Random
 from timeit import repeat
 
+from toleraid.bench.experiments.virtual import VirtualArray
 from toleraid.drives import Behaviour, Callback, Kind, Op
 from toleraid.engine.assisted import Meter, pays
 from toleraid.ondisk import SECTOR_BYTES
 from toleraid.policy import Policy, ReadSettings
-
-from toleraid.bench.experiments.virtual import VirtualArray
 
 _CALLS = 20_000
 

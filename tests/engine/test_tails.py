@@ -184,3 +184,10 @@ def test_reads_still_queued_for_a_hung_drive_are_removed():
     load.pause(1)
     assert load.drives[2].bytes_read - before == 32 * 4 * KIB
     assert load.volume.status().counters.removed_sub_requests > 100
+
+
+def test_a_slow_drive_is_noticed_although_noise_has_stretched_the_deadlines():
+    load = Load().run(*SMALL, seconds=0.3)
+    load.volume._array.hedging.settle(cost=1000, length=4 * KIB, seconds_saved=0)
+    load.behave(SLOW, 3)
+    assert load.run(*SMALL).p99 <= 1.5 * healthy_p99(SMALL)

@@ -159,7 +159,7 @@ class Gather:
         elif read.priority is _FOREGROUND:
             seconds = array.loop.now - read.issued_at
             array.hedging.record(read.length, read.ahead, seconds)
-            if seconds > read.allowed:
+            if seconds > read.allowed * array.hedging.blame_share:
                 array.hedging.late(pace, read.issued_at, array.loop.now)
             elif pace.behind or pace.streak or pace.suspect:
                 array.hedging.on_time(pace)

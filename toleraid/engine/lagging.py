@@ -206,6 +206,7 @@ class Lagging:
                 if member.aside == "full" or urgent() or wins == _RACES_TO_WIN:
                     member.writes_ended += 1
                     member.write_pace.late_seconds = 0.0
+                    member.pace.suspect &= wins < _RACES_TO_WIN
                     array.roster.attach(member, drive)
                     array.report("info", f"{member} is back, and is catching up.")
                     return

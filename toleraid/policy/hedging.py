@@ -20,6 +20,7 @@ _MOST_CREDIT = 36.0
 _DEBT_PER_DOUBLING = 36.0
 _MOST_DEBT = 4 * _DEBT_PER_DOUBLING
 _REFUND_FOR_A_WIN = 0.25
+_MOST_STRETCH_FOR_BLAME = 2.0
 
 
 class Pace:
@@ -48,6 +49,8 @@ class Hedging:
         self.record = self._typical.record
         self._debt = -_MOST_CREDIT
         self._patience = 1.0
+        self.blame_share = 1.0
+        """Of its allowed time, after which a read that ends counts against its member."""
         self.configure(settings)
 
     def configure(self, settings: ReadSettings) -> None:
@@ -109,3 +112,5 @@ class Hedging:
     def _add_debt(self, amount: float) -> None:
         self._debt = max(-_MOST_CREDIT, min(_MOST_DEBT, self._debt + amount))
         self._patience = 2 ** max(0.0, self._debt / _DEBT_PER_DOUBLING)
+        # However much noise has stretched the deadlines, a limping drive must still be noticed.
+        self.blame_share = min(1.0, _MOST_STRETCH_FOR_BLAME / self._patience)
