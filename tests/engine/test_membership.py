@@ -412,3 +412,12 @@ def test_an_unplugged_member_is_absent_and_not_failed(bench):
     assert bench.wait().state == "clean"
     bench.stop()
     assert bench.start(without=(0, 1)).read() == bench.data
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_spare_that_was_stamped_but_never_listed_does_not_speak_for_a_new_array(seed):
+    bench = Bench(small_geometry(1, 2), seed=seed).start()
+    spawn(bench.volume.add(bench.port(spare := bench.new_drive(used=False))))
+    bench.loop.run_until(lambda: any(spare.read(0, PAGE)))
+    bench.crash()
+    assert states(bench.start()) == ["active"] * 3

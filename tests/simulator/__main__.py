@@ -14,6 +14,8 @@ parser.add_argument("--seed", type=int, default=0, help="the first seed")
 parser.add_argument("--crashes", type=int, default=100_000, help="in all; each seed has twenty")
 arguments = parser.parse_args()
 
+# A crash abandons coroutines wherever they are, and Python would remark on that as it frees them.
+sys.unraisablehook = lambda _: None
 began, failed = time.monotonic(), []
 seeds = range(arguments.seed, arguments.seed - (-arguments.crashes // CRASHES_PER_SEED))
 for seed in seeds:

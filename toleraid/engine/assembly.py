@@ -97,7 +97,8 @@ def assemble(found: Sequence[Found], read_only: bool) -> Assembly:
 
 
 def authority(superblocks: Iterable[Superblock]) -> Superblock:
-    return max(superblocks, key=lambda superblock: superblock.rank)
+    # A spare's superblock lists only itself, and ties in rank with an array that was never written.
+    return max(superblocks, key=lambda superblock: (superblock.rank, len(superblock.members)))
 
 
 def is_old_copy(entry: MemberEntry, own: Superblock) -> bool:
