@@ -38,7 +38,8 @@ class Identity(NamedTuple):
 
     @classmethod
     def of(cls, location: Location, uuid: str = "") -> "Identity":
-        return cls(uuid, device_name(location.name), f"{zlib.crc32(os.fsencode(location.config)):08x}")
+        origin = f"{zlib.crc32(os.fsencode(location.config)):08x}"
+        return cls(device_name(uuid), device_name(location.name), origin)  # Each must stay one word.
 
     @property
     def backend(self) -> str:

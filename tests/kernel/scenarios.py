@@ -1,0 +1,289 @@
+"""Each boot of a scenario is a function that runs in the guest, and returns what it saw."""
+
+import json
+import os
+import re
+import signal
+import subprocess
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+from .tools import (
+    MOUNT,
+    Array,
+    Copy,
+    assert_no_io_errors,
+    compare,
+    disks,
+    keepers,
+    make_ext4,
+    sh,
+    toleraid,
+    until,
+)
+
+FILES = MOUNT / "files"
+
+
+def in_flight():
+    return sum(map(int, Path("/sys/block/nbd0/inflight").read_text().split()))
+
+
+def freeze_mid_request(array):
+    """So that what comes next surely finds requests that were sent and not answered."""
+    os.kill(engine := array.pid("engine_pid"), signal.SIGSTOP)
+    until("requests are in flight", in_flight)
+    return engine
+
+
+def attach():
+    array = Array("my tank").create()
+    toleraid("attach", array.name, refused="toleraid serve")
+    array.serve()
+    sh("mount", "-t", "tmpfs", "no-modules", "/lib/modules")
+    toleraid("attach", array.name, refused="modprobe nbd")
+    sh("umount", "/lib/modules")
+
+    path = array.mount_new_ext4()
+    assert (path, os.path.realpath(path)) == ("/dev/toleraid/my+20tank", "/dev/nbd0")
+    (keeper,) = keepers()
+    again = json.loads(toleraid("attach", array.name, "--json"))
+    assert (again["device"], again["size_bytes"]) == ("/dev/nbd0", array.status()["size_bytes"])
+    assert keepers() == [keeper]
+    toleraid("detach", array.name, refused="mounted on /mnt")
+
+    os.kill(keeper, signal.SIGKILL)
+    array.stop()
+    copy = Copy(FILES, 2, sync_every=1)
+    array.serve()
+    assert copy.files == 0
+    toleraid("attach", array.name, "--timeout", "2s")
+    copy.reach(2)
+    compare(FILES, copy.finish())
+    array.unmount_and_check(path)
+    with open(path, "rb"):
+        toleraid("detach", array.name, refused=f"open in process {os.getpid()}")
+
+    read = "dd", f"if={path}", "of=/dev/null", "bs=4k", "count=1", "iflag=direct"
+    array.stop()
+    sh(*read, refused="Input/output error")
+    array.serve()
+    until("reads work again", lambda: subprocess.run(read, capture_output=True).returncode == 0)
+    toleraid("detach", array.name)
+    assert not os.path.lexists(path) and not Path("/sys/block/nbd0/pid").exists()
+    until("the keeper has gone", lambda: not keepers())
+
+    toleraid("attach", array.name)
+    sh("mount", "-o", "ro", path, MOUNT)
+    toleraid("detach", array.name, "--force")
+    toleraid("attach", array.name, refused="disconnected while in use")
+    sh("umount", MOUNT)
+    toleraid("attach", array.name)
+    array.stop()
+    toleraid("detach", array.name)
+    assert not os.path.lexists(path)
+    return "refusals, attaching twice, a lost keeper, the timeout, and detach with and without a daemon"
+
+
+def restart():
+    array = Array().create().serve()
+    path = array.mount_new_ext4()
+    copy = Copy(FILES, 250, sync_every=3, pause_seconds=0.2)
+
+    copy.advance()
+    engine = freeze_mid_request(array)
+    time.sleep(12)  # Over two of the block layer's timeouts.
+    os.kill(engine, signal.SIGCONT)
+    copy.advance()
+    log = sh("dmesg")
+    assert "Possible stuck request" in log and "reconnected" not in log, "a slow daemon lost its socket"
+
+    os.kill(engine := freeze_mid_request(array), signal.SIGKILL)
+    until("there is a new engine", lambda: array.pid("engine_pid") != engine)
+    copy.advance()
+
+    supervisor, engine = array.pid(), freeze_mid_request(array)
+    for pid in supervisor, engine:
+        os.kill(pid, signal.SIGKILL)
+    array.daemon.wait()
+    array.serve()
+    copy.advance()
+
+    array.kill_engine()  # At whatever moment this is.
+    copy.advance()
+    array.stop()
+    array.serve()
+    copy.advance()
+
+    compare(FILES, files := copy.finish())
+    array.unmount_and_check(path)
+    array.assert_parity_agrees()
+    toleraid("detach", array.name)
+    array.stop()
+    return f"{files} MiB intact after a stall, kill -9 of engine and of daemon, and SIGTERM; fsck clean"
+
+
+def memory():
+    def meminfo(key):
+        return int(re.search(rf"{key}: +(\d+)", Path("/proc/meminfo").read_text())[1]) >> 10
+
+    array = Array().create().serve()
+    path = array.mount_new_ext4()
+    for pid in array.pid("engine_pid"), *keepers():
+        assert not re.search(r"VmLck:\s+0 kB", Path(f"/proc/{pid}/status").read_text())
+    Path("/proc/sys/vm/dirty_ratio").write_text("80")
+    Path("/proc/sys/vm/dirty_background_ratio").write_text("60")
+    total = meminfo("MemTotal")
+    copy = Copy(FILES, files := total + 64)
+    copy.reach(files // 2)
+    dirty = meminfo("Dirty") + meminfo("Writeback")
+    array.kill_engine()
+    for part in 3, 4:
+        copy.reach(files * part // 4)
+    assert copy.finish() == files
+    compare(FILES, files)
+    array.unmount_and_check(path)
+    assert "Out of memory" not in sh("dmesg")
+    return f"{files} MiB through {total} MiB of memory, with the engine killed while {dirty} MiB were dirty"
+
+
+def hotplug():
+    def state():
+        return array.status()["state"]
+
+    subprocess.Popen(["/lib/systemd/systemd-udevd"])
+    until("udev listens", Path("/run/udev/control").exists)
+    sh("udevadm", "trigger", "--subsystem-match=block", "--action=add", "--settle")
+    array = Array().create()
+    config = Path("/etc/toleraid/tank.toml")
+    text, lists = re.subn(r"^members = \[[^\]]*\]", "", config.read_text(), flags=re.MULTILINE)
+    assert lists == 1
+    config.write_text(text)  # So udev is asked.
+    path = array.serve().mount_new_ext4()
+    copy = Copy(FILES, 250, sync_every=3, pause_seconds=0.3)
+    copy.advance()
+
+    Path("/sys/block", disks()[1].name, "device/delete").write_text("1")
+    until("it is degraded", lambda: state() == "degraded")
+    copy.advance()
+    for scan in Path("/sys/class/scsi_host").glob("*/scan"):
+        scan.write_text("- - -")
+    until("the member has caught up", lambda: state() == "clean")
+    files = copy.finish()
+    os.sync()
+    array.assert_parity_agrees()
+
+    # With another member gone, and no I/O to notice by, the one that came back has to be right.
+    Path("/sys/block", disks()[0].name, "device/delete").write_text("1")
+    until("it is degraded", lambda: state() == "degraded")
+    compare(FILES, files)
+    array.unmount_and_check(path)
+    return f"a member left and rejoined by itself mid-copy; {files} MiB intact without a second member"
+
+
+def unit_property(unit, name):
+    return sh("systemctl", "show", "--value", "--property", name, unit)
+
+
+def systemd_first_boot():
+    """The walk of docs/service.md."""
+    array = Array().create()
+    for step in json.loads(toleraid("install-units", "--json"))["next"]:
+        sh(*step.replace("NAME", "tank").split())
+    make_ext4("/dev/toleraid/tank")
+    Path("/etc/fstab").write_text(f"/dev/toleraid/tank {MOUNT} ext4 defaults 0 2\n")
+    sh("systemctl", "daemon-reload")
+    sh("systemctl", "start", "mnt.mount")
+    mounted = unit_property("mnt.mount", "InvocationID")
+    assert array.status()["daemon"]["io_backend"] == "io_uring"
+
+    copy = Copy(FILES, 250, sync_every=3, pause_seconds=0.5)
+    copy.advance()
+    sh("systemctl", "reload", "toleraid@tank")
+    sh("systemctl", "restart", "toleraid@tank")
+    copy.advance()
+    sh("systemctl", "kill", "--signal=KILL", "toleraid-attach@tank", "toleraid@tank")
+    copy.advance(8)
+    sh("systemctl", "restart", "toleraid-attach@tank")
+    Path("/var/lib/files-written").write_text(str(copy.finish()))
+    assert unit_property("mnt.mount", "InvocationID") == mounted, "it was unmounted"
+    sh("systemctl", "start", "toleraid-scrub@tank.service")
+    assert array.status()["scrub"]["finished"]
+    assert_no_io_errors()
+    journal = sh("journalctl", "--boot", "--output=cat", "--unit=toleraid*")
+    print(journal, flush=True)
+    assert not re.findall(r".*(?:IO_FLUSHER|cannot be locked|Traceback).*", journal)
+    (MOUNT / "unsynced").write_bytes(Copy.contents(0))
+    return "mounted from fstab through reload, restart and kill -9"
+
+
+def assert_stopped_in_order(*events):
+    journal = sh("journalctl", "--boot=-1", "--output=cat")
+    ending = journal[journal.rindex("Stopped target local-fs.target") :]
+    print(ending, flush=True)
+    places = [ending.index(event) for event in (*events, "tank was detached", "Array tank has stopped")]
+    assert places == sorted(places), ending
+    assert "ordering cycle" not in journal + sh("journalctl", "--boot", "--output=cat")
+
+
+def assert_stopped_clean():
+    sh("systemctl", "stop", "toleraid-attach@tank", "toleraid@tank")
+    assert not os.path.lexists("/dev/toleraid/tank")
+    assert not json.loads(toleraid("examine", disks()[0], "--json"))["dirty"]
+
+
+def systemd_second_boot():
+    assert MOUNT.is_mount(), "the boot did not mount it"
+    assert_stopped_in_order("Unmounted mnt.mount", "Stopping toleraid-attach@tank")
+    assert "recovering journal" not in sh("journalctl", "--boot", "--output=cat")
+    assert (MOUNT / "unsynced").read_bytes() == Copy.contents(0)
+    compare(FILES, int(Path("/var/lib/files-written").read_text()))
+    assert Array().status()["state"] == "clean"
+
+    # Now a mount that systemd cannot connect with the array.
+    sh("systemctl", "stop", "mnt.mount")
+    sh("e2fsck", "-fn", "/dev/toleraid/tank")
+    Path("/etc/fstab").write_text("")
+    sh("systemctl", "disable", "toleraid-attach@tank")
+    sh("mount", "/dev/nbd0", "/srv")
+    Path("/srv/by hand").write_bytes(Copy.contents(1))
+    return "mounted at boot"
+
+
+def systemd_third_boot():
+    assert not json.loads(toleraid("examine", disks()[0], "--json"))["dirty"], "the shutdown left it dirty"
+    assert_stopped_in_order("Unmounted srv.mount")
+    sh("systemctl", "start", "toleraid-attach@tank")
+    assert "needs_recovery" not in sh("dumpe2fs", "-h", "/dev/toleraid/tank")
+    sh("mount", "/dev/toleraid/tank", MOUNT)
+    assert (MOUNT / "by hand").read_bytes() == Copy.contents(1)
+    Array().unmount_and_check("/dev/toleraid/tank")
+    assert_stopped_clean()
+    return "two shutdowns unmounted, detached and stopped in order, and left it clean"
+
+
+class Scenario(NamedTuple):
+    name: str
+    about: str
+    boots: tuple
+    under_systemd: bool = False
+    memory_mib: int = 1024
+    member_mib: int = 128
+
+
+SCENARIOS = {
+    scenario.name: scenario
+    for scenario in (
+        Scenario("attach", "attach and detach, and what they refuse", (attach,)),
+        Scenario("restart", "kill the engine and the daemon in the middle of a copy", (restart,)),
+        Scenario("memory", "write more than the guest's memory", (memory,), memory_mib=640, member_mib=320),
+        Scenario("hotplug", "unplug and replug a member under udev", (hotplug,)),
+        Scenario(
+            "systemd",
+            "the units, fstab and two reboots",
+            (systemd_first_boot, systemd_second_boot, systemd_third_boot),
+            under_systemd=True,
+        ),
+    )
+}
