@@ -2,6 +2,7 @@
 
 import pytest
 
+from tests.simulator.chaos import Chaos
 from tests.simulator.story import Story
 from toleraid.drives import Kind
 from toleraid.engine import ArrayError, bitmaps, checkpoints, journal, locks, recovery, superblocks, transfers
@@ -15,6 +16,15 @@ def test_nothing_is_lost(seed):
     story = Story(seed)
     story.play(crashes=20)
     assert story.crashes == 20
+
+
+@pytest.mark.parametrize("seeds", [range(10), range(10, 20)])
+def test_beyond_its_limits_the_array_fails_requests_and_never_lies(seeds):
+    models = []
+    for seed in seeds:
+        (chaos := Chaos(seed)).play(crashes=20)
+        models.append(chaos.model)
+    assert sum(model.answered for model in models) > sum(model.refused for model in models) > 0
 
 
 def test_a_seed_replays_exactly():

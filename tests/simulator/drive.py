@@ -24,7 +24,7 @@ class Drive:
         self.stall_chance = 0.0
         self.extra_seconds = lambda op: 0
         self.dead = self.hung = self.full = False
-        self.can_unmap = True
+        self.can_unmap = self.cache_fails_with_it = True
         self.bad = set()
         """Pages that cannot be read until they are written."""
         self.unwritable = set()
@@ -53,7 +53,7 @@ class Drive:
         if self.dead or (op.kind is Kind.READ and self.bad and not self.bad.isdisjoint(pages)):
             if op.kind is Kind.READ:
                 op.buffers[0][:] = b"\xba" * op.length  # A failed read may have landed anything.
-            elif op.kind in (Kind.FLUSH, Kind.DURABLE_WRITE):
+            elif op.kind in (Kind.FLUSH, Kind.DURABLE_WRITE) and self.cache_fails_with_it:
                 self.lose_power()  # No sooner: nobody could survive a cache that is lost in silence.
             return errno.EIO
         if op.kind is Kind.READ:

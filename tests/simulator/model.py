@@ -16,6 +16,7 @@ class Model:
         self.being_written = set()
         self.unflushed = {}
         self.reads = {}
+        self.answered = self.refused = 0
 
     def begin_write(self, sectors, contents):
         self.being_written.update(sectors)
@@ -55,6 +56,8 @@ class Model:
 
     def end_read(self, ticket, data, settles):
         """If it `settles`, later reads must agree with this one, whichever shards they come from."""
+        self.answered += bool(data)
+        self.refused += not data
         for index, (sector, allowed) in enumerate(self.reads.pop(ticket).items() if data else ()):
             found = data[index * SECTOR : (index + 1) * SECTOR]
             if found not in allowed:

@@ -17,7 +17,6 @@ from .bench import KIB, Bench, payload, small_geometry
 from .drive import PAGE
 from .model import SECTOR, ZEROS, Model
 
-SHAPES = [(2, 1), (1, 2), (2, 2), (3, 1), (3, 2), (4, 2), (6, 2), (2, 3), (4, 3), (1, 4), (3, 4), (5, 4)]
 TIMEOUT_SECONDS = 1.0
 
 
@@ -26,9 +25,11 @@ class Crash(BaseException):
 
 
 class Story:
+    shapes = ((2, 1), (1, 2), (2, 2), (3, 1), (3, 2), (4, 2), (6, 2), (2, 3), (4, 3), (1, 4), (3, 4), (5, 4))
+
     def __init__(self, seed, consistency=None):
         self.rng = rng = Random(seed)
-        data, parity = rng.choice(SHAPES)
+        data, parity = rng.choice(self.shapes)
         expansion = rng.choice([1, 1, 1, 2, 3, 4])
         chunk = (
             rng.choice([kib for kib in (4, 8, 16) if kib >= 4 * expansion] + [64] * (expansion == 3)) * KIB
@@ -117,7 +118,7 @@ class Story:
             if rng.random() < 0.15:
                 self.bench.pause(rng.choice([1.2, 1.5, 6, 12]))
 
-    def _start(self, without=()):
+    def _start(self, without=(), **settings):
         rng = self.rng
         max_lagging = rng.choice([0, 1, 1, 2])
         for drive in self.bench.drives:
@@ -131,6 +132,7 @@ class Story:
             max_lagging=max_lagging,
             member_timeout_seconds=TIMEOUT_SECONDS,
             spare_delay_seconds=rng.choice([0.01, 900]),
+            **settings,
         )
 
     def _crash_within(self, completions):
@@ -206,9 +208,12 @@ class Story:
     def _on_done(self, error):
         assert self.errors_allowed or not error, f"a request failed with errno {error}"
         self.in_flight -= 1
+        self._check_who_lags()
+        self.bench.loop.call_soon(self._next_request)
+
+    def _check_who_lags(self):
         lagging = {m.path for m in self.bench.volume._array.roster.members if m.lagged}
         assert lagging <= {drive.path for drive in self.impaired}, "a sound drive was made to lag"
-        self.bench.loop.call_soon(self._next_request)
 
     def _verify(self):
         ticket = self.model.begin_read(range(len(self.model.now)))
@@ -217,20 +222,19 @@ class Story:
     # Faults and operators.
 
     def _something_happens(self):
-        events = [
-            self._die,
-            self._hang,
-            self._hang,
-            self._limp,
-            self._go_bad,
+        self.rng.choice([*self._events(), *[lambda: None] * 5])()
+
+    def _events(self):
+        faults = [self._die, self._hang, self._hang, self._limp, self._go_bad]
+        commands = [
             self._fail,
             self._replace,
             self._add_spare,
             self._bring_back,
+            self._bring_back,
+            self._scrub,
         ]
-        self.rng.choice(
-            [*events, self._bring_back, self._scrub, self._outage, self._fill_up, *[lambda: None] * 5]
-        )()
+        return [*faults, *commands, self._outage, self._fill_up]
 
     def _members(self):
         paths = {member.path for member in self.bench.volume.status().members}
