@@ -39,6 +39,7 @@ def attach(
     own_keeper = keeper.Keeper(location, device) if foreground else None
     if not own_keeper:
         keeper.ensure_keeper(location, device)
+    device.read_partitions()
     if as_json:
         print_json(
             {

@@ -100,6 +100,11 @@ class Device(NamedTuple):
                 path.symlink_to(target)
         kernel.announce(self.number)
 
+    def read_partitions(self) -> None:
+        """The first open does that, and waits for a daemon. So the first must not be that of `detach`."""
+        with suppress(OSError):
+            os.close(os.open(self.node, os.O_RDONLY))
+
     def withdraw(self) -> None:
         """A name left behind would lead to whatever is next connected under this number."""
         self.keeper_file.unlink(missing_ok=True)
