@@ -421,3 +421,22 @@ def test_a_spare_that_was_stamped_but_never_listed_does_not_speak_for_a_new_arra
     bench.loop.run_until(lambda: any(spare.read(0, PAGE)))
     bench.crash()
     assert states(bench.start()) == ["active"] * 3
+
+
+@pytest.mark.parametrize("written_apart", [False, True])
+def test_a_former_member_is_a_rival_only_if_it_was_written_after_it_left(written_apart):
+    bench = Bench(small_geometry(1, 2)).start(without=[2])
+    bench.write(0, b"first")
+    bench.do(bench.volume.fail(bench.uuid_of(0)))
+    bench.do(bench.volume.add(bench.port(bench.new_drive())))
+    bench.wait()
+    bench.do(bench.volume.replace(bench.uuid_of(1), bench.port(bench.new_drive())))
+    bench.wait()
+    bench.stop()
+    if written_apart:
+        bench.start(without=range(1, 5)).write(0, b"apart")
+        bench.stop()
+        with pytest.raises(ArrayError, match="written separately"):
+            bench.start()
+    else:
+        assert bench.start().read(0, 5) == b"first"

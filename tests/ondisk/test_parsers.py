@@ -62,7 +62,12 @@ def test_the_fullest_superblock_survives_a_round_trip():
     ]
     stale = tuple(StaleRange(8192 * n, 8192 * n + 4096, 0) for n in range(MAX_STALE_RANGES))
     full = replace(
-        SUPERBLOCK, members=(*SUPERBLOCK.members, *spares), stale=stale, dirty=True, journal_id=2**64 - 1
+        SUPERBLOCK,
+        members=(*SUPERBLOCK.members, *spares),
+        stale=stale,
+        former=tuple((UUID(int=n), n) for n in range(64)),
+        dirty=True,
+        journal_id=2**64 - 1,
     )
     assert Superblock.decode(full.encode()) == full
 

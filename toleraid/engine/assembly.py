@@ -123,8 +123,13 @@ def valid_bytes(entry: MemberEntry, own: Superblock) -> int:
 
 def went_its_own_way(state: Superblock, own: Superblock) -> bool:
     """Whether a member has served in a run that no current member took part in. That takes m >= k."""
-    entry = state.entry(own.member)
-    return entry is not None and own.epoch > entry.seen_epoch and not _current(own) & _current(state)
+    if state.geometry.parity < state.geometry.data:
+        return False
+    if entry := state.entry(own.member):
+        advanced = own.epoch > entry.seen_epoch
+    else:  # It has left since, or we never knew it and it joined the other half.
+        advanced = own.member in _current(own) and own.epoch > dict(state.former).get(own.member, 0)
+    return advanced and _current(own).isdisjoint(_current(state))
 
 
 def _current(superblock: Superblock) -> set[UUID]:
@@ -132,19 +137,7 @@ def _current(superblock: Superblock) -> set[UUID]:
 
 
 def _refuse_halves(state: Superblock, found: Mapping[str, Superblock]) -> None:
-    # Members that the other half has since replaced are known only by having served without it.
-    unlisted = {
-        path
-        for path, own in found.items()
-        if not state.entry(own.member)
-        and own.member in _current(own)
-        and len(_current(own)) <= state.geometry.parity
-        and _current(own).isdisjoint(_current(state))
-    }
-    rivals = {path for path, own in found.items() if went_its_own_way(state, own)}
-    if len(unlisted) >= state.geometry.data:
-        rivals |= unlisted
-    if rivals:
+    if rivals := {path for path, own in found.items() if went_its_own_way(state, own)}:
         others = [path for path, own in found.items() if own.member in _current(state)]
         raise ArrayError(
             f"The array has split: {', '.join(sorted(rivals))} and {', '.join(sorted(others))} were "

@@ -213,6 +213,7 @@ class Membership:
         for member in members:
             array.roster.detach(member)
             array.roster.members.remove(member)
+            array.superblocks.former.append((member.uuid, member.seen_epoch))
         array.roster.changed()
         array.superblocks.demand()
         await array.superblocks.agreed()

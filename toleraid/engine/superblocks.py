@@ -20,11 +20,12 @@ controller, the others fail that write too, and the array halts having condemned
 
 from __future__ import annotations
 
+from collections import deque
 from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from toleraid.ondisk import SUPERBLOCK_OFFSETS, StaleRange, Standing, Superblock
+from toleraid.ondisk import MAX_FORMER_MEMBERS, SUPERBLOCK_OFFSETS, StaleRange, Standing, Superblock
 
 from .member import Member
 from .tasks import Future, Halted, Rounds, sleep, together
@@ -41,6 +42,7 @@ class Superblocks:
         self.latest = found
         """The last state that was sent to any member."""
         self.dirty = found.dirty
+        self.former = deque(found.former, MAX_FORMER_MEMBERS)
         self.activated = False
         self.may_write = False
         """Not until the bitmaps are loaded and the start is allowed, even if a member fails before then."""
@@ -151,6 +153,7 @@ class Superblocks:
             self.latest,
             members=tuple(member.entry(array.journal.tail_of(member)) for member in members),
             stale=tuple(StaleRange(start, end, m.number) for m in members for start, end in m.stale),
+            former=tuple(self.former),
             dirty=self.dirty,
             needs_resync=array.resync.pending,
             promised_epoch=self._epoch,

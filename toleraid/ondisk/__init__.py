@@ -12,6 +12,7 @@ from .geometry import (
 )
 from .superblock import (
     FORMAT_VERSION,
+    MAX_FORMER_MEMBERS,
     MAX_MEMBERS,
     MAX_STALE_RANGES,
     Consistency,
@@ -27,6 +28,7 @@ from .superblock import (
 
 __all__ = [
     "FORMAT_VERSION",
+    "MAX_FORMER_MEMBERS",
     "MAX_MEMBERS",
     "MAX_STALE_RANGES",
     "PROBE_OFFSET",

@@ -20,6 +20,7 @@ FORMAT_VERSION = 1
 MAX_MEMBERS = 64
 """Spares and replacements included."""
 MAX_STALE_RANGES = 512
+MAX_FORMER_MEMBERS = 64
 
 _MAGIC = b"TOLERAID"
 _NAME_BYTES, _PATH_BYTES = 64, 200
@@ -28,11 +29,13 @@ _DIRTY, _NEEDS_RESYNC = 1, 2
 
 # Every format keeps the preamble and the array's UUID after it, so a newer one is recognised.
 _PREAMBLE = struct.Struct("<8sIIQ")
-_BODY = struct.Struct(f"<16s16s{_NAME_BYTES}sQ BBBBBBHI4x QQQQQ QQQQQ HH28x")
+_BODY = struct.Struct(f"<16s16s{_NAME_BYTES}sQ BBBBBBHI4x QQQQQ QQQQQ HHH26x")
 _ENTRY = struct.Struct(f"<16sBBB5xQQQQ{_PATH_BYTES}s")
 _STALE = struct.Struct("<QQB7x")
+_FORMER = struct.Struct("<16sQ")
 assert (_PREAMBLE.size + _BODY.size, _ENTRY.size) == (256, 256)
-assert 256 + MAX_MEMBERS * _ENTRY.size + MAX_STALE_RANGES * _STALE.size <= SUPERBLOCK_SLOT_BYTES
+_LISTS = (MAX_MEMBERS, _ENTRY), (MAX_STALE_RANGES, _STALE), (MAX_FORMER_MEMBERS, _FORMER)
+assert 256 + sum(most * form.size for most, form in _LISTS) <= SUPERBLOCK_SLOT_BYTES
 
 
 class SuperblockError(ValueError):
@@ -104,6 +107,8 @@ class Superblock:
     consistency: Consistency
     members: tuple[MemberEntry, ...]
     stale: tuple[StaleRange, ...] = ()
+    former: tuple[tuple[UUID, int], ...] = ()
+    """The latest members to have left, oldest first, each with its `seen_epoch`."""
     dirty: bool = False
     """Writes may have been in flight."""
     needs_resync: bool = False
@@ -136,13 +141,14 @@ class Superblock:
                 *(_CONSISTENCIES.index(self.consistency), flags, 0, g.chunk_bytes),
                 *(g.data_offset_bytes, g.data_bytes, g.region_bytes, g.zone_bytes, g.journal_bytes),
                 *(self.promised_epoch, self.epoch, self.generation, self.journal_id, self.checkpoint),
-                *(len(self.members), len(self.stale)),
+                *(len(self.members), len(self.stale), len(self.former)),
             )
         ]
         for uuid, number, slot, *numbers, last_path in self.members:
             slot = _NO_SLOT if slot is None else slot
             parts.append(_ENTRY.pack(uuid.bytes, number, slot, *numbers, os.fsencode(last_path)))
         parts += [_STALE.pack(*stale) for stale in self.stale]
+        parts += [_FORMER.pack(uuid.bytes, epoch) for uuid, epoch in self.former]
         body = b"".join(parts)
         length = -(-(_PREAMBLE.size + len(body)) // SECTOR_BYTES) * SECTOR_BYTES
         body = body.ljust(length - _PREAMBLE.size, b"\0")
@@ -191,10 +197,25 @@ def newest_copy(copies: Sequence[bytes | memoryview]) -> tuple[Superblock, int]:
 def _parse(body: bytes) -> Superblock:
     array, member, name, created, *fields = _BODY.unpack_from(body)
     data, parity, layout, expansion, consistency, flags, _, chunk_bytes, *fields = fields
-    *sizes, promised_epoch, epoch, generation, journal_id, checkpoint, member_count, stale_count = fields
-    if member_count > MAX_MEMBERS or stale_count > MAX_STALE_RANGES or flags & ~(_DIRTY | _NEEDS_RESYNC):
+    (
+        *sizes,
+        promised_epoch,
+        epoch,
+        generation,
+        journal_id,
+        checkpoint,
+        member_count,
+        stale_count,
+        former_count,
+    ) = fields
+    too_many = (
+        member_count > MAX_MEMBERS or stale_count > MAX_STALE_RANGES or former_count > MAX_FORMER_MEMBERS
+    )
+    if too_many or flags & ~(_DIRTY | _NEEDS_RESYNC):
         raise ValueError("a count or flag is out of range")
     stale_at = _BODY.size + member_count * _ENTRY.size
+    former_at = stale_at + stale_count * _STALE.size
+    former = [_FORMER.unpack_from(body, former_at + i * _FORMER.size) for i in range(former_count)]
     return Superblock(
         array=UUID(bytes=array),
         member=UUID(bytes=member),
@@ -206,6 +227,7 @@ def _parse(body: bytes) -> Superblock:
         stale=tuple(
             StaleRange(*_STALE.unpack_from(body, stale_at + i * _STALE.size)) for i in range(stale_count)
         ),
+        former=tuple((UUID(bytes=uuid), epoch) for uuid, epoch in former),
         dirty=bool(flags & _DIRTY),
         needs_resync=bool(flags & _NEEDS_RESYNC),
         promised_epoch=promised_epoch,
