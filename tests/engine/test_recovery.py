@@ -5,8 +5,8 @@ import pytest
 from tests.simulator.bench import KIB, Bench, payload, small_geometry
 from tests.simulator.drive import PAGE
 from toleraid.drives import Kind
-from toleraid.engine import ArrayError
-from toleraid.ondisk import SUPERBLOCK_OFFSETS, Geometry, Layout, bitmap
+from toleraid.engine import ArrayError, spawn
+from toleraid.ondisk import SUPERBLOCK_OFFSETS, Geometry, Layout, bitmap, newest_copy
 
 
 def torn_bitmap_array():
@@ -217,3 +217,22 @@ def test_the_largest_members_start_their_first_sync():
         drive.extra_seconds = lambda op: 20 * (op.kind is Kind.UNMAP)
     bench.start().pause(1)
     assert bench.volume.status().progress.work == "initialise"
+
+
+def test_a_commit_that_reached_one_member_is_completed_even_if_nothing_is_written():
+    bench = Bench().start()
+    bench.write(0, b"data")
+    spawn(bench.volume.stop())
+
+    def clean():
+        return [
+            not newest_copy([d.read(at, PAGE) for at in SUPERBLOCK_OFFSETS])[0].dirty for d in bench.drives
+        ]
+
+    bench.loop.run_until(lambda: any(clean()))
+    for drive in bench.drives:
+        drive.in_flight.clear()
+    bench.crash()
+    assert not all(clean())
+    bench.start().crash()
+    assert all(clean())

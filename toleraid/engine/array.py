@@ -147,7 +147,9 @@ class Array:
                     "info", "Recovering from an unclean stop: recently written regions will be resynced."
                 )
         self.journal.restart()
-        if state.dirty:
+        # A commit that reached only some members is completed, or a start without them would undo it.
+        ranks = {self._assembly.present[m.uuid].superblock.rank for m in self.roster.serving if m.is_current}
+        if state.dirty or ranks != {state.rank}:
             self.superblocks.dirty = False
             await self.superblocks.commit()
         self.roster.check()
