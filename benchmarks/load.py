@@ -1,50 +1,41 @@
 """fio as the benchmarks' client, and the array they share."""
 
-import json
-import shutil
-import subprocess
-import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import NamedTuple
 
+from toleraid.bench.fio import Job, Totals, run_fio
 from toleraid.bench.harness import LocalArray
 
-
-class Result(NamedTuple):
-    iops: float
-    total_bytes: int
-    bytes_per_second: float
-    p99_seconds: float
-    worst_seconds: float
+KIB = 1 << 10
+MIB = 1 << 20
+STRIPE_BYTES = 6 * 64 * KIB
 
 
-def fio(mode: str, size: str, depth: int, *options: str) -> Result:
-    """Raises CalledProcessError, which has what fio complained of."""
-    if not shutil.which("fio"):
-        sys.exit("This benchmark needs fio: apt-get install fio")
-    job = [f"--rw={mode}", f"--bs={size}", f"--iodepth={depth}", "--randrepeat=0", "--lat_percentiles=1"]
-    argv = ["fio", "--name=job", *job, *options, "--output-format=json"]
-    printed = subprocess.check_output(argv, stderr=subprocess.PIPE, text=True)
-    totals = json.loads(printed[printed.index("{") :])["jobs"][0]["write" if "write" in mode else "read"]
-    latency = totals["lat_ns"]
-    p99 = latency["percentile"]["99.000000"]
-    return Result(totals["iops"], totals["io_bytes"], totals["bw_bytes"], p99 / 1e9, latency["max"] / 1e9)
+def drive(job: Job, target: str | list[Path]) -> Totals:
+    """For a job that only reads or only writes."""
+    result = run_fio(job, target)
+    return result.write if job.writes else result.read
 
 
-def drive(array: LocalArray, mode: str, size: str, depth: int, seconds: float, *options: str) -> Result:
-    timing = [f"--runtime={int(seconds * 1000)}ms", "--time_based"] if seconds else []
-    return fio(mode, size, depth, "--ioengine=nbd", f"--uri={array.uri}", *timing, *options)
+def p99(totals: Totals) -> float:
+    return totals.percentile_seconds(99)
+
+
+@contextmanager
+def scratch_folder() -> Iterator[Path]:
+    """Under /var/tmp, which is less often a RAM disk than /tmp."""
+    with tempfile.TemporaryDirectory(dir="/var/tmp", prefix="toleraid-") as folder:
+        yield Path(folder)
 
 
 @contextmanager
 def six_plus_two(member_size: str, *flags: str, filled: bool = True) -> Iterator[LocalArray]:
-    """On files under /var/tmp, which is less often a RAM disk than /tmp."""
-    with tempfile.TemporaryDirectory(dir="/var/tmp", prefix="toleraid-") as folder:
-        array = LocalArray(Path(folder), members=8).create(*flags, size=member_size)
+    """On files that start sparse."""
+    with scratch_folder() as folder:
+        array = LocalArray(folder, members=8).create(*flags, size=member_size)
         if filled:
             with array.serving():
-                drive(array, "write", "384k", 8, 0)
+                drive(Job("write", STRIPE_BYTES, depth=8), array.uri)
         yield array

@@ -9,13 +9,16 @@ import sys
 import sysconfig
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from random import Random
 from statistics import median
 
+from benchmarks.options import positive
+from benchmarks.report import print_machine, print_table, spread
+from benchmarks.rounds import interleave, ratios
 from toleraid import coding
 from toleraid.coding.matrices import parity_rows, recovery_rows
 
@@ -137,16 +140,11 @@ def seconds_each(repeat: Repeat, times: int) -> float:
     return (time.perf_counter() - start) / times
 
 
-def interleave(contenders: list[Repeat], rounds: int) -> Iterator[list[float]]:
-    """Seconds per call of each contender, round by round, with a different one going first each time."""
-    times = [max(1, round(SAMPLE_SECONDS / seconds_each(repeat, 8))) for repeat in contenders]
-    for first in range(rounds):
-        order = [(first + step) % len(contenders) for step in range(len(contenders))]
-        seconds = {index: seconds_each(contenders[index], times[index]) for index in order}
-        yield [seconds[index] for index in range(len(contenders))]
+def sampler(repeat: Repeat) -> Callable[[], float]:
+    return partial(seconds_each, repeat, max(1, round(SAMPLE_SECONDS / seconds_each(repeat, 8))))
 
 
-def compare(shim: ctypes.CDLL, case: Case, shard_bytes: int, rounds: int) -> str:
+def compare(shim: ctypes.CDLL, case: Case, shard_bytes: int, rounds: int) -> list[object]:
     work = set_up(case, shard_bytes)
     addresses = [ctypes.addressof(ctypes.c_char.from_buffer(shard)) for shard in work.inputs + work.outputs]
     shards = (ctypes.c_void_p * len(addresses))(*addresses)
@@ -165,25 +163,12 @@ def compare(shim: ctypes.CDLL, case: Case, shard_bytes: int, rounds: int) -> str
     expected, *ours = (result_of(repeat, work) for repeat in contenders)
     if any(result != expected for result in ours):
         sys.exit(f"{case}: our output differs from {case.rival}'s")
-    isal, kernel, api = zip(*interleave(contenders, rounds), strict=True)
+    isal, kernel, api = interleave(dict(enumerate(map(sampler, contenders))), rounds).values()
     shim.finish(ctypes.byref(job))
 
-    def rate(seconds: tuple[float, ...]) -> float:
-        return work.data_bytes / median(seconds) / 1e9
-
-    def ratio(seconds: tuple[float, ...]) -> float:
-        return float(median(theirs / mine for theirs, mine in zip(isal, seconds, strict=True)))
-
-    return (
-        f"{case!s:<20}{shard_bytes // 1024:>5}  {case.rival:<22}{rate(isal):>6.1f}"
-        f"{rate(kernel):>8.1f}{ratio(kernel):>7.2f}{rate(api):>8.1f}{ratio(api):>7.2f}"
-    )
-
-
-def positive(text: str) -> int:
-    if int(text) < 1:
-        raise ValueError(text)
-    return int(text)
+    rates = [f"{work.data_bytes / median(seconds) / 1e9:.1f}" for seconds in (isal, kernel)]
+    speeds = [spread(ratios(isal, kernel)), f"{median(ratios(isal, api)):.2f}"]
+    return [case, shard_bytes // 1024, f"`{case.rival}`", *rates, *speeds]
 
 
 def main() -> None:
@@ -198,11 +183,12 @@ def main() -> None:
 
     with tempfile.TemporaryDirectory() as folder:
         shim = build_shim(Path(folder))
-    print(f"Kernel {coding.kernel_name()}: GB/s of data and ratio to ISA-L, median of {arguments.rounds}.")
-    print(f"{'':<20}{'KiB':>5}  {'ISA-L':<22}{'GB/s':>6}{'kernel':>8}{'ratio':>7}{'Python':>8}{'ratio':>7}")
-    for kib in arguments.kib:
-        for case in CASES:
-            print(compare(shim, case, kib * 1024, arguments.rounds), flush=True)
+    print_machine()
+    print_table(
+        f"Rates are of data. Median and range of {arguments.rounds} rounds:",
+        ["Job", "KiB", "ISA-L routine", "Its GB/s", "Our GB/s", "Kernel over ISA-L", "From Python"],
+        (compare(shim, case, kib * 1024, arguments.rounds) for kib in arguments.kib for case in CASES),
+    )
 
 
 if __name__ == "__main__":

@@ -1,7 +1,6 @@
 """Rebuild speed and its cost to clients, and starting a huge array after a crash. See docs/performance.md."""
 
 import itertools
-import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -9,16 +8,19 @@ from pathlib import Path
 from random import Random
 from statistics import median
 
-from benchmarks.load import drive, six_plus_two
+from benchmarks.load import KIB, MIB, drive, p99, six_plus_two
+from benchmarks.usage import peak_bytes
+from toleraid.bench.fio import Job
 from toleraid.bench.harness import LocalArray
+from toleraid.daemon.errors import OperatorError
 from toleraid.drives import Behaviour, EmulatedDevice, Kind, MemberQueue, Pool, Priority, RingLoop, open_drive
 from toleraid.engine.tasks import run, together
 from toleraid.engine.transfers import perform
 
-MIB = 1 << 20
 ROUNDS = 3
 DISK = Behaviour(latency_seconds=0.001, width=1, bytes_per_second=100 * MIB)
 SLOWEST_DISK = replace(DISK, bytes_per_second=60 * MIB)
+READS = Job("randread", 4 * KIB, depth=4, seconds=1)
 _numbers = itertools.count()
 
 
@@ -90,11 +92,11 @@ def rebuild(emulated: bool) -> None:
             rate = member_bytes / (time.monotonic() - began)
             speeds.append([rate / raw_rate(array, emulated, sources) for sources in (0, 6)])
 
-            healthy = drive(array, "randread", "4k", 4, 1)
+            healthy = drive(READS, array.uri)
             lose_a_member(array)
-            degraded = drive(array, "randread", "4k", 4, 1)
+            degraded = drive(READS, array.uri)
             during, progress = while_rebuilding(array, emulated)
-            tails.append((during / degraded.p99_seconds, during / healthy.p99_seconds))
+            tails.append((during / p99(degraded), during / p99(healthy)))
             paces.append(progress / rate)
             array.request("wait")
     print(f"{'Emulated disks' if emulated else 'Files that share one real disk'}:")
@@ -108,20 +110,13 @@ def rebuild(emulated: bool) -> None:
 def while_rebuilding(array: LocalArray, emulated: bool) -> tuple[float, float]:
     """Read p99 and the rebuild's rate. The reads start first, so that it cannot finish ahead of them."""
     with ThreadPoolExecutor(1) as pool:
-        reads = pool.submit(drive, array, "randread", "4k", 4, 1.5, "--ramp_time=1")
+        reads = pool.submit(drive, replace(READS, seconds=1.5, warm_up_seconds=1), array.uri)
         time.sleep(0.7)
         start_rebuild(array, emulated)
         time.sleep(1.7)
         progress = array.status()["progress"]
         assert progress, "the rebuild ended before the reads did"
-        return reads.result().p99_seconds, progress["bytes_per_second"]
-
-
-def engine_memory(array: LocalArray) -> int:
-    assert array.daemon
-    (engine,) = Path(f"/proc/{array.daemon.pid}/task/{array.daemon.pid}/children").read_text().split()
-    status = dict(line.split(":", 1) for line in Path(f"/proc/{engine}/status").read_text().splitlines())
-    return int(status["VmHWM"].split()[0]) * 1024
+        return p99(reads.result()), progress["bytes_per_second"]
 
 
 def crash_and_start(member_size: str, consistency: str) -> tuple[float, int]:
@@ -129,16 +124,16 @@ def crash_and_start(member_size: str, consistency: str) -> tuple[float, int]:
     with six_plus_two(member_size, "--consistency", consistency, filled=False) as array:
         array.start()
         with ThreadPoolExecutor(1) as pool:
-            writes = pool.submit(drive, array, "randwrite", "4k", 32, 30, "--norandommap")
+            writes = pool.submit(drive, Job("randwrite", 4 * KIB, depth=32, seconds=30), array.uri)
             time.sleep(3.9)
             array.kill()
-            assert isinstance(writes.exception(), subprocess.CalledProcessError)
+            assert isinstance(writes.exception(), OperatorError)
         began = time.monotonic()
         with array.serving():
             seconds = time.monotonic() - began
             array.request("replace", old=str(array.members[0]), new=str(blank_member(array)), force=False)
             time.sleep(1)
-            return seconds, engine_memory(array)
+            return seconds, peak_bytes([array.status()["daemon"]["engine_pid"]])
 
 
 def main() -> None:

@@ -7,12 +7,13 @@ from functools import partial
 from itertools import count
 from statistics import median
 
-from benchmarks.load import Result, drive, six_plus_two
+from benchmarks.load import KIB, STRIPE_BYTES, drive, p99, six_plus_two
+from toleraid.bench.fio import Job, Totals
 from toleraid.bench.harness import LocalArray
 
 HEALTHY = {"latency": "2ms", "width": 4}
-SHAPES = [("4k", 4), ("384k", 1)]
-SATURATING = [("4k", 128), ("384k", 32)]
+SHAPES = [(4 * KIB, 4), (STRIPE_BYTES, 1)]
+SATURATING = [(4 * KIB, 128), (STRIPE_BYTES, 32)]
 ROUNDS = 3
 
 Fault = Callable[[LocalArray], AbstractContextManager[None]]
@@ -57,37 +58,35 @@ FAULTS: dict[str, Fault] = {
 }
 
 
-def measure(array: LocalArray, policy: str, fault: Fault, size: str, depth: int) -> tuple[Result, float]:
+def measure(array: LocalArray, policy: str, fault: Fault, size: int, depth: int) -> tuple[Totals, float]:
     """The result, and the extra bytes read as a share of those asked for."""
     with array.serving("--emulate", "--policy", policy):
         array.emulate(None, **HEALTHY)
-        drive(array, "randread", size, depth, 0.3)
+        drive(Job("randread", size, depth, seconds=0.3), array.uri)
         before = array.status()["counters"]["extra_read_bytes"]
         with fault(array):
-            result = drive(array, "randread", size, depth, 2)
+            result = drive(Job("randread", size, depth, seconds=2), array.uri)
         return result, (array.status()["counters"]["extra_read_bytes"] - before) / result.total_bytes
 
 
-def write_p99(array: LocalArray, max_lagging: int, fault: Fault) -> Result:
+def small_writes(array: LocalArray, max_lagging: int, fault: Fault) -> Totals:
     array.configure("writes", max_lagging=max_lagging)
     with array.serving("--emulate"):
         array.emulate(None, **HEALTHY)
-        drive(array, "randwrite", "4k", 4, 1)
+        drive(Job("randwrite", 4 * KIB, depth=4, seconds=1), array.uri)
         with fault(array):
-            result = drive(array, "randwrite", "4k", 4, 4, "--fsync=32")
+            result = drive(Job("randwrite", 4 * KIB, depth=4, seconds=4, options=["--fsync=32"]), array.uri)
         array.run("wait")
         return result
 
 
 def compare_writes(array: LocalArray) -> None:
     print("4k write p99 at depth 4, over healthy: max_lagging 0, max_lagging 1 (its slowest write)")
-    healthy = median(write_p99(array, 0, FAULTS["healthy"]).p99_seconds for _ in range(ROUNDS))
+    healthy = median(p99(small_writes(array, 0, FAULTS["healthy"])) for _ in range(ROUNDS))
     for name in "one drive 20x slower", "one drive hung":
-        plain = (
-            "waits" if "hung" in name else f"{write_p99(array, 0, FAULTS[name]).p99_seconds / healthy:.1f}"
-        )
-        lagged = [write_p99(array, 1, FAULTS[name]) for _ in range(ROUNDS)]
-        ratio, worst = median(r.p99_seconds for r in lagged) / healthy, max(r.worst_seconds for r in lagged)
+        plain = "waits" if "hung" in name else f"{p99(small_writes(array, 0, FAULTS[name])) / healthy:.1f}"
+        lagged = [small_writes(array, 1, FAULTS[name]) for _ in range(ROUNDS)]
+        ratio, worst = median(p99(r) for r in lagged) / healthy, max(r.worst_seconds for r in lagged)
         print(f"  {name:31} {plain:>6} {ratio:5.2f} ({worst * 1000:.0f} ms)", flush=True)
 
 
@@ -96,20 +95,19 @@ def main() -> None:
         compare_writes(array)
         print("Read p99 over healthy `none`: none, adaptive (its extra bytes read)")
         for size, depth in SHAPES:
-            healthy = median(
-                measure(array, "none", FAULTS["healthy"], size, depth)[0].p99_seconds for _ in range(3)
-            )
+            healthy = median(p99(measure(array, "none", FAULTS["healthy"], size, depth)[0]) for _ in range(3))
             for name, fault in FAULTS.items():
                 hedged = [measure(array, "adaptive", fault, size, depth) for _ in range(ROUNDS)]
                 ratio, extra = (
-                    median(r.p99_seconds for r, _ in hedged) / healthy,
+                    median(p99(r) for r, _ in hedged) / healthy,
                     median(e for _, e in hedged),
                 )
                 plain = "waits"
                 if "hung" not in name:
-                    plain = f"{measure(array, 'none', fault, size, depth)[0].p99_seconds / healthy:.1f}"
+                    plain = f"{p99(measure(array, 'none', fault, size, depth)[0]) / healthy:.1f}"
                 print(
-                    f"  {size:>4} depth {depth}  {name:31} {plain:>6} {ratio:5.2f} ({extra:+.1%})", flush=True
+                    f"  {size // KIB:3}k depth {depth}  {name:31} {plain:>6} {ratio:5.2f} ({extra:+.1%})",
+                    flush=True,
                 )
 
         print("Throughput with every drive saturated: adaptive over none")
@@ -122,7 +120,7 @@ def main() -> None:
                 for _ in range(ROUNDS)
             ]
             print(
-                f"  {size:>4} depth {depth:<3} {median(ours / plain for ours, plain in pairs):.2f}",
+                f"  {size // KIB:3}k depth {depth:<3} {median(ours / plain for ours, plain in pairs):.2f}",
                 flush=True,
             )
 
