@@ -35,7 +35,7 @@ def imports(file):
 
 @pytest.mark.parametrize("package", PRESENT)
 def test_a_package_imports_only_those_beneath_it(package):
-    allowed = {package, "__version__", *MAY_IMPORT[package]}
+    allowed = {package, "__version__", "textfiles", *MAY_IMPORT[package]}
     trespasses = [
         f"{file.name} imports {name}"
         for file in (PACKAGE / package).rglob("*.py")
@@ -43,6 +43,10 @@ def test_a_package_imports_only_those_beneath_it(package):
         if name.startswith("toleraid.") and name.split(".")[1] not in allowed
     ]
     assert trespasses == []
+
+
+def test_textfiles_which_every_package_may_use_imports_none_of_them():
+    assert [name for name in imports(PACKAGE / "textfiles.py") if name.startswith("toleraid")] == []
 
 
 def test_one_module_imports_liburing():

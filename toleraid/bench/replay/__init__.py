@@ -1,0 +1,1 @@
+"""Replaying a block trace against an array, open-loop."""

@@ -1,0 +1,129 @@
+"""From a trace file to its records, in the file's order."""
+
+from collections.abc import Generator, Iterable, Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from itertools import chain, islice
+from pathlib import Path
+
+from toleraid.daemon.errors import OperatorError
+from toleraid.textfiles import STANDARD_INPUT, BinaryFileError, TextFileError, display_name, read_lines
+
+from .blkparse import BlkparseParser, detect_blkparse, is_binary_blktrace
+from .iolog import detect_iolog
+from .records import FLUSH, SECTOR_BYTES, AmbiguousError, Event, Format, Parser, Record
+from .summary import Summary, name_devices
+from .tables import detect_table
+
+_SAMPLE_LINES = 1000
+_MOST_DEVICES = 64
+_MOST_JUNK_IN_A_ROW = 100_000
+_LARGEST_BYTES = 1 << 63
+_LATEST_NS = 1 << 70
+_QUOTED_CHARACTERS = 80
+
+
+@dataclass(frozen=True)
+class Source:
+    path: str
+    format: Format | None = None
+    event: Event | None = None
+    device: str | None = None
+
+    @property
+    def name(self) -> str:
+        return display_name(self.path)
+
+    @property
+    def is_pipe(self) -> bool:
+        """Then it can be read only once."""
+        return self.path == STANDARD_INPUT or Path(self.path).is_fifo()
+
+
+def read_records(source: Source, summary: Summary) -> Generator[Record, None, None]:
+    """Notes in `summary` the format, the devices and the skipped lines. Raises OperatorError."""
+    try:
+        with closing(read_lines(source.path)) as lines:
+            sample = list(islice(lines, _SAMPLE_LINES))
+            parser = _detect(source, [line for line in sample if not line.isspace()])
+            summary.format = parser.format
+            if isinstance(parser, BlkparseParser):
+                summary.event = parser.event
+            elif source.event:
+                raise OperatorError(f"--event is for blkparse, and {source.name} is {parser.format}.")
+            yield from _choose_device(source, _parse(source, parser, chain(sample, lines), summary), summary)
+    except TextFileError as error:
+        if isinstance(error, BinaryFileError) and is_binary_blktrace(error.head):
+            raise OperatorError(
+                f"{source.name} is blktrace's binary output. Run blkparse on it: "
+                "blkparse -i NAME | toleraid replay -"
+            ) from None
+        raise OperatorError(str(error)) from None
+    except AmbiguousError as error:
+        raise OperatorError(f"{source.name}: {error}") from None
+
+
+def _detect(source: Source, sample: Sequence[str]) -> Parser:
+    if not sample:
+        raise OperatorError(f"{source.name} is empty.")
+    named = source.format
+    parser: Parser | None = None
+    if named in (None, Format.BLKPARSE):
+        parser = detect_blkparse(sample, source.event)
+    if not parser and named in (None, Format.FIO):
+        parser = detect_iolog(sample)
+    if not parser and named in (None, Format.MSR, Format.SYSTOR):
+        parser = detect_table(sample, named)
+    if parser:
+        return parser
+    expected = f"in {named} format" if named else "of MSR or SYSTOR CSV, blkparse text or a fio iolog"
+    raise OperatorError(
+        f"{source.name} does not begin with requests {expected}. "
+        f"Its first line is {sample[0].strip()[:_QUOTED_CHARACTERS]!r}."
+    )
+
+
+def _parse(source: Source, parser: Parser, lines: Iterable[str], summary: Summary) -> Iterator[Record]:
+    last_good = 0
+    for number, line in enumerate(lines, 1):
+        try:
+            records = parser.parse(line) if line.strip() else ()
+            for record in records:
+                _check(record, line)
+        except ValueError:
+            summary.skipped_lines += 1
+            summary.first_skipped_line = summary.first_skipped_line or number
+            if number - last_good > _MOST_JUNK_IN_A_ROW:
+                raise OperatorError(
+                    f"{source.name} is no longer in {parser.format} format after line {last_good}."
+                ) from None
+        except AmbiguousError as error:
+            raise AmbiguousError(f"in line {number}, {error}") from None
+        else:
+            last_good = number
+            yield from records
+
+
+def _check(record: Record, line: str) -> None:
+    if record.offset + record.length >= _LARGEST_BYTES or record.time_ns >= _LATEST_NS:
+        raise ValueError(line)
+    if not record.length and record.kind != FLUSH:
+        raise ValueError(line)
+    # A file that was cut in its last number still has every column.
+    if not line.endswith("\n") and record.length % SECTOR_BYTES:
+        raise ValueError(line)
+
+
+def _choose_device(source: Source, records: Iterable[Record], summary: Summary) -> Iterator[Record]:
+    wanted = source.device and source.device.casefold()
+    others: list[str] = []
+    for record in records:
+        chosen = not wanted or record.device.casefold() == wanted
+        listed = summary.devices if chosen else others
+        if record.device and len(listed) < _MOST_DEVICES and record.device not in listed:
+            listed.append(record.device)
+        if chosen:
+            yield record
+    if wanted and not summary.devices:
+        has = f"It has {name_devices(others)}." if others else "It names none."
+        raise OperatorError(f"{source.name} has no requests for the device {source.device}. {has}")
