@@ -1,0 +1,119 @@
+"""What to run, and in what order."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+from random import Random
+from typing import Literal, NamedTuple
+
+from toleraid.bench.fio import Job
+from toleraid.policy import Policy
+
+from .hypercube import latin_hypercube
+
+Drives = Literal["healthy", "one slow"]
+
+_WARM_UP_SHARE = 0.15
+_LEAST_WARM_UP_SECONDS, _MOST_WARM_UP_SECONDS = 0.1, 5.0
+
+
+class Pattern(StrEnum):
+    """By fio's names."""
+
+    RANDOM_READ = "randread"
+    READ = "read"
+    RANDOM_WRITE = "randwrite"
+    WRITE = "write"
+    RANDOM_MIX = "randrw"
+
+    @property
+    def reads(self) -> bool:
+        return self not in (Pattern.RANDOM_WRITE, Pattern.WRITE)
+
+    @property
+    def writes(self) -> bool:
+        return self not in (Pattern.RANDOM_READ, Pattern.READ)
+
+
+class Shape(NamedTuple):
+    """What only a new array can change."""
+
+    chunk_bytes: int
+    parity: int
+
+
+@dataclass(frozen=True)
+class Case:
+    chunk_bytes: int
+    parity: int
+    depth: int
+    drives: Drives
+    policy: Policy
+
+    @property
+    def shape(self) -> Shape:
+        return Shape(self.chunk_bytes, self.parity)
+
+
+@dataclass(frozen=True)
+class Plan:
+    chunks_bytes: Sequence[int]
+    parities: Sequence[int]
+    policies: Sequence[Policy]
+    depths: Sequence[int]
+    sweep: int | None
+    """How many combinations of those to sample. None takes all."""
+    slowdown: float
+    """1 leaves out the cases with a slow drive."""
+    pattern: Pattern
+    block_bytes: int
+    span_bytes: int
+    runs: int
+    run_seconds: float
+    window_seconds: float
+    max_relative_range: float
+    seed: int
+
+    @property
+    def warm_up_seconds(self) -> float:
+        """Lets the array forget the previous case, and notice a slow drive."""
+        seconds = round(self.run_seconds * _WARM_UP_SHARE, 3)
+        return min(max(seconds, _LEAST_WARM_UP_SECONDS), _MOST_WARM_UP_SECONDS)
+
+    def cases(self) -> list[Case]:
+        chunks, parities, depths, policies = self.chunks_bytes, self.parities, self.depths, self.policies
+        levels = [len(axis) for axis in (chunks, parities, depths, policies)]
+        if self.sweep:
+            points = latin_hypercube(levels, self.sweep, Random(self.seed))
+        else:
+            points = list(itertools.product(*map(range, levels)))
+        conditions: list[Drives] = ["healthy", "one slow"] if self.slowdown > 1 else ["healthy"]
+        return [
+            Case(chunks[chunk], parities[parity], depths[depth], drives, policies[policy])
+            for chunk, parity, depth, policy in points
+            for drives in conditions
+        ]
+
+    def schedule(self) -> Iterator[tuple[int, Case]]:
+        """Rounds, each of every case once in a new order, so that a machine's drift falls on all alike.
+
+        Within a round the cases of one shape stay together, since one array is served at a time.
+        """
+        rng, cases = Random(self.seed), self.cases()
+        for number in range(self.runs):
+            rng.shuffle(cases)
+            for shape in dict.fromkeys(case.shape for case in cases):
+                yield from ((number, case) for case in cases if case.shape == shape)
+
+    def job(self, case: Case) -> Job:
+        """Its offsets are new each time. Repeated ones would come from a drive's cache."""
+        return Job(
+            self.pattern,
+            self.block_bytes,
+            case.depth,
+            seconds=self.run_seconds,
+            warm_up_seconds=self.warm_up_seconds,
+            span_bytes=self.span_bytes,
+            window_seconds=self.window_seconds,
+        )

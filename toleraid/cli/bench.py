@@ -1,0 +1,314 @@
+import os
+import platform
+import signal
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import asdict
+from pathlib import Path
+from types import FrameType
+from typing import TYPE_CHECKING, Annotated, TypeVar
+
+import typer
+
+from toleraid import __version__
+from toleraid.bench.variation.plan import Pattern, Plan
+from toleraid.daemon.errors import OperatorError, UsageError
+from toleraid.daemon.location import absolute, locate
+from toleraid.daemon.signals import HELD_SIGNALS
+from toleraid.daemon.text import format_duration, format_size, parse_duration, parse_size
+from toleraid.ondisk import Consistency
+from toleraid.policy import Policy
+
+from .arguments import Json, parsed
+from .completion import array_names
+from .output import counted, print_json, print_table, say, warn
+
+if TYPE_CHECKING:
+    from toleraid.bench.variation.targets import Target
+
+T = TypeVar("T")
+
+_USUAL = {"--policy": "none,adaptive", "--depth": "8", "--chunk": "64k", "--parity": "2"}
+_SWEPT = {
+    "--policy": "none,reactive,proactive,adaptive",
+    "--depth": "1,4,16,32",
+    "--chunk": "16k,64k,256k,1m",
+    "--parity": "1,2,3,4",
+}
+_MEMBERS, _SIZE, _LATENCY, _SLOWDOWN = 8, "64m", "2ms", 20.0
+_WINDOWS_IN_A_RUN = 20
+_MOST_IN_FLIGHT_BYTES = 1 << 30
+_STARTING_FIO_SECONDS = 0.4
+
+
+def bench(
+    array: Annotated[
+        str | None,
+        typer.Argument(
+            metavar="[ARRAY]", help="A served array. Without it, a temporary one.", autocompletion=array_names
+        ),
+    ] = None,
+    policy: Annotated[str | None, typer.Option(metavar="NAMES", help="By default none,adaptive.")] = None,
+    slowdown: Annotated[
+        float | None, typer.Option(metavar="FACTOR", help="Of the slow drive. By default 20; 1 slows none.")
+    ] = None,
+    pattern: Annotated[
+        Pattern, typer.Option(case_sensitive=False, help="As fio's rw. By default randread.")
+    ] = Pattern.RANDOM_READ,
+    block_size: Annotated[str, typer.Option(metavar="SIZE", help="Of each request. By default 4k.")] = "4k",
+    depth: Annotated[
+        str | None, typer.Option(metavar="NUMBERS", help="Requests in flight. By default 8.")
+    ] = None,
+    size: Annotated[
+        str | None,
+        typer.Option("--size", metavar="SIZE", help="How much to use. By default all of ARRAY, or 64m."),
+    ] = None,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Let a pattern that writes destroy the data on ARRAY.")
+    ] = False,
+    runs: Annotated[int, typer.Option(min=2, max=1000, help="Of each case. By default 5.")] = 5,
+    duration: Annotated[str, typer.Option(metavar="TIME", help="Of each run. By default 2s.")] = "2s",
+    window: Annotated[
+        str | None,
+        typer.Option(metavar="TIME", help="The shortest for Throughput-N. By default 1/20 of a run."),
+    ] = None,
+    max_range: Annotated[
+        float, typer.Option(metavar="PERCENT", help="Warn if throughput varies more. By default 10.")
+    ] = 10.0,
+    sweep: Annotated[
+        int | None,
+        typer.Option(min=1, metavar="N", help="Sample N combinations of chunk, parity, policy and depth."),
+    ] = None,
+    seed: Annotated[int, typer.Option(min=0, help="Of that sample, and of the order of runs.")] = 1,
+    chunk: Annotated[str | None, typer.Option(metavar="SIZES", help="Without ARRAY. By default 64k.")] = None,
+    parity: Annotated[
+        str | None, typer.Option(metavar="NUMBERS", help="Without ARRAY. By default 2.")
+    ] = None,
+    members: Annotated[int | None, typer.Option(min=3, max=32, help="Without ARRAY. By default 8.")] = None,
+    consistency: Annotated[
+        Consistency | None, typer.Option(case_sensitive=False, help="Without ARRAY. By default journal.")
+    ] = None,
+    latency: Annotated[
+        str | None,
+        typer.Option(metavar="TIME", help="Without ARRAY: emulated on every drive. By default 2ms."),
+    ] = None,
+    folder: Annotated[
+        Path | None, typer.Option("--folder", metavar="FOLDER", help="Without ARRAY: where its files go.")
+    ] = None,
+    html: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write a page with charts.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Compare read policies under fio, with and without a slow drive.
+
+    It repeats each case, and says how far the runs agree. --policy, --depth, --chunk and --parity take
+    lists, such as 1,8,32. With no arguments it takes about a minute.
+    """
+    from toleraid.bench.variation.served import Served
+    from toleraid.bench.variation.targets import Existing, Temporary
+
+    def levels(option: str, text: str | None, parse: Callable[[str], T]) -> list[T]:
+        words = ((_SWEPT if sweep else _USUAL)[option] if text is None else text).split(",")
+        return list(dict.fromkeys(parsed(option, parse, word.strip()) for word in words))
+
+    policies, depths = levels("--policy", policy, _parse_policy), levels("--depth", depth, _parse_count)
+    block_bytes = parsed("--block-size", parse_size, block_size)
+    span_bytes = None if size is None else parsed("--size", parse_size, size)
+    run_seconds = round(parsed("--duration", parse_duration, duration), 3)
+    window_seconds = (
+        run_seconds / _WINDOWS_IN_A_RUN if window is None else parsed("--window", parse_duration, window)
+    )
+    if html:
+        _check_page(html)
+
+    target: Target
+    notes = []
+    if array is None:
+        members = members or _MEMBERS
+        chunks, parities = levels("--chunk", chunk, parse_size), levels("--parity", parity, _parse_count)
+        if parity is None:  # A default must suit however few members there are.
+            parities = [count for count in parities if count <= members - 2] or [1]
+        target = Temporary(
+            _checked_folder(folder),
+            members,
+            consistency or Consistency.JOURNAL,
+            _checked_latency(parsed("--latency", parse_duration, _LATENCY if latency is None else latency)),
+        )
+        whole_bytes = parse_size(_SIZE)
+    else:
+        _refuse(
+            chunk=chunk,
+            parity=parity,
+            members=members,
+            consistency=consistency,
+            latency=latency,
+            folder=folder,
+        )
+        if pattern.writes and not overwrite:
+            raise UsageError(
+                f"--pattern {pattern} would destroy the data on {array}, so nothing was done. "
+                "Add --overwrite if it holds nothing of value, or leave out ARRAY to use a temporary one."
+            )
+        served = Served(locate(array))
+        target, status = Existing(served), served.found
+        chunks, parities, whole_bytes = [status["chunk_bytes"]], [status["parity"]], status["size_bytes"]
+        if slowdown is None and not status["daemon"]["emulated"]:
+            slowdown = 1.0
+            notes.append("No drive is slowed, since the array is not served with --emulate.")
+
+    plan = Plan(
+        chunks_bytes=chunks,
+        parities=parities,
+        policies=policies,
+        depths=depths,
+        sweep=sweep,
+        slowdown=_SLOWDOWN if slowdown is None else slowdown,
+        pattern=pattern,
+        block_bytes=block_bytes,
+        span_bytes=whole_bytes if span_bytes is None else span_bytes,
+        runs=runs,
+        run_seconds=run_seconds,
+        window_seconds=int(round(window_seconds * 1000, 6)) / 1000,  # fio logs whole milliseconds.
+        max_relative_range=max_range / 100,
+        seed=seed,
+    )
+    _check_plan(plan)
+    _carry_out(plan, target, notes, html, as_json)
+
+
+def _carry_out(plan: Plan, target: "Target", notes: Sequence[str], html: Path | None, as_json: bool) -> None:
+    from toleraid.bench.fio import require_fio
+    from toleraid.bench.variation.cautions import cautions
+    from toleraid.bench.variation.labels import describe
+    from toleraid.bench.variation.measuring import measure
+    from toleraid.bench.variation.page import render_page
+    from toleraid.bench.variation.report import analyse
+    from toleraid.bench.variation.tables import tables
+
+    fio_version = require_fio()
+    warnings = target.check(plan)
+    for warning in warnings:  # Now, while giving up costs nothing.
+        warn(warning)
+    setup, cases = [*describe(plan, target.about), *notes], len(plan.cases())
+    if not as_json:
+        seconds = cases * plan.runs * (plan.warm_up_seconds + plan.run_seconds + _STARTING_FIO_SECONDS)
+        say(*setup, f"For {counted(cases, 'case')}, allow at least {format_duration(seconds)}.")
+
+    _leave_by_way_of_the_clean_up()
+    measured = measure(
+        plan, target, lambda number: None if as_json else say(f"Round {number + 1} of {plan.runs}")
+    )
+    report = analyse(plan, measured)
+    doubts = list(cautions(plan, report))
+    warnings += doubts
+    machine = {
+        "toleraid": __version__,
+        "fio": fio_version,
+        "kernel": platform.release(),
+        "cpus": os.cpu_count(),
+    }
+    if as_json:
+        about = {"array": asdict(target.about), "machine": machine, "plan": asdict(plan)}
+        print_json(about | asdict(report) | {"warnings": warnings})
+    else:
+        for table in tables(report):
+            say("", table.title)
+            print_table(table.headings, table.rows, numbers_from=table.numbers_from)
+            say(*table.notes)
+        say("")
+    for doubt in doubts:
+        warn(doubt)
+    if html:
+        footer = (
+            f"toleraid {__version__}, {fio_version}, Linux {machine['kernel']}, {machine['cpus']} CPUs. "
+            f"Seed {plan.seed}. {time.strftime('%Y-%m-%d %H:%M %Z')}."
+        )
+        _write_page(html, render_page(plan, measured, report, setup, warnings, footer))
+    if not as_json:
+        say(f"The charts are in {html}." if html else "For charts of the tails, add --html FILE.")
+
+
+def _leave_by_way_of_the_clean_up() -> None:
+    """As Ctrl-C does. Only the first signal counts, so that a second cannot cut the clean-up short."""
+
+    def leave(number: int, _: FrameType | None) -> None:
+        for each in answered:
+            signal.signal(each, signal.SIG_IGN)
+        sys.exit(128 + number)
+
+    answered = [number for number in HELD_SIGNALS if signal.getsignal(number) != signal.SIG_IGN]  # nohup
+    for number in answered:
+        signal.signal(number, leave)
+
+
+def _parse_policy(text: str) -> Policy:
+    if text.lower() not in list(Policy):
+        raise ValueError(f"{text!r} is not one of {', '.join(Policy)}")
+    return Policy(text.lower())
+
+
+def _parse_count(text: str) -> int:
+    if not (text.isascii() and text.isdigit() and len(text) <= 4 and 1 <= int(text) <= 1024):
+        raise ValueError(f"{text!r} is not a whole number from 1 to 1024")
+    return int(text)
+
+
+def _refuse(**options: object) -> None:
+    for name, value in options.items():
+        if value is not None:
+            raise UsageError(f"--{name} describes a temporary array. Leave out either it or ARRAY.")
+
+
+def _checked_folder(folder: Path | None) -> Path:
+    if folder and not folder.is_dir():
+        raise UsageError(f"--folder: {folder} is not a folder.")
+    return Path(absolute(str(folder or tempfile.gettempdir())))
+
+
+def _checked_latency(seconds: float) -> float:
+    if seconds > 1:
+        raise UsageError(f"--latency is 1s at most, not {format_duration(seconds)}. Write a unit, as in 2ms.")
+    return seconds
+
+
+def _check_plan(plan: Plan) -> None:
+    block = format_size(plan.block_bytes)
+    if not 1 <= plan.slowdown <= 1000:
+        raise UsageError(f"--slowdown is 1 to 1000, not {plan.slowdown:g}.")
+    if not 0 < plan.max_relative_range <= 10:
+        raise UsageError(f"--max-range is above 0 and up to 1000, not {100 * plan.max_relative_range:g}.")
+    if not 0.1 <= plan.run_seconds <= 3600:
+        raise UsageError(f"--duration is 100ms to 1h, not {format_duration(plan.run_seconds)}.")
+    if not max(0.001, plan.run_seconds / 10_000) <= plan.window_seconds <= plan.run_seconds:
+        raise UsageError("--window is at most --duration, and at least 1ms and a ten-thousandth of it.")
+    if plan.block_bytes % 512 or not 0 < plan.block_bytes <= 32 << 20:
+        raise UsageError(f"--block-size is a multiple of 512 up to 32m, not {plan.block_bytes}.")
+    if plan.block_bytes * max(plan.depths) > _MOST_IN_FLIGHT_BYTES:
+        raise UsageError(f"--depth {max(plan.depths)} of {block} each would keep over 1 GiB in flight.")
+    if plan.span_bytes < max(plan.block_bytes, 1 << 20):
+        raise UsageError(f"--size is at least 1 MiB and one block of {block}, not {plan.span_bytes} bytes.")
+
+
+def _check_page(path: Path) -> None:
+    """Before the runs, which a mistake here would waste."""
+    from toleraid.bench.variation.page import OPENING
+
+    if path.is_dir() or not path.parent.is_dir():
+        raise UsageError(f"--html: {path} is not a file in a folder that exists.")
+    if path.exists() and not (path.is_file() and _opening(path, len(OPENING)) in (b"", OPENING.encode())):
+        raise UsageError(f"--html: {path} exists and is not a page that bench made, so it was left alone.")
+    if not os.access(path if path.exists() else path.parent, os.W_OK):
+        raise OperatorError(f"--html: {path} cannot be written. Choose another place.")
+
+
+def _opening(path: Path, length: int) -> bytes:
+    with path.open("rb") as file:
+        return file.read(length)
+
+
+def _write_page(path: Path, page: str) -> None:
+    try:
+        path.write_text(page, encoding="utf-8")
+    except OSError as error:
+        raise OperatorError(f"Cannot write the page to {path}: {error.strerror}.") from None
