@@ -13,11 +13,11 @@ from typing import TYPE_CHECKING, Annotated, TypeVar
 import typer
 
 from toleraid import __version__
-from toleraid.bench.variation.plan import Pattern, Plan
-from toleraid.daemon.errors import OperatorError, UsageError
+from toleraid.bench.variation.plan import Pattern, Plan, check_plan
+from toleraid.daemon.errors import UsageError
 from toleraid.daemon.location import absolute, locate
 from toleraid.daemon.signals import HELD_SIGNALS
-from toleraid.daemon.text import format_duration, format_size, parse_duration, parse_size
+from toleraid.daemon.text import format_duration, parse_duration, parse_size
 from toleraid.ondisk import Consistency
 from toleraid.policy import Policy
 
@@ -39,7 +39,6 @@ _SWEPT = {
 }
 _MEMBERS, _SIZE, _LATENCY, _SLOWDOWN = 8, "64m", "2ms", 20.0
 _WINDOWS_IN_A_RUN = 20
-_MOST_IN_FLIGHT_BYTES = 1 << 30
 _STARTING_FIO_SECONDS = 0.4
 
 
@@ -105,6 +104,7 @@ def bench(
     It repeats each case, and says how far the runs agree. --policy, --depth, --chunk and --parity take
     lists, such as 1,8,32. With no arguments it takes about a minute.
     """
+    from toleraid.bench.variation.page_file import check_page_file
     from toleraid.bench.variation.served import Served
     from toleraid.bench.variation.targets import Existing, Temporary
 
@@ -120,7 +120,7 @@ def bench(
         run_seconds / _WINDOWS_IN_A_RUN if window is None else parsed("--window", parse_duration, window)
     )
     if html:
-        _check_page(html)
+        check_page_file(html)
 
     target: Target
     notes = []
@@ -173,7 +173,7 @@ def bench(
         max_relative_range=max_range / 100,
         seed=seed,
     )
-    _check_plan(plan)
+    check_plan(plan)
     _carry_out(plan, target, notes, html, as_json)
 
 
@@ -183,6 +183,7 @@ def _carry_out(plan: Plan, target: "Target", notes: Sequence[str], html: Path | 
     from toleraid.bench.variation.labels import describe
     from toleraid.bench.variation.measuring import measure
     from toleraid.bench.variation.page import render_page
+    from toleraid.bench.variation.page_file import write_page_file
     from toleraid.bench.variation.report import analyse
     from toleraid.bench.variation.tables import tables
 
@@ -200,7 +201,7 @@ def _carry_out(plan: Plan, target: "Target", notes: Sequence[str], html: Path | 
         plan, target, lambda number: None if as_json else say(f"Round {number + 1} of {plan.runs}")
     )
     report = analyse(plan, measured)
-    doubts = list(cautions(plan, report))
+    doubts = list(cautions(plan, measured, report))
     warnings += doubts
     machine = {
         "toleraid": __version__,
@@ -224,7 +225,7 @@ def _carry_out(plan: Plan, target: "Target", notes: Sequence[str], html: Path | 
             f"toleraid {__version__}, {fio_version}, Linux {machine['kernel']}, {machine['cpus']} CPUs. "
             f"Seed {plan.seed}. {time.strftime('%Y-%m-%d %H:%M %Z')}."
         )
-        _write_page(html, render_page(plan, measured, report, setup, warnings, footer))
+        write_page_file(html, render_page(plan, measured, report, setup, warnings, footer))
     if not as_json:
         say(f"The charts are in {html}." if html else "For charts of the tails, add --html FILE.")
 
@@ -270,45 +271,3 @@ def _checked_latency(seconds: float) -> float:
     if seconds > 1:
         raise UsageError(f"--latency is 1s at most, not {format_duration(seconds)}. Write a unit, as in 2ms.")
     return seconds
-
-
-def _check_plan(plan: Plan) -> None:
-    block = format_size(plan.block_bytes)
-    if not 1 <= plan.slowdown <= 1000:
-        raise UsageError(f"--slowdown is 1 to 1000, not {plan.slowdown:g}.")
-    if not 0 < plan.max_relative_range <= 10:
-        raise UsageError(f"--max-range is above 0 and up to 1000, not {100 * plan.max_relative_range:g}.")
-    if not 0.1 <= plan.run_seconds <= 3600:
-        raise UsageError(f"--duration is 100ms to 1h, not {format_duration(plan.run_seconds)}.")
-    if not max(0.001, plan.run_seconds / 10_000) <= plan.window_seconds <= plan.run_seconds:
-        raise UsageError("--window is at most --duration, and at least 1ms and a ten-thousandth of it.")
-    if plan.block_bytes % 512 or not 0 < plan.block_bytes <= 32 << 20:
-        raise UsageError(f"--block-size is a multiple of 512 up to 32m, not {plan.block_bytes}.")
-    if plan.block_bytes * max(plan.depths) > _MOST_IN_FLIGHT_BYTES:
-        raise UsageError(f"--depth {max(plan.depths)} of {block} each would keep over 1 GiB in flight.")
-    if plan.span_bytes < max(plan.block_bytes, 1 << 20):
-        raise UsageError(f"--size is at least 1 MiB and one block of {block}, not {plan.span_bytes} bytes.")
-
-
-def _check_page(path: Path) -> None:
-    """Before the runs, which a mistake here would waste."""
-    from toleraid.bench.variation.page import OPENING
-
-    if path.is_dir() or not path.parent.is_dir():
-        raise UsageError(f"--html: {path} is not a file in a folder that exists.")
-    if path.exists() and not (path.is_file() and _opening(path, len(OPENING)) in (b"", OPENING.encode())):
-        raise UsageError(f"--html: {path} exists and is not a page that bench made, so it was left alone.")
-    if not os.access(path if path.exists() else path.parent, os.W_OK):
-        raise OperatorError(f"--html: {path} cannot be written. Choose another place.")
-
-
-def _opening(path: Path, length: int) -> bytes:
-    with path.open("rb") as file:
-        return file.read(length)
-
-
-def _write_page(path: Path, page: str) -> None:
-    try:
-        path.write_text(page, encoding="utf-8")
-    except OSError as error:
-        raise OperatorError(f"Cannot write the page to {path}: {error.strerror}.") from None

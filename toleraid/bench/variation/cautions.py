@@ -1,8 +1,10 @@
 """Why a report may not bear a conclusion."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 
 from .labels import Labels, percent
+from .measuring import Measured
 from .plan import Plan
 from .report import Report, Row
 from .statistics import FEWEST_RUNS, SAMPLES_BEYOND
@@ -13,7 +15,7 @@ _TAIL_ALLOWANCE = 5
 _REMEDY = "Quieten the machine, or raise --duration."
 
 
-def cautions(plan: Plan, report: Report) -> Iterator[str]:
+def cautions(plan: Plan, measured: Measured, report: Report) -> Iterator[str]:
     labels = Labels(row.case for row in report.rows)
 
     def varying(what: str, ranges: Sequence[tuple[float, Row]], limit: float) -> Iterator[str]:
@@ -36,5 +38,9 @@ def cautions(plan: Plan, report: Report) -> Iterator[str]:
                 f"In {short} of {len(report.rows)} cases a run had under {100 * SAMPLES_BEYOND} {name}s, too "
                 "few for a p99, so their tails are not compared. Raise --duration."
             )
+    states = Counter(run.state for runs in measured.values() for run in runs)
+    if len(states) > 1:
+        tally = ", ".join(f"{count} {state}" for state, count in states.items())
+        yield f"The runs found the array in different states ({tally}), so they are not alike."
     if plan.runs < FEWEST_RUNS:
         yield f"{plan.runs} runs cannot tell a difference from chance. Use --runs {FEWEST_RUNS} or more."

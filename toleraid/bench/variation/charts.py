@@ -35,7 +35,7 @@ class Axis:
         every = _round_numbers(lowest / 10, highest * 10)
         for values in every, every[::3]:  # Only the powers of ten, if the rest would crowd.
             first = max(index for index, value in enumerate(values) if value <= lowest)
-            last = min(index for index, value in enumerate(values) if value > highest)
+            last = min(index for index, value in enumerate(values) if value >= highest and index > first)
             if last - first < _MOST_TICKS + 2:
                 break
         return cls(title, [(value, f"{value:,g}") for value in values[first : last + 1]], logarithmic=True)

@@ -72,7 +72,7 @@ def percent(ratio: float) -> str:
 
 def _facets(case: Case) -> dict[str, str]:
     return {
-        "Chunk": format_size(case.chunk_bytes),
+        "Chunk": format_size(case.chunk_bytes).replace(" KiB", "k").replace(" MiB", "m"),
         "Parity": str(case.parity),
         "Depth": str(case.depth),
         "Policy": case.policy.value,

@@ -7,15 +7,21 @@ from itertools import groupby
 
 from toleraid.bench.fio import Result
 from toleraid.daemon.errors import OperatorError
+from toleraid.daemon.text import format_duration
 
 from .plan import Case, Plan
 from .served import Served
 from .targets import Target
 
+_SLOWEST_SECONDS = 2.0
+"""Well short of the time after which the daemon gives a member up."""
+
 
 @dataclass(frozen=True)
 class Run:
     fio: Result
+    state: str
+    """Of the array, as the run began."""
     read_bytes: int
     """By the daemon's count, which includes the warm-up and any other client."""
     extra_read_bytes: int
@@ -51,6 +57,12 @@ class _SlowDrive:
         else:  # Emulation multiplies only the time that it adds, so the real drive's is measured.
             added_seconds = array.usual_read_seconds(plan.span_bytes) * (plan.slowdown - 1)
             self._keys = {"latency": added_seconds, "slowdown": 1}
+        slowed = effective | self._keys
+        if (seconds := slowed["latency"] * slowed["slowdown"]) > _SLOWEST_SECONDS:
+            raise OperatorError(
+                f"The slow drive would take {format_duration(seconds)} for each operation, and could be "
+                "taken for dead. Nothing was changed. Lower --slowdown."
+            )
 
     @contextmanager
     def slowed(self) -> Iterator[None]:
@@ -59,7 +71,7 @@ class _SlowDrive:
 
 
 def _run(plan: Plan, case: Case, array: Served, slow_drive: _SlowDrive | None) -> Run:
-    job = plan.job(case)
+    job, state = plan.job(case), array.status()["state"]
     with ExitStack() as changes:
         changes.enter_context(array.following(case.policy))
         if slow_drive and case.drives == "one slow":
@@ -71,4 +83,4 @@ def _run(plan: Plan, case: Case, array: Served, slow_drive: _SlowDrive | None) -
         array.settle()
     if not result.read.requests + result.write.requests:
         raise OperatorError(f"No request completed within a run of {case.drives} drives. Raise --duration.")
-    return Run(result, *(after[key] - before[key] for key in ("read_bytes", "extra_read_bytes")))
+    return Run(result, state, *(after[key] - before[key] for key in ("read_bytes", "extra_read_bytes")))

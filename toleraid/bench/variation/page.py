@@ -20,6 +20,7 @@ OPENING = """<!doctype html>
 <meta name="generator" content="toleraid bench">"""
 """By which an earlier page is known, and may be replaced."""
 
+_DRIVES = {"healthy": "Healthy drives", "one slow": "One slow drive"}
 _STYLE = """
 :root { color-scheme: light dark; --paper: #fff; --ink: #1c2128; --faint: #59636e; --rule: #dde1e6 }
 @media (prefers-color-scheme: dark) {
@@ -78,7 +79,7 @@ def _charts(plan: Plan, measured: Measured, report: Report) -> Iterator[str]:
     panels: dict[str, Measured] = {}
     for case, runs in measured.items():
         # With only one setting, there is room to put healthy and slow drives side by side.
-        panels.setdefault(labels.setting(case) or case.drives, {})[case] = runs
+        panels.setdefault(labels.setting(case) or _DRIVES[case.drives], {})[case] = runs
 
     for operation in report.operations:
         axes = figures.tail_axes(measured, operation)

@@ -8,12 +8,15 @@ from random import Random
 from typing import Literal, NamedTuple
 
 from toleraid.bench.fio import Job
+from toleraid.daemon.errors import UsageError
+from toleraid.daemon.text import format_duration, format_size
 from toleraid.policy import Policy
 
 from .hypercube import latin_hypercube
 
 Drives = Literal["healthy", "one slow"]
 
+_MOST_IN_FLIGHT_BYTES = 1 << 30
 _WARM_UP_SHARE = 0.15
 _LEAST_WARM_UP_SECONDS, _MOST_WARM_UP_SECONDS = 0.1, 5.0
 
@@ -117,3 +120,22 @@ class Plan:
             span_bytes=self.span_bytes,
             window_seconds=self.window_seconds,
         )
+
+
+def check_plan(plan: Plan) -> None:
+    """Raises UsageError, naming the option that is out of bounds."""
+    block = format_size(plan.block_bytes)
+    if not 1 <= plan.slowdown <= 100:
+        raise UsageError(f"--slowdown is 1 to 100, not {plan.slowdown:g}.")
+    if not 0 < plan.max_relative_range <= 10:
+        raise UsageError(f"--max-range is above 0 and up to 1000, not {100 * plan.max_relative_range:g}.")
+    if not 0.1 <= plan.run_seconds <= 3600:
+        raise UsageError(f"--duration is 100ms to 1h, not {format_duration(plan.run_seconds)}.")
+    if not max(0.001, plan.run_seconds / 10_000) <= plan.window_seconds <= plan.run_seconds:
+        raise UsageError("--window is at most --duration, and at least 1ms and a ten-thousandth of it.")
+    if plan.block_bytes % 512 or not 0 < plan.block_bytes <= 32 << 20:
+        raise UsageError(f"--block-size is a multiple of 512 up to 32m, not {plan.block_bytes}.")
+    if plan.block_bytes * max(plan.depths) > _MOST_IN_FLIGHT_BYTES:
+        raise UsageError(f"--depth {max(plan.depths)} of {block} each would keep over 1 GiB in flight.")
+    if plan.span_bytes < max(plan.block_bytes, 1 << 20):
+        raise UsageError(f"--size is at least 1 MiB and one block of {block}, not {plan.span_bytes} bytes.")

@@ -62,7 +62,8 @@ class Served:
 
     def settle(self) -> None:
         """Waits for a member that writes went on without, so that its catch-up is in no later run."""
-        request(self.location, "wait")
+        if self.found["state"] == "clean":  # Or it could be a rebuild of hours.
+            request(self.location, "wait")
 
     def zero_share(self, span_bytes: int, rng: Random) -> float:
         """Of a sample of blocks, those that hold only zeros."""
