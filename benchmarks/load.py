@@ -1,8 +1,9 @@
 """fio as the benchmarks' client, and the array they share."""
 
+import os
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 from toleraid.bench.fio import Job, Totals, run_fio
@@ -15,8 +16,20 @@ STRIPE_BYTES = 6 * 64 * KIB
 
 def drive(job: Job, target: str | list[Path]) -> Totals:
     """For a job that only reads or only writes."""
-    result = run_fio(job, target)
+    with nullcontext() if isinstance(target, str) else _huge_pages():
+        result = run_fio(job, target)
     return result.write if job.writes else result.read
+
+
+@contextmanager
+def _huge_pages() -> Iterator[None]:
+    """Gives fio's buffers huge pages, as the engine's have. Without them large direct I/O is far slower."""
+    before = os.environ.get("GLIBC_TUNABLES", "")
+    os.environ["GLIBC_TUNABLES"] = "glibc.malloc.hugetlb=1"
+    try:
+        yield
+    finally:
+        os.environ["GLIBC_TUNABLES"] = before
 
 
 def p99(totals: Totals) -> float:
