@@ -8,6 +8,7 @@ import codecs
 import gzip
 import io
 import lzma
+import re
 import zlib
 from collections.abc import Callable, Generator
 from contextlib import ExitStack
@@ -17,6 +18,8 @@ STANDARD_INPUT = "-"
 LONGEST_LINE = 1 << 16
 
 _HEAD_BYTES = 4096
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
+_MOST_CONTROL_SHARE = 0.03  # Random bytes have three times that.
 _MARKS = {  # UTF-32's little-endian mark begins with UTF-16's.
     codecs.BOM_UTF32_LE: "utf-32-le",
     codecs.BOM_UTF32_BE: "utf-32-be",
@@ -44,8 +47,7 @@ class TextFileError(Exception):
 
 class BinaryFileError(TextFileError):
     def __init__(self, name: str, head: bytes) -> None:
-        what = next((what for at, magic, what in _CONTAINERS if head.startswith(magic, at)), "not text")
-        super().__init__(f"{name} is {what}.")
+        super().__init__(f"{name} is {_container(head) or 'binary, not text'}.")
         self.head = head
         """Its first bytes, from which the caller may know a format of its own field."""
 
@@ -101,9 +103,14 @@ def _open_text(path: str, stack: ExitStack) -> io.TextIOWrapper:
     _, encoding = detect_encoding(head)
     # Zeros at the very end are what a crash leaves in a text file, and only spoil its last line.
     sample = head.decode(encoding, "replace")
-    if sample.startswith("\0") or "\0" in sample.rstrip("\0"):
+    sample = sample.rstrip("\0") or sample
+    if len(_CONTROL.findall(sample)) > _MOST_CONTROL_SHARE * len(sample) or _container(head):
         raise BinaryFileError(display_name(path), head)
     return io.TextIOWrapper(io.BufferedReader(_Rejoined(head, stream)), encoding, "backslashreplace")
+
+
+def _container(head: bytes) -> str | None:
+    return next((what for at, magic, what in _CONTAINERS if head.startswith(magic, at)), None)
 
 
 class _Rejoined(io.RawIOBase):

@@ -10,7 +10,8 @@ import typer
 
 from toleraid.bench.replay.records import Event, Format
 from toleraid.daemon.errors import OperatorError, UsageError
-from toleraid.daemon.location import locate
+from toleraid.daemon.location import absolute, locate
+from toleraid.daemon.signals import HELD_SIGNALS
 from toleraid.daemon.text import format_duration, format_size, parse_duration, parse_size
 from toleraid.ondisk import Consistency
 from toleraid.policy import Policy
@@ -27,6 +28,7 @@ T = TypeVar("T")
 
 _SLOWED_LATENCY = "2ms"
 _LATENCY_KEYS = "p50_ms", "p99_ms", "p999_ms", "max_ms"
+_BLOCK_BYTES = 4096
 _CLEAR_LINE = "\r\x1b[K"
 
 
@@ -45,8 +47,8 @@ def replay(
         ),
     ] = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Only read and summarise the trace.")] = False,
-    allow_writes: Annotated[
-        bool, typer.Option("--allow-writes", help="Send ARRAY the writes too, which destroys its data.")
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Send ARRAY the writes too, which destroys its data.")
     ] = False,
     speed: Annotated[float | None, _option("FACTOR", "2 is twice the trace's pace.")] = None,
     rate: Annotated[float | None, _option("N", "Requests a second, in place of the trace's timing.")] = None,
@@ -61,6 +63,10 @@ def replay(
     event: Annotated[
         Event | None, typer.Option(case_sensitive=False, help="The blkparse action that is a request.")
     ] = None,
+    size: Annotated[
+        str | None,
+        _option("SIZE", "Fold offsets into this much. By default all of ARRAY, or 256m.", "--size"),
+    ] = None,
     max_in_flight: Annotated[
         int, typer.Option(min=1, max=65536, metavar="N", help="Further requests wait, and that counts.")
     ] = 256,
@@ -73,15 +79,15 @@ def replay(
         str | None, _option("TIME", f"Temporary array: of every drive. {_SLOWED_LATENCY} with --slowdown.")
     ] = None,
     members: Annotated[
-        int | None, typer.Option(min=3, max=32, metavar="N", help="Temporary array: by default 6.")
+        int | None, typer.Option(min=3, max=32, metavar="N", help="Temporary array: by default 8.")
     ] = None,
     parity: Annotated[int | None, _option("N", "Temporary array: by default 2.")] = None,
     chunk: Annotated[str | None, _option("SIZE", "Temporary array: by default 64k.")] = None,
     consistency: Annotated[
         Consistency | None, typer.Option(case_sensitive=False, help="Temporary array: by default journal.")
     ] = None,
-    size: Annotated[
-        str | None, _option("SIZE", "Temporary array: of each member, by default 64m.", "--size")
+    folder: Annotated[
+        str | None, _option("FOLDER", "Temporary array: where its files go.", "--folder")
     ] = None,
     as_json: Json = False,
 ) -> None:
@@ -108,9 +114,6 @@ def replay(
             max_requests=max_requests,
         )
     )
-    rules = Rules(
-        allow_writes or array is None, max_in_flight, parsed("--timeout", _positive_duration, timeout)
-    )
     if slowdown is not None and latency is None:
         latency = _SLOWED_LATENCY
     plan = _given(
@@ -118,7 +121,7 @@ def replay(
         parity=parity,
         chunk_bytes=_parsed("--chunk", parse_size, chunk),
         consistency=consistency and consistency.value,
-        member_bytes=_parsed("--size", parse_size, size),
+        folder=folder and absolute(folder),
         latency_seconds=_within("--latency", _parsed("--latency", parse_duration, latency), 0, 60),
         slowdown=_within("--slowdown", slowdown, 1, 1e6),
     )
@@ -127,20 +130,26 @@ def replay(
         raise UsageError("--slowdown multiplies --latency, which therefore cannot be 0.")
     if array is not None and (plan or policy):
         raise UsageError(
-            "--policy, --slowdown, --latency and the options of its shape are for a temporary array. "
+            "Options such as --policy, --slowdown and --chunk describe a temporary array. "
             "Leave out ARRAY, or change that array with toleraid reload or toleraid emulate."
         )
     if len(policies) > 1 and source.is_pipe and not dry_run:
         raise UsageError("A pipe can be replayed under only one --policy. Save the trace to a file.")
 
     warn_once = cache(warn)
-    temporary = None if dry_run or array is not None else Temporary(**plan)
+    size_bytes = _parsed("--size", _whole_blocks, size)
+    temporary = None if dry_run or array is not None else Temporary(**plan, **_given(size_bytes=size_bytes))
+    rules = Rules(
+        writes=overwrite or array is None,
+        max_in_flight=max_in_flight,
+        timeout_seconds=parsed("--timeout", _positive_duration, timeout),
+        size_bytes=temporary.size_bytes if temporary else size_bytes,
+    )
     outcomes: list[Outcome] = []
     if dry_run:
         summary, _ = survey(source, pace)
     else:
-        for number in signal.SIGTERM, signal.SIGHUP:  # They too get the figures so far, and the clean-up.
-            signal.signal(number, signal.default_int_handler)
+        _stop_on_first_signal()
         session = Session(
             source, pace, rules, (lambda _: None) if as_json else say, warn_once, _show_progress
         )
@@ -184,6 +193,13 @@ def _positive_duration(text: str) -> float:
     return seconds
 
 
+def _whole_blocks(text: str) -> int:
+    """So that folding keeps a request's alignment."""
+    if not (size_bytes := parse_size(text)) or size_bytes % _BLOCK_BYTES:
+        raise ValueError(f"{text} is not a multiple of 4k")
+    return size_bytes
+
+
 def _within(option: str, value: float | None, least: float, most: float) -> float | None:
     if value is not None and not least <= value <= most:
         raise UsageError(f"{option} is {least:g} to {most:g}, not {value:g}.")
@@ -198,6 +214,18 @@ def _policies(lists: Sequence[str]) -> list[str]:
     return names
 
 
+def _stop_on_first_signal() -> None:
+    """Each acts as Ctrl-C, unless nohup has it ignored. Later ones would cut the clean-up short."""
+    heeded = {number for number in HELD_SIGNALS if signal.getsignal(number) != signal.SIG_IGN}
+
+    def stop(*_: object) -> None:
+        signal.pthread_sigmask(signal.SIG_BLOCK, heeded)
+        raise KeyboardInterrupt
+
+    for number in heeded:
+        signal.signal(number, stop)
+
+
 def _show_progress(seconds: float, sent: int) -> None:
     _on_terminal(f"{_CLEAR_LINE}{format_duration(seconds)}, {counted(sent, 'request')}. Ctrl-C stops.\r")
 
@@ -209,7 +237,7 @@ def _on_terminal(text: str) -> None:
 
 def _show_summary(summary: "Summary") -> None:
     seconds = summary.replay_seconds
-    pace = f", at {summary.requests / seconds:.4g} requests a second" if seconds else ""
+    pace = f", at {_figure(summary.requests / seconds)} requests a second" if seconds else ""
     print_fields(
         [
             ("Format", f"{summary.format}, {summary.event} events" if summary.event else summary.format),

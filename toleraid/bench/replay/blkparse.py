@@ -9,8 +9,9 @@ from collections.abc import Sequence
 from .records import FLUSH, READ, SECOND_NS, SECTOR_BYTES, TRIM, WRITE, Event, Format, Record
 
 _BINARY_MAGIC = 0x656174
-_EVENT = re.compile(
-    r"\s*(\d+,\d+)\s+\d+\s+\d+\s+(\d+)[.,](\d{1,9})\s+\d+\s+([a-z]{1,2})\s+([a-z]+)\s(.*)", re.IGNORECASE
+_EVENT = re.compile(  # A spreadsheet takes the comma in the device for a separator, and may change it.
+    r'[\s"]*(\d+)"?[,;\t][\s"]*(\d+)\s+\d+\s+\d+\s+(\d+)[.,](\d{1,9})\s+\d+\s+([a-z]{1,2})\s+([a-z]+)\s(.*)',
+    re.IGNORECASE,
 )
 _EXTENT = re.compile(r"\s*(\d+)\s*\+\s*(\d+)")
 _RWBS = re.compile(r"(F?)([RWDNF])(F?)[A-Z]*")
@@ -35,7 +36,7 @@ class BlkparseParser:
             if _SUMMARY.match(line):
                 return ()
             raise ValueError(line)
-        device, seconds, fraction, action, rwbs, rest = match.groups()
+        major, minor, seconds, fraction, action, rwbs, rest = match.groups()
         if action.upper() != self.event:
             return ()
         flags, extent = _RWBS.fullmatch(rwbs.upper()), _EXTENT.match(rest)
@@ -45,6 +46,7 @@ class BlkparseParser:
         time_ns = int(seconds + fraction.ljust(9, "0"))
         if 0 < _WRAPPED_ZERO_NS - time_ns < _WRAPPED_SPAN_NS:
             time_ns -= _WRAPPED_ZERO_NS
+        device = f"{major},{minor}"
         flush_first, operation, fua = flags.groups()
         records = [Record(time_ns, device, FLUSH, 0, 0)] if flush_first or operation == "F" else []
         if extent and operation in _KINDS and (count := int(extent[2])):
@@ -54,7 +56,7 @@ class BlkparseParser:
 
 
 def detect_blkparse(sample: Sequence[str], event: Event | None) -> BlkparseParser | None:
-    actions = {match[4].upper() for line in sample if (match := _EVENT.match(line))}
+    actions = {match[5].upper() for line in sample if (match := _EVENT.match(line))}
     if not actions:
         return None
     return BlkparseParser(event or next((each for each in Event if each in actions), Event.QUEUED))

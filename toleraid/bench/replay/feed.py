@@ -2,7 +2,6 @@
 
 import multiprocessing
 import os
-import signal
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -10,6 +9,7 @@ from itertools import islice
 from multiprocessing.connection import Connection
 
 from toleraid.daemon.errors import OperatorError
+from toleraid.daemon.signals import hold_signals
 
 from .reading import Source
 from .schedule import Pace, Request, schedule
@@ -68,7 +68,7 @@ def open_feed(source: Source, pace: Pace) -> Iterator[Feed]:
 
 
 def _read(source: Source, pace: Pace, parents_end: Connection, pipe: Connection) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent ends it.
+    hold_signals()  # The parent ends it.
     parents_end.close()
     os.nice(_NICENESS)
     summary = Summary()

@@ -1,6 +1,7 @@
 """Numbers in a table that may have been through a spreadsheet, in any locale."""
 
 import re
+import unicodedata
 from decimal import Decimal
 
 from .records import SECTOR_BYTES, AmbiguousError
@@ -40,7 +41,7 @@ class Numbers:
         return int(value), max(1, int(_last_place(value))) if "e" in seconds.lower() else 1
 
     def _read(self, cell: str, is_whole: bool) -> Decimal:
-        text = _SPACING.sub("", cell).removeprefix("+")
+        text = _SPACING.sub("", unicodedata.normalize("NFKC", cell)).removeprefix("+")
         if _SCIENTIFIC.fullmatch(text):
             return Decimal(text.replace(",", "."))
         plain, grouped = _PLAIN.fullmatch(text), _GROUPED.fullmatch(text)

@@ -6,7 +6,7 @@ from typing import Any
 
 from toleraid.daemon.text import format_duration, format_size
 
-from .histogram import Histogram
+from .delays import Delays
 from .records import KINDS
 
 _NOTICEABLE_LAG_MS = 1.0
@@ -14,7 +14,7 @@ _NOTICEABLE_LAG_MS = 1.0
 
 @dataclass
 class Answers:
-    latency: Histogram = field(default_factory=Histogram)
+    latency: Delays = field(default_factory=Delays)
     """Of those that succeeded."""
     bytes: int = 0
     errors: int = 0
@@ -26,9 +26,9 @@ class Outcome:
     policy: str = ""
     seconds: float = 0.0
     kinds: dict[str, Answers] = field(default_factory=lambda: {kind: Answers() for kind in KINDS})
-    lag: Histogram = field(default_factory=Histogram)
+    lag: Delays = field(default_factory=Delays)
     """From when a request was due and had room, until the replayer got to it."""
-    held: Histogram = field(default_factory=Histogram)
+    held: Delays = field(default_factory=Delays)
     """The waits of those that were due while the most allowed were in flight."""
     skipped: Counter[str] = field(default_factory=Counter)
     folded_requests: int = 0
@@ -69,11 +69,11 @@ class Outcome:
             counts = ", ".join(f"{self.skipped[kind]} {kind}" for kind in KINDS if self.skipped[kind])
             found.append(
                 f"Only reads were sent, to keep the array's data. Requests skipped: {counts}. "
-                "--allow-writes sends them, and destroys the data."
+                "--overwrite sends them, and destroys the data."
             )
         if self.folded_requests:
             found.append(
-                f"Requests beyond the array's {format_size(self.size_bytes)} were folded into it: "
+                f"Requests beyond {format_size(self.size_bytes)} of the array were folded into it: "
                 f"{self.folded_requests}."
             )
         if self.shortened_requests:
@@ -86,7 +86,7 @@ class Outcome:
             )
         if self.held.count:
             found.append(
-                f"Under {self.policy} the array did not keep up: requests that waited for --max-in-flight: "
+                f"Under {self.policy} the array did not keep up. Requests that waited for --max-in-flight: "
                 f"{self.held.count}, for {_spell(self.held.percentiles()['max_ms'])} at most. "
                 "The latencies include that."
             )

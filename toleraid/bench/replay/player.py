@@ -33,6 +33,8 @@ class Rules:
     writes: bool
     max_in_flight: int
     timeout_seconds: float
+    size_bytes: int | None
+    """How much of the array to use. By default all."""
 
 
 class Player:
@@ -40,7 +42,7 @@ class Player:
         self._feed = feed
         self._pipeline = pipeline
         self._rules = rules
-        self._outcome = Outcome(pipeline.size_bytes)
+        self._outcome = Outcome(rules.size_bytes or pipeline.size_bytes)
         self._in_flight: dict[int, tuple[int, Answers, int]] = {}
         self._sent = 0
         self._start_ns = 0
@@ -124,7 +126,7 @@ class Player:
 
     def _fit(self, kind: str, offset: int, length: int) -> tuple[int, int]:
         """Folding by remainder keeps alignment, and keeps sequential runs sequential."""
-        size = self._pipeline.size_bytes
+        size = self._outcome.size_bytes
         longest = min(size, _LONGEST_TRIM_BYTES if kind == TRIM else MAX_PAYLOAD_BYTES)
         if length > longest:
             length = longest

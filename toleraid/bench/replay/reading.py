@@ -13,7 +13,7 @@ from .blkparse import BlkparseParser, detect_blkparse, is_binary_blktrace
 from .iolog import detect_iolog
 from .records import FLUSH, SECTOR_BYTES, AmbiguousError, Event, Format, Parser, Record
 from .summary import Summary, name_devices
-from .tables import detect_table
+from .tables import detect_table, table_fault
 
 _SAMPLE_LINES = 1000
 _MOST_DEVICES = 64
@@ -77,10 +77,8 @@ def _detect(source: Source, sample: Sequence[str]) -> Parser:
     if parser:
         return parser
     expected = f"in {named} format" if named else "of MSR or SYSTOR CSV, blkparse text or a fio iolog"
-    raise OperatorError(
-        f"{source.name} does not begin with requests {expected}. "
-        f"Its first line is {sample[0].strip()[:_QUOTED_CHARACTERS]!r}."
-    )
+    fault = table_fault(sample) or f"Its first line is {sample[0].strip()[:_QUOTED_CHARACTERS]!r}."
+    raise OperatorError(f"{source.name} does not begin with requests {expected}. {fault}")
 
 
 def _parse(source: Source, parser: Parser, lines: Iterable[str], summary: Summary) -> Iterator[Record]:

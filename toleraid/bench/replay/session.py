@@ -29,24 +29,30 @@ class Session:
     progress: Progress
 
     def on_served(self, location: Location) -> tuple[Summary, list[Outcome]]:
-        check_served(location, self.rules.writes, self.warn)
+        check_served(location, self.rules, self.warn)
         self._preview()
         summary, outcome = self._run(nullcontext(location), f"Replaying on array {location.name}.")
         return summary, [outcome]
 
     def on_temporary(self, plan: Temporary, policies: Sequence[str]) -> tuple[Summary, list[Outcome]]:
         """Each policy gets a new array, so that none inherits what another learned or left undone."""
+        plan.check()
         self._preview()
-        where = f"a temporary {plan.members - plan.parity}+{plan.parity} array"
+        where = f"a temporary {plan.data}+{plan.parity} array"
         if plan.latency_seconds:
             where += f" whose drives take {format_duration(plan.latency_seconds)}"
         if plan.slowdown != 1:
             where += f", one of them {plan.slowdown:g} times that"
-        outcomes = []
+        outcomes: list[Outcome] = []
         for policy in policies:
-            summary, outcome = self._run(
-                temporary_array(plan, policy), f"Replaying under {policy} on {where}."
-            )
+            announcement = f"Replaying under {policy} on {where}."
+            try:
+                summary, outcome = self._run(temporary_array(plan, policy), announcement)
+            except KeyboardInterrupt:  # Between two runs, of which the first may have taken hours.
+                if not outcomes:
+                    raise
+                outcomes[-1].interrupted = True
+                break
             outcomes.append(outcome)
             if outcome.interrupted or outcome.failure:
                 break

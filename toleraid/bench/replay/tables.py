@@ -103,6 +103,18 @@ def detect_table(sample: Sequence[str], named: Format | None) -> TableParser | N
     return None
 
 
+def table_fault(sample: Sequence[str]) -> str | None:
+    """Why what looks like a table of requests has none."""
+    for line in sample:
+        names = set(_NOT_HEADING.sub(" ", line.lower()).split())
+        absent = [known[0] for known in _HEADINGS.values() if names.isdisjoint(known)]
+        if not absent:
+            return "No row under its header has a time, a type of read or write, an offset and a size."
+        if len(absent) == 1:
+            return f"Its header has no {absent[0]} column."
+    return None
+
+
 def _split(line: str, separator: str | None) -> list[str]:
     cells = line.split(separator)
     if '"' in line:

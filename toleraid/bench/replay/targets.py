@@ -4,8 +4,8 @@ import os
 import shutil
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from toleraid.bench.harness import LocalArray
@@ -13,8 +13,8 @@ from toleraid.daemon.control import request
 from toleraid.daemon.errors import OperatorError, UsageError
 from toleraid.daemon.kernel_device import find_device
 from toleraid.daemon.location import Location, locate
-from toleraid.daemon.messages import Message
 from toleraid.daemon.text import format_size
+from toleraid.ondisk import Geometry, GeometryError, Layout
 
 from .feed import Feed
 from .outcome import Outcome
@@ -22,41 +22,64 @@ from .pipeline import Pipeline
 from .player import Player, Progress, Rules
 
 _ANSWER_SECONDS = 30.0
-_FILL_STRIPES = 16
+_LAST_ANSWER_SECONDS = 3.0
+_FILL_STRIPES = 4
 _SLOW_SLOT = 1
+_LEAST_MEMBER_BYTES = 16 << 20
 
 
 @dataclass(frozen=True)
 class Temporary:
     """Its fields are the JSON keys."""
 
-    members: int = 6
+    members: int = 8
     parity: int = 2
     chunk_bytes: int = 64 << 10
     consistency: str = "journal"
-    member_bytes: int = 64 << 20
+    size_bytes: int = 256 << 20
     latency_seconds: float = 0.0
     slowdown: float = 1.0
+    folder: str = field(default_factory=tempfile.gettempdir)
+
+    @property
+    def data(self) -> int:
+        return self.members - self.parity
+
+    def member_bytes(self) -> int:
+        """Of the least members that hold `size_bytes`. Raises UsageError for a shape that cannot be."""
+        member_bytes = _LEAST_MEMBER_BYTES
+        try:
+            while True:
+                geometry = Geometry.plan(
+                    self.members, self.parity, self.chunk_bytes, Layout.ROTATING, member_bytes
+                )
+                if (lacking := self.size_bytes - geometry.size_bytes) <= 0:
+                    return member_bytes
+                member_bytes += lacking // self.data + self.chunk_bytes
+        except GeometryError as error:
+            raise UsageError(str(error)) from None
+
+    def check(self) -> None:
+        needed = self.members * self.member_bytes()
+        if not os.path.isdir(self.folder):
+            raise UsageError(f"--folder: {self.folder} is not a folder.")
+        if needed > shutil.disk_usage(self.folder).free:
+            raise OperatorError(
+                f"{self.folder} has no room for a temporary array of {format_size(needed)} with its parity. "
+                "Lower --size, or give --folder."
+            )
 
 
 @contextmanager
 def temporary_array(plan: Temporary, policy: str) -> Iterator[Location]:
     """Served and full of data, since what was never written is read without the work of a drive."""
-    with tempfile.TemporaryDirectory(prefix="toleraid-replay-") as folder:
-        if (needed := plan.members * plan.member_bytes) > shutil.disk_usage(folder).free:
-            raise OperatorError(
-                f"The temporary array needs {format_size(needed)}, which {Path(folder).parent} does not "
-                "have. Lower --size, or set TMPDIR."
-            )
+    with tempfile.TemporaryDirectory(prefix="toleraid-replay-", dir=plan.folder) as folder:
         array = LocalArray(Path(folder), plan.members, name="replay")
         shape = "--parity", plan.parity, "--chunk", plan.chunk_bytes, "--consistency", plan.consistency
-        made = array.run("create", *array.members, "--size", plan.member_bytes, *shape, check=False)
-        if made.returncode:
-            reason = made.stderr.strip().removeprefix("toleraid: ")
-            raise UsageError(f"Cannot make the temporary array: {reason}")
+        array.create(*shape, size=str(plan.member_bytes()))
         try:
             array.start("--policy", policy, *(["--emulate"] if plan.latency_seconds else []))
-            _fill(array, _FILL_STRIPES * plan.chunk_bytes * (plan.members - plan.parity))
+            _fill(array, plan.size_bytes, _FILL_STRIPES * plan.chunk_bytes * plan.data)
             if plan.latency_seconds:
                 array.emulate(latency=plan.latency_seconds)
                 array.emulate(array.members[_SLOW_SLOT], slowdown=plan.slowdown)
@@ -65,23 +88,25 @@ def temporary_array(plan: Temporary, policy: str) -> Iterator[Location]:
             array.kill()  # Its data is worth nothing, and draining a slow drive could take minutes.
 
 
-def _fill(array: LocalArray, piece_bytes: int) -> None:
+def _fill(array: LocalArray, size_bytes: int, piece_bytes: int) -> None:
     piece = memoryview(os.urandom(piece_bytes))
     with array.client() as client:
-        for offset in range(0, client.size_bytes, piece_bytes):
+        for offset in range(0, size_bytes, piece_bytes):
             client.write(offset, piece[: client.size_bytes - offset])
         client.flush()
     array.request("wait")
 
 
-def check_served(location: Location, writes: bool, warn: Callable[[str], None]) -> None:
-    status = _status(location)
-    if writes and status["read_only"]:
-        raise OperatorError(f"Array {location.name} is served read-only. Leave out --allow-writes.")
-    if writes and find_device(location):
+def check_served(location: Location, rules: Rules, warn: Callable[[str], None]) -> None:
+    status = request(location, "status", timeout=_ANSWER_SECONDS)
+    if (rules.size_bytes or 0) > status["size_bytes"]:
+        raise UsageError(f"--size is more than the {format_size(status['size_bytes'])} of {location.name}.")
+    if rules.writes and status["read_only"]:
+        raise OperatorError(f"Array {location.name} is served read-only. Leave out --overwrite.")
+    if rules.writes and find_device(location):
         raise OperatorError(
             f"Array {location.name} is attached, so a file system may be using it, and nothing was written. "
-            "Detach it, or leave out --allow-writes."
+            "Detach it, or leave out --overwrite."
         )
     if status["state"] == "syncing":
         warn(
@@ -93,7 +118,7 @@ def check_served(location: Location, writes: bool, warn: Callable[[str], None]) 
 
 
 def replay_against(location: Location, feed: Feed, rules: Rules, progress: Progress) -> Outcome:
-    before = _status(location)
+    before = request(location, "status", timeout=_ANSWER_SECONDS)
     path = Path(before["daemon"]["socket"])
     try:
         pipeline = Pipeline(path, _ANSWER_SECONDS)
@@ -102,11 +127,8 @@ def replay_against(location: Location, feed: Feed, rules: Rules, progress: Progr
     with closing(pipeline):
         outcome = Player(feed, pipeline, rules).play(progress)
     outcome.policy = before["policy"]
-    if not outcome.failure:
-        outcome.hedges = _status(location)["counters"]["hedges"] - before["counters"]["hedges"]
+    with suppress(OperatorError):  # The figures are worth having even if the daemon is gone.
+        after = request(location, "status", timeout=_LAST_ANSWER_SECONDS)
+        if not outcome.failure:
+            outcome.hedges = after["counters"]["hedges"] - before["counters"]["hedges"]
     return outcome
-
-
-def _status(location: Location) -> Message:
-    status: Message = request(location, "status", timeout=_ANSWER_SECONDS)
-    return status
