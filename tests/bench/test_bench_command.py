@@ -12,6 +12,8 @@ import pytest
 
 from tests.system.tools import MIB, PATIENCE_SECONDS, assert_holds, assert_refused, fill
 from toleraid.bench.harness import run_toleraid
+from toleraid.cli import build_app
+from toleraid.daemon.errors import UsageError
 from toleraid.daemon.launch import module_command, module_environment
 
 pytestmark = pytest.mark.skipif(not shutil.which("fio"), reason="needs fio, which scripts/test installs")
@@ -160,8 +162,9 @@ def test_without_fio_it_says_how_to_get_it(folder):
     ],
     ids=lambda value: value[-1] if isinstance(value, list) else "",
 )
-def test_misuse_is_named(words, phrase, folder):
-    assert_refused(run_toleraid("bench", *words, cwd=folder, check=False), phrase, code=2)
+def test_misuse_is_named(words, phrase):
+    with pytest.raises(UsageError, match=phrase):
+        build_app(["bench"])(["bench", *words])
 
 
 def test_the_manual_has_every_option():

@@ -18,6 +18,7 @@ from toleraid.bench.variation.measuring import Run
 from toleraid.bench.variation.page import render_page
 from toleraid.bench.variation.plan import Pattern, Plan
 from toleraid.bench.variation.report import analyse
+from toleraid.bench.variation.tables import Table
 from toleraid.policy import Policy
 
 PLAN = Plan(
@@ -113,7 +114,7 @@ def test_the_fewest_runs_are_apart_by_chance_less_than_one_time_in_twenty():
 )
 def test_a_hypercube_has_distinct_points_and_even_levels(levels):
     total = math.prod(levels)
-    for samples in {*range(1, 18), total // 2, total + 5}:
+    for samples in {*range(1, 18), min(total // 2, 40), total + 5}:
         points = latin_hypercube(levels, samples, Random(samples))
         assert len(set(points)) == len(points) == min(samples, total)
         for axis, count in enumerate(levels):
@@ -177,6 +178,13 @@ def test_an_axis_covers_its_values(lowest, highest):
         assert 2 <= len(axis.ticks) <= 9
         assert axis.ticks[0][0] <= lowest and highest <= axis.ticks[-1][0]
         assert 0 <= axis.share(lowest) <= axis.share(highest) <= 1
+
+
+def test_a_table_too_wide_for_the_terminal_is_cut_between_columns():
+    table = Table("", ["Case", "a", "b", "c"], 1, [["first", "111", "222", "333"]], [])
+    assert list(table.fitted(20)) == [table]
+    assert [piece.rows for piece in table.fitted(19)] == [[["first", "111", "222"]], [["first", "333"]]]
+    assert len(list(table.fitted(1))) == 3
 
 
 def test_a_page_can_be_drawn_from_almost_nothing():

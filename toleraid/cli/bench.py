@@ -23,7 +23,7 @@ from toleraid.policy import Policy
 
 from .arguments import Json, parsed
 from .completion import array_names
-from .output import counted, print_json, print_table, say, warn
+from .output import counted, open_console, print_json, print_table, say, warn
 
 if TYPE_CHECKING:
     from toleraid.bench.variation.targets import Target
@@ -54,9 +54,9 @@ def bench(
         float | None, typer.Option(metavar="FACTOR", help="Of the slow drive. By default 20; 1 slows none.")
     ] = None,
     pattern: Annotated[
-        Pattern, typer.Option(case_sensitive=False, help="As fio's rw. By default randread.")
+        Pattern, typer.Option(case_sensitive=False, help="As fio's rw.")
     ] = Pattern.RANDOM_READ,
-    block_size: Annotated[str, typer.Option(metavar="SIZE", help="Of each request. By default 4k.")] = "4k",
+    block_size: Annotated[str, typer.Option(metavar="SIZE", help="Of each request.")] = "4k",
     depth: Annotated[
         str | None, typer.Option(metavar="NUMBERS", help="Requests in flight. By default 8.")
     ] = None,
@@ -67,14 +67,14 @@ def bench(
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Let a pattern that writes destroy the data on ARRAY.")
     ] = False,
-    runs: Annotated[int, typer.Option(min=2, max=1000, help="Of each case. By default 5.")] = 5,
-    duration: Annotated[str, typer.Option(metavar="TIME", help="Of each run. By default 2s.")] = "2s",
+    runs: Annotated[int, typer.Option(min=2, max=1000, help="Of each case.")] = 5,
+    duration: Annotated[str, typer.Option(metavar="TIME", help="Of each run.")] = "2s",
     window: Annotated[
         str | None,
         typer.Option(metavar="TIME", help="The shortest for Throughput-N. By default 1/20 of a run."),
     ] = None,
     max_range: Annotated[
-        float, typer.Option(metavar="PERCENT", help="Warn if throughput varies more. By default 10.")
+        float, typer.Option(metavar="PERCENT", help="Warn if throughput varies more.")
     ] = 10.0,
     sweep: Annotated[
         int | None,
@@ -214,8 +214,9 @@ def _carry_out(plan: Plan, target: "Target", notes: Sequence[str], html: Path | 
         print_json(about | asdict(report) | {"warnings": warnings})
     else:
         for table in tables(report):
-            say("", table.title)
-            print_table(table.headings, table.rows, numbers_from=table.numbers_from)
+            for index, piece in enumerate(table.fitted(open_console().width)):
+                say("", f"{table.title}, continued" if index else table.title)
+                print_table(piece.headings, piece.rows, numbers_from=piece.numbers_from)
             say(*table.notes)
         say("")
     for doubt in doubts:

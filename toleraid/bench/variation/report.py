@@ -111,13 +111,13 @@ def window_requests(run: Run) -> list[int]:
 
 
 def _row(plan: Plan, case: Case, runs: Sequence[Run]) -> Row:
+    iops = Spread.of([run.fio.read.iops + run.fio.write.iops for run in runs])
     read_bytes = sum(run.read_bytes for run in runs)
     return Row(
         case=case,
-        iops=Spread.of([run.fio.read.iops + run.fio.write.iops for run in runs]),
-        bytes_per_second=median(
-            run.fio.read.bytes_per_second + run.fio.write.bytes_per_second for run in runs
-        ),
+        iops=iops,
+        # After a warm-up, fio's own bandwidth also counts what was in flight when it ended.
+        bytes_per_second=iops.median * plan.block_bytes,
         extra_read_ratio=sum(run.extra_read_bytes for run in runs) / read_bytes if read_bytes else None,
         latency={name: _latency(found, len(runs)) for name in OPERATIONS if (found := totals_of(runs, name))},
         windows=list(_windows(plan, [window_requests(run) for run in runs])),

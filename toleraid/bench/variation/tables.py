@@ -1,13 +1,14 @@
 """A report as tables of text."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from .labels import Labels, figure, percent, seconds
 from .report import Comparison, Ratio, Report
 from .statistics import SAMPLES_BEYOND
 
 _NOTHING = "-"
+_GAP = 2
 _STRONG_CORRELATION = 0.7
 
 
@@ -18,6 +19,19 @@ class Table:
     numbers_from: int
     rows: list[list[str]]
     notes: list[str]
+
+    def fitted(self, columns: int) -> Iterator["Table"]:
+        """Pieces that fit a terminal that wide, each with the labels and some of the numbers."""
+        lines = [self.headings, *self.rows]
+        widths = [max(map(len, cells)) + _GAP for cells in zip(*lines, strict=True)]
+        start = labels = self.numbers_from
+        while start < len(widths):
+            end = start + 1
+            while end < len(widths) and sum(widths[:labels] + widths[start : end + 1]) - _GAP <= columns:
+                end += 1
+            headings, *rows = (line[:labels] + line[start:end] for line in lines)
+            yield replace(self, headings=headings, rows=rows)
+            start = end
 
 
 def tables(report: Report) -> Iterator[Table]:
