@@ -2,7 +2,6 @@
 
 import argparse
 import ctypes
-import mmap
 import os
 import subprocess
 import sys
@@ -21,10 +20,12 @@ from benchmarks.report import print_machine, print_table, spread
 from benchmarks.rounds import interleave, ratios
 from toleraid import coding
 from toleraid.coding.matrices import parity_rows, recovery_rows
+from toleraid.drives import Pool
 
 HERE = Path(__file__).resolve().parent
 NATIVE = HERE.parent / "native" / "gf"
 SAMPLE_SECONDS = 0.004
+POOL_BYTES = 128 << 20
 
 Repeat = Callable[[int], None]
 
@@ -56,6 +57,7 @@ class Case:
 
 CASES = [
     Case("encode", 6, 1, "xor_gen"),
+    Case("encode", 14, 1, "xor_gen"),
     Case("encode", 6, 2, "pq_gen"),
     Case("encode", 14, 2, "pq_gen"),
     Case("encode", 6, 3, "ec_encode_data"),
@@ -95,12 +97,12 @@ def build_shim(folder: Path) -> ctypes.CDLL:
 
 
 def allocate(count: int, shard_bytes: int) -> list[memoryview]:
-    """Shards end to end in private, huge-page-advised memory, like the engine's."""
-    mapping = mmap.mmap(-1, count * shard_bytes, flags=mmap.MAP_PRIVATE)
-    mapping.madvise(mmap.MADV_HUGEPAGE)
-    for seed in range(count):
-        mapping.write(Random(seed).randbytes(shard_bytes))
-    return [memoryview(mapping)[at : at + shard_bytes] for at in range(0, len(mapping), shard_bytes)]
+    """From the engine's pool. It aligns shards to their size, so they compete for the same cache sets."""
+    pool = Pool(POOL_BYTES)
+    shards = [pool.take(shard_bytes) for _ in range(count)]
+    for seed, shard in enumerate(shards):
+        shard[:] = Random(seed).randbytes(shard_bytes)
+    return shards
 
 
 def set_up(case: Case, shard_bytes: int) -> Work:

@@ -14,12 +14,17 @@
  * used would be gone before the next step came back to it.
  */
 
-enum { MAX_LANES = 4 };
+enum {
+    MAX_LANES = 4,
+    SUM_LANES = 8, /* XOR only waits for the cache, which serves wide stripes faster in longer runs */
+    CACHE_LINE_BYTES = 64,
+    PREFETCH_BYTES = 256,
+};
 _Static_assert(GF_BLOCK_BYTES % sizeof(vec) == 0, "a block is a whole number of vectors");
 
 /* `rows` and `lanes` are constants after inlining, so the arrays below live in registers. */
 #define STEP TARGET static inline __attribute__((always_inline)) void
-#define EACH(index, count) _Pragma("GCC unroll 4") for (int index = 0; index < (count); index++)
+#define EACH(index, count) _Pragma("GCC unroll 8") for (int index = 0; index < (count); index++)
 #define LANE(buffer, lane) ((buffer) + at + (size_t)(lane) * sizeof(vec))
 
 #define SWEEP(step, lanes, ...)                                                  \
@@ -46,7 +51,7 @@ _Static_assert(GF_GROUP_ROWS == 4, "FOR_CONSTANT_ROWS covers every group");
 
 STEP sum_step(size_t at, int lanes, int columns, const uint8_t *const *in, uint8_t *out)
 {
-    vec total[MAX_LANES];
+    vec total[SUM_LANES];
     EACH(lane, lanes)
         total[lane] = vec_load(LANE(in[0], lane));
     for (int column = 1; column < columns; column++)
@@ -58,7 +63,7 @@ STEP sum_step(size_t at, int lanes, int columns, const uint8_t *const *in, uint8
 
 TARGET static void sum(size_t bytes, int columns, const uint8_t *const *in, uint8_t *out)
 {
-    SWEEP(sum_step, MAX_LANES, columns, in, out);
+    SWEEP(sum_step, SUM_LANES, columns, in, out);
 }
 
 /* Horner's rule, from the last column down: Q needs only doubling. */
@@ -88,6 +93,14 @@ TARGET static void pq(size_t bytes, int columns, const uint8_t *const *in, uint8
     SWEEP(pq_step, MAX_LANES, columns, in, p, q, vec_fill(bias));
 }
 
+/* A wide stripe is more streams than the CPU follows by itself. The lines may lie
+ * past the shard's end, where a prefetch does no harm but pointer arithmetic is undefined. */
+STEP prefetch_step(size_t at, int lanes, const uint8_t *shard)
+{
+    for (size_t line = 0; line < (size_t)lanes * sizeof(vec); line += CACHE_LINE_BYTES)
+        __builtin_prefetch((const void *)((uintptr_t)shard + at + line + PREFETCH_BYTES), 0, 2);
+}
+
 STEP dot_step(size_t at, int lanes, int rows, int columns, const uint8_t *const *in,
               const struct gf_factor *const *factors, uint8_t *const *out)
 {
@@ -97,6 +110,8 @@ STEP dot_step(size_t at, int lanes, int rows, int columns, const uint8_t *const 
             total[row][lane] = vec_fill(0);
     for (int column = 0; column < columns; column++) {
         struct operand data[MAX_LANES];
+        if (rows > 1) /* one row leaves no slack for it */
+            prefetch_step(at, lanes, in[column]);
         EACH(lane, lanes)
             data[lane] = vec_split(vec_load(LANE(in[column], lane)));
         EACH(row, rows) {

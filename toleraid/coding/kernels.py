@@ -11,7 +11,7 @@ VARIABLE = "TOLERAID_KERNEL"
 
 _COLUMNS = 7
 # Long enough for every kernel's wide steps, then its single vectors, then loose bytes.
-_SHARD_BYTES = 2 * 256 + 64 + 32 + 5
+_SHARD_BYTES = 2 * 512 + 64 + 32 + 5
 
 log = logging.getLogger(__name__)
 
