@@ -61,6 +61,8 @@ def start(folder, cleanup):
         (trace := folder / "trace").write_text(text)
         argv = [*module_command("toleraid"), *map(str, ("replay", trace, *words, "--json"))]
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+        # A shell's background job, as this may be, hands down an ignored SIGINT.
+        argv = ["env", "--default-signal=INT", *argv]
         process = cleanup.enter_context(subprocess.Popen(argv, env=module_environment(), **pipes))
         cleanup.callback(process.terminate)
         return process
@@ -147,13 +149,19 @@ def test_ctrl_c_reports_and_leaves_nothing(folder, start):
     assert os.listdir(folder) == ["trace"] and all(map(has_ended, pids))
 
 
-def test_a_lost_daemon_ends_it_with_the_figures_so_far(array, start):
+def test_errors_and_a_lost_daemon_exit_1_with_the_figures(array, start):
     array.start("--read-only")
     assert_refused(
         run_toleraid("replay", "-", array.config, "--overwrite", input="", check=False), "read-only"
     )
+    for member in array.members[:3]:
+        os.truncate(member, 0)
+    [run] = replay(reads(24, 0), array.config, code=1)["runs"]
+    assert 0 < run["errors"] <= run["kinds"]["read"]["requests"] == 24
+
+    before = array.status()["counters"]["reads"]
     process = start(reads(3, 3_600_000), array.config)
-    eventually(lambda: array.status()["counters"]["reads"])
+    eventually(lambda: array.status()["counters"]["reads"] > before)
     array.kill()
     output, complaint = process.communicate()
     assert (process.returncode, json.loads(output)["finished"]) == (1, False)
@@ -194,4 +202,4 @@ def test_misuse(words, phrase):
 
 def test_the_manual_has_every_option():
     options = re.findall(r"^  (--[a-z-]+)", run_toleraid("replay", "--help").stdout, re.MULTILINE)
-    assert {option for option in options if f"`{option}" not in MANUAL.read_text()} == {"--json"}
+    assert {option for option in options if f"`{option}" not in MANUAL.read_text()} == set()

@@ -64,7 +64,7 @@ class Session:
             return
         summary, whole = survey(self.source, self.pace, _PREVIEW_SECONDS)
         length = f"{'' if whole else 'at least '}{format_duration(summary.replay_seconds)}"
-        self.narrate(f"{'The trace has' if whole else 'It begins with'} {summary.describe()}.")
+        self.narrate(f"To replay: {'' if whole else 'at least '}{summary.describe()}.")
         if summary.replay_seconds > _LONG_SECONDS:
             self.warn(f"The replay will take {length}. --speed, --max-idle and --duration shorten it.")
         if whole:

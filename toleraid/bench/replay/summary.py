@@ -65,7 +65,7 @@ class Summary:
 
     def describe(self) -> str:
         span = format_duration(self.trace_seconds)
-        return f"{self.requests} request{'s' * (self.requests != 1)} over {span}, in {self.format} format"
+        return f"{self.requests} request{'s' * (self.requests != 1)} from {span} of {self.format} trace"
 
 
 def name_devices(devices: Sequence[str]) -> str:
