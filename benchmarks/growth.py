@@ -45,7 +45,7 @@ def connection_rows(
         yield [title(job), count, speed_over(ours, fewest), speed_over(ours, theirs), cpu(ours)]
 
 
-def main(argv: Sequence[str] | None = None) -> None:
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     options.add_runs(parser, ["randread", "read", "randwrite", "write-1m"], rounds=3)
     for name, allowed, counts in (
@@ -55,7 +55,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         parser.add_argument(
             name, type=int, nargs="*", choices=allowed, default=counts, metavar="N", help=f"default: {counts}"
         )
-    arguments = parser.parse_args(argv)
+    arguments = parser.parse_args()
     jobs, timing = [JOBS[name] for name in arguments.jobs], (arguments.seconds, arguments.rounds)
     method = f"Median and range of {arguments.rounds} rounds of {arguments.seconds:g} s:"
     coding.self_test()

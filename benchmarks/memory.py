@@ -107,12 +107,12 @@ def measure(subjects: Sequence[Subject], seconds: float) -> list[list[str]]:
     return rows
 
 
-def main(argv: Sequence[str] | None = None) -> None:
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=options.seconds, default=600.0, help="of load")
     parser.add_argument("--consistency", choices=["journal", "bitmap"], default="journal")
     options.add_span(parser)
-    arguments = parser.parse_args(argv)
+    arguments = parser.parse_args()
     coding.self_test()
     print_machine()
 
@@ -127,7 +127,16 @@ def main(argv: Sequence[str] | None = None) -> None:
         f"Resident MiB of each server's processes. 6+2 in {arguments.consistency} mode, all at once, "
         f"each under {arguments.seconds:g} s of reads, writes, flushes and trims on "
         f"{sum(job.jobs for job in LOAD)} connections. A fifth's figure is the median of its samples:",
-        ["", "Idle", "Peak", "First fifth", "Last fifth", "Growth", "Its requests a second", "Hung member"],
+        [
+            "",
+            "Idle",
+            "Peak",
+            "First fifth",
+            "Last fifth",
+            "Growth",
+            "Final requests/s",
+            "Hung member",
+        ],
         rows,
     )
 

@@ -33,6 +33,6 @@ def add_span(parser: ArgumentParser) -> None:
 
 def add_runs(parser: ArgumentParser, jobs: Sequence[str], rounds: int) -> None:
     parser.add_argument("--jobs", nargs="+", choices=JOBS, default=jobs, help=f"default: {' '.join(jobs)}")
-    parser.add_argument("--seconds", type=seconds, default=1.0, help="of each run")
+    parser.add_argument("--seconds", type=seconds, default=0.8, help="of each run")
     parser.add_argument("--rounds", type=positive, default=rounds, help="runs of each contender")
     add_span(parser)

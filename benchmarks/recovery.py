@@ -9,7 +9,9 @@ from random import Random
 from statistics import median
 
 from benchmarks.load import KIB, MIB, drive, p99, six_plus_two
+from benchmarks.report import print_machine
 from benchmarks.usage import peak_bytes
+from toleraid import coding
 from toleraid.bench.fio import Job
 from toleraid.bench.harness import LocalArray
 from toleraid.daemon.errors import OperatorError
@@ -137,6 +139,8 @@ def crash_and_start(member_size: str, consistency: str) -> tuple[float, int]:
 
 
 def main() -> None:
+    coding.self_test()
+    print_machine()
     for emulated in True, False:
         rebuild(emulated)
     print("After kill -9 under random writes: members of 8 TB, beside members of 512 MiB")

@@ -8,6 +8,8 @@ from itertools import count
 from statistics import median
 
 from benchmarks.load import KIB, STRIPE_BYTES, drive, p99, six_plus_two
+from benchmarks.report import print_machine
+from toleraid import coding
 from toleraid.bench.fio import Job, Totals
 from toleraid.bench.harness import LocalArray
 
@@ -91,6 +93,8 @@ def compare_writes(array: LocalArray) -> None:
 
 
 def main() -> None:
+    coding.self_test()
+    print_machine()
     with six_plus_two("64m") as array:
         compare_writes(array)
         print("Read p99 over healthy `none`: none, adaptive (its extra bytes read)")

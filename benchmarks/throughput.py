@@ -55,7 +55,7 @@ def set_up(stack: ExitStack, peers: Sequence[str], span_mib: int, seconds: float
         else:
             degraded, other = serve("bitmap")
             for slot in LOST_SLOTS:
-                degraded.run("fail", degraded.members[slot])
+                degraded.request("fail", device=str(degraded.members[slot]))
         return partial(run, target=other, seconds=seconds)
 
     return {"bitmap": partial(under, "adaptive"), **{peer: contender(peer) for peer in peers}}
@@ -78,11 +78,11 @@ def cpu_row(job: Job, runs: Runs, servers: Sequence[str]) -> list[str]:
     return [title(job), *(spread(cost, 1 if is_random(job) else 0) if cost else "" for cost in costs)]
 
 
-def main(argv: Sequence[str] | None = None) -> None:
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     options.add_runs(parser, list(JOBS), rounds=5)
     parser.add_argument("--peers", nargs="*", choices=COLUMNS, default=list(COLUMNS), help="default: all")
-    arguments = parser.parse_args(argv)
+    arguments = parser.parse_args()
     peers = [peer for peer in COLUMNS if peer in arguments.peers]
     coding.self_test()
     print_machine()
