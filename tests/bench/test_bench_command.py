@@ -130,6 +130,30 @@ def test_ctrl_c_puts_the_policy_back(array, folder, interrupt):
         assert array.status()["policy"] == "adaptive" and not fio_is_using(folder)
 
 
+def test_a_slowed_member_gets_its_own_emulation_back(array, interrupt):
+    def emulation():
+        return array.request("emulation", device=str(array.members[0]))
+
+    with array.serving("--emulate"):
+        array.emulate(latency="1ms")
+        array.emulate(array.members[0], slowdown=1.5, width=8)
+        before = emulation()
+        assert before["own"] == {"slowdown": 1.5, "width": 8} and before["effective"]["latency"] == 0.001
+
+        words = array.config, "--policy=none", "--duration=1s", "--runs=100"
+        interrupt(signal.SIGTERM, lambda: emulation()["own"] == {"slowdown": 30, "width": 8}, *words)
+        assert (emulation(), array.status()["policy"]) == (before, "adaptive")
+
+        array.emulate(latency="1s")
+        assert_refused(
+            array.run("bench", "--size=1m", "--pattern=write", "--overwrite", check=False), "Lower"
+        )
+
+        array.emulate()
+        interrupt(signal.SIGINT, lambda: emulation()["effective"]["latency"] > 0, *words)
+        assert emulation()["own"] == {}
+
+
 def test_a_signal_removes_the_temporary_array(folder, interrupt):
     interrupt(signal.SIGTERM, lambda: fio_is_using(folder), "--members=3", "--folder", folder)
     assert list(folder.iterdir()) == [] and processes_naming(folder) == []

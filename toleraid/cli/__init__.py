@@ -37,6 +37,8 @@ COMMANDS = {
     "examine": "drive",
     "wipe": "drive",
     "emulate": "emulate",
+    "bench": "bench",
+    "replay": "replay",
     "experiment": "experiment",
 }
 """The module that defines each command, in the order of --help."""

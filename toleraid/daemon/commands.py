@@ -57,7 +57,7 @@ class ServedArray:
         self.config = self.config.model_copy(update={"array": unforced})
 
     def commands(self) -> Commands:
-        commands = self.status, self.wait, self.scrub, self.set_reads, self.emulate
+        commands = self.status, self.wait, self.scrub, self.set_reads, self.emulate, self.emulation
         membership = self.fail, self.remove, self.add, self.replace
         return {command.__name__: command for command in (*commands, *membership)}
 
@@ -91,11 +91,13 @@ class ServedArray:
 
     def emulate(self, device: str | None, behaviour: Message) -> None:
         """Takes keys of the config's [emulation], for one member or for all."""
-        if self._emulation is None:
-            raise OperatorError("This array's drives are not emulated. Serve it with --emulate first.")
+        emulation = self._emulated()
         table = validated(BehaviourTable, behaviour, source="the request")
-        self._emulation.change(self._find(device)["path"] if device else None, table)
-        self._send_behaviours(self._emulation)
+        emulation.change(self._find(device)["path"] if device else None, table)
+        self._send_behaviours(emulation)
+
+    def emulation(self, device: str) -> Message:
+        return self._emulated().describe(self._find(device)["path"])
 
     def fail(self, device: str) -> str:
         member = self._find(device)
@@ -151,6 +153,11 @@ class ServedArray:
             awaited = [m for m in awaited if serial and serial == (m["drive"] or {}).get("serial")]
         if awaited and self.roster.by_superblock(awaited, node):
             self._admit(listed.get(identity(node), node), False, "add")
+
+    def _emulated(self) -> Emulation:
+        if self._emulation is None:
+            raise OperatorError("This array's drives are not emulated. Serve it with --emulate first.")
+        return self._emulation
 
     def _members(self) -> list[Message]:
         return list(self.status()["members"])

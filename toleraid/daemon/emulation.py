@@ -25,11 +25,12 @@ class Emulation:
                 log("warning", f"emulation.members names {path}, which does not exist.")
 
     def behaviour(self, path: str) -> Message:
-        table = self._common
-        for named, own in self._own.items():
-            if _same_drive(named, path):
-                table = own.over(table)
-        return asdict(table.behaviour())
+        return asdict(self._own_table(path).over(self._common).behaviour())
+
+    def describe(self, path: str) -> Message:
+        """In the config's keys. Giving `own` to `change` restores what the member has now."""
+        own = self._own_table(path)
+        return {"own": own.model_dump(exclude_unset=True), "effective": own.over(self._common).model_dump()}
 
     def change(self, path: str | None, table: BehaviourTable) -> None:
         """Replaces one member's own keys, or with no path makes all members alike."""
@@ -39,6 +40,13 @@ class Emulation:
             self._own = {named: own for named, own in self._own.items() if not _same_drive(named, path)}
             self._own[path] = table
         self._announce(path or "every member", table.over(self._common))
+
+    def _own_table(self, path: str) -> BehaviourTable:
+        table = BehaviourTable()
+        for named, own in self._own.items():
+            if _same_drive(named, path):
+                table = own.over(table)
+        return table
 
     @staticmethod
     def _announce(who: str, table: BehaviourTable) -> None:
