@@ -1,13 +1,21 @@
-"""The C extensions and the unit files. Everything else is in pyproject.toml."""
+"""The C extensions, the compiled data path and the unit files. Everything else is in pyproject.toml."""
 
+import os
+import sys
+from concurrent.futures import ThreadPoolExecutor
 from glob import glob
 from pathlib import Path
+from runpy import run_path
+from types import SimpleNamespace
 
 from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
 from setuptools.command.build_py import build_py
 
 # No -march: each SIMD kernel names its own target and is picked at run time.
 FLAGS = ["-std=c11", "-O3", "-Wall", "-Wextra", "-fvisibility=hidden"]
+# pip also runs this file just to ask for metadata, which need not wait for mypyc.
+BUILDING = {"bdist_wheel", "build", "build_ext", "develop", "editable_wheel", "install"}
 
 
 class BuildWithUnits(build_py):
@@ -21,8 +29,57 @@ class BuildWithUnits(build_py):
             self.copy_file(file, str(folder))
 
 
+class BuildOnAllCores(build_ext):
+    """setuptools can build several extensions at once, but not the many files of one."""
+
+    def build_extensions(self):
+        compile_files = self.compiler.compile
+        self.parallel = len(os.sched_getaffinity(0))
+
+        def compile_each(sources, **options):
+            jobs = [workers.submit(compile_files, [source], **options) for source in sources]
+            return [file for job in jobs for file in job.result()]
+
+        self.compiler.compile = compile_each
+        with ThreadPoolExecutor(self.parallel) as workers:
+            super().build_extensions()
+
+
+def data_path():
+    """The hot modules. The daemon can do without them, so no failure here stops an installation."""
+    compiled = SimpleNamespace(**run_path("toleraid/compiled/__init__.py"))
+    if not compiled.is_wanted() or BUILDING.isdisjoint(sys.argv):
+        return []
+    sources = compiled.fingerprint()
+    for file in map(Path, glob("toleraid/compiled/*.so") + glob("build/*/toleraid/compiled/*.so")):
+        if sources not in file.name:
+            file.unlink()
+    try:
+        from mypyc.build import mypycify
+
+        library, *modules = mypycify(
+            # The libraries that we call are not installed while we are built.
+            ["--config-file=", "--ignore-missing-imports", "--follow-imports=silent"]
+            + [module.replace(".", "/") + ".py" for module in compiled.MODULES],
+            group_name=f"toleraid.compiled.{compiled.file_stem('all', sources)}",
+            target_dir="build/mypyc",
+            opt_level="1",
+            multi_file=True,
+            debug_level="0",
+        )
+    except (Exception, SystemExit) as error:
+        print(f"The data path stays interpreted, because mypyc failed: {error!r}", file=sys.stderr)
+        return []
+    library.include_dirs.append("build/mypyc/toleraid/compiled")  # Where it puts a dotted group's headers.
+    for module in modules:
+        module.name = f"toleraid.compiled.{compiled.file_stem(module.name, sources)}"
+    for extension in library, *modules:
+        extension.optional = True
+    return [library, *modules]
+
+
 setup(
-    cmdclass={"build_py": BuildWithUnits},
+    cmdclass={"build_py": BuildWithUnits, "build_ext": BuildOnAllCores},
     ext_modules=[
         Extension(
             "toleraid.coding._gf",
@@ -31,5 +88,6 @@ setup(
             extra_compile_args=FLAGS,
         ),
         Extension("toleraid.drives._pool", ["native/pool.c"], extra_compile_args=FLAGS),
+        *data_path(),
     ],
 )

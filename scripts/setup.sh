@@ -38,6 +38,14 @@ assert os.path.exists(sysconfig.get_path("include") + "/Python.h")
 PYTHON
 }
 
+is_built() {
+    .venv/bin/python - 2>/dev/null <<'PYTHON'
+from toleraid import compiled
+assert compiled.use() or not compiled.is_wanted()
+import toleraid.coding, toleraid.drives
+PYTHON
+}
+
 # Installs the checkout into .venv, with the extras in $1, such as "[test]".
 install_toleraid() {
     can_build || install_packages build-essential ca-certificates python3-dev python3-venv
@@ -51,8 +59,8 @@ install_toleraid() {
     local stamp=".venv/installed$1" sources
     sources=$({ pwd; find pyproject.toml setup.py native -type f | sort | xargs cat; } | sha256sum)
     if [[ ! -f $stamp || $(<"$stamp") != "$sources" ]] ||
-        ! .venv/bin/python -c 'import toleraid.coding, toleraid.drives' 2>/dev/null; then
-        echo "Installing toleraid into .venv. The first time, compiling takes a minute or two." >&2
+        ! is_built; then
+        echo "Installing toleraid into .venv. The first time, compiling takes a few minutes." >&2
         .venv/bin/python -m pip install --quiet --disable-pip-version-check --editable ".$1" >&2
         echo "$sources" >"$stamp"
     fi

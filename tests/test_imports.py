@@ -17,6 +17,7 @@ MAY_IMPORT = {
     "daemon": {*FOUNDATIONS, "engine", "nbd"},
     "bench": {*FOUNDATIONS, "engine", "nbd", "daemon"},
     "advisor": set(),
+    "compiled": set(),
     "cli": {*FOUNDATIONS, "engine", "nbd", "daemon", "bench", "advisor"},
 }
 PRESENT = sorted(path.parent.name for path in PACKAGE.glob("*/__init__.py"))
@@ -35,7 +36,7 @@ def imports(file):
 
 @pytest.mark.parametrize("package", PRESENT)
 def test_a_package_imports_only_those_beneath_it(package):
-    allowed = {package, "__version__", "textfiles", *MAY_IMPORT[package]}
+    allowed = {package, "__version__", "compiled", "textfiles", *MAY_IMPORT[package]}
     trespasses = [
         f"{file.name} imports {name}"
         for file in (PACKAGE / package).rglob("*.py")

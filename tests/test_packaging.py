@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from tests.system.tools import tool
+from toleraid import compiled
 from toleraid.bench import harness
 
 CHECKOUT = Path(__file__).parents[1]
@@ -51,14 +52,16 @@ def from_git(source):
 
 @pytest.mark.parametrize("make", [from_sdist, from_git])
 def test_an_installed_copy_creates_and_serves(source, tmp_path, folder, cleanup, monkeypatch, make):
+    compiles = make is from_sdist  # It takes a minute, and the other way tests doing without.
     # The dependencies are borrowed from this environment, since liburing takes a minute to compile.
     # A path line brings in its packages but not its own .pth files, so not the checkout.
     venv = tmp_path / "venv"
     tool(sys.executable, "-m", "venv", "--without-pip", venv)
     packages = next(venv.glob("lib/*/site-packages"))
     (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+    building = ENVIRONMENT | ({} if compiles else {compiled.SWITCH: "0"})
     flags = "--no-deps", "--no-index", "--no-build-isolation", "--ignore-installed"
-    tool(venv / "bin/python", "-m", "pip", "install", *flags, make(source), env=ENVIRONMENT, cwd=tmp_path)
+    tool(venv / "bin/python", "-m", "pip", "install", *flags, make(source), env=building, cwd=tmp_path)
     shutil.rmtree(source)
 
     monkeypatch.chdir(folder)
@@ -69,8 +72,10 @@ def test_an_installed_copy_creates_and_serves(source, tmp_path, folder, cleanup,
     with array.create().serving(), array.client() as client:
         client.write(512, b"installed!".ljust(512))
         assert client.read(512, 512).startswith(b"installed!")
-        engine = array.json("status")["daemon"]["engine_pid"]
-        mapped = Path(f"/proc/{engine}/maps").read_text()
+        daemon = array.json("status")["daemon"]
+        mapped = Path(f"/proc/{daemon['engine_pid']}/maps").read_text()
+    assert daemon["compiled"] == (f"{packages}/toleraid/compiled/" in mapped) == compiles
+    assert ("not compiled" in array.log) != compiles
     assert f"{packages}/toleraid/coding/_gf" in mapped
 
     harness.run_toleraid("install-units", "--root", folder / "root")

@@ -91,7 +91,7 @@ def test_on_the_ring_only_fast_fail_reads_are_submitted_under_the_hint(in_own_th
         while prepared:
             hints[prepared.pop() // PAGE] = hint()
 
-    for name in "io_uring_prep_read", "io_uring_prep_writev2":
+    for name in "io_uring_prep_read", "io_uring_prep_write":
         spy(name, lambda *arguments: prepared.append(arguments[4]))
     for name in "io_uring_submit_and_get_events", "io_uring_submit_and_wait_timeout":
         spy(name, submitted)

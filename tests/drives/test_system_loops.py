@@ -3,6 +3,7 @@
 import errno
 import os
 import socket
+import time
 
 import pytest
 
@@ -106,3 +107,21 @@ def test_a_drive_is_opened_by_one_owner_at_a_time(make_file, attach_loop):
             open_drive(str(path), writable=False)
         open_drive(str(path), writable=False, exclusive=False).close()
         first.close()
+
+
+@pytest.mark.parametrize(
+    ("poll_seconds", "pause_seconds", "polls"), [(0.5, 0.001, True), (0.0005, 0.002, False), (0, 0, False)]
+)
+def test_the_ring_polls_only_while_its_waits_are_short(monkeypatch, poll_seconds, pause_seconds, polls):
+    try:
+        loop = RingLoop()
+    except OSError as error:
+        pytest.skip(f"io_uring is refused here: {error}")
+    loop.poll_seconds, yields, fired = poll_seconds, [], []
+    monkeypatch.setattr(os, "sched_yield", lambda: yields.append(None))
+    for _ in range(40):
+        loop.call_later(pause_seconds + time.monotonic() - loop.now, lambda: fired.append(None))
+        loop.run_until(lambda: fired)
+        fired.clear()
+    loop.close()
+    assert bool(yields) == polls

@@ -1,11 +1,16 @@
 """A few hundred crashes, and proof that the simulator notices when a safeguard is taken away."""
 
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
 import pytest
 
 from tests.simulator.chaos import Chaos
 from tests.simulator.story import Story
-from toleraid.drives import Kind
-from toleraid.engine import ArrayError, bitmaps, checkpoints, journal, locks, recovery, superblocks, transfers
+from toleraid import compiled
 
 # A crash abandons the engine's coroutines wherever they are, and Python remarks on that as it frees them.
 pytestmark = pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning", "ignore:coroutine")
@@ -35,68 +40,41 @@ def test_a_seed_replays_exactly():
     assert [drive.pages for drive in first.bench.drives] == [drive.pages for drive in second.bench.drives]
 
 
-async def nothing(*_):
-    pass
+def simulate(*words, interpreted):
+    environment = os.environ | ({compiled.SWITCH: "0"} if interpreted else {})
+    argv = [sys.executable, "-m", "tests.simulator", *words]
+    return subprocess.run(
+        argv, cwd=Path(__file__).parents[2], env=environment, capture_output=True, text=True
+    ).stdout
 
 
-def no_flush(patch):
-    patch.setattr(transfers.Transfers, "_flush", nothing)
-
-
-def no_locks(patch):
-    patch.setattr(locks.RangeLocks, "acquire", lambda *_, **__: locks.Hold(0, 0, False))
-    patch.setattr(locks.RangeLocks, "release", lambda *_: None)
-
-
-def no_version_check(patch):
-    patch.setattr(locks.RangeLocks, "unchanged_since", lambda *_: True)
-
-
-def no_journal(patch):
-    patch.setattr(recovery, "_apply", nothing)
-
-
-def journal_not_durable(patch):
-    class Volatile(journal.SubRequest):
-        def __init__(self, _, *rest):
-            super().__init__(Kind.WRITE, *rest)
-
-    patch.setattr(journal, "SubRequest", Volatile)
-
-
-def old_records_revive(patch):
-    patch.setattr(journal.Journal, "restart", lambda self: self._found_tails.clear())
-
-
-def no_intent_bitmap(patch):
-    patch.setattr(bitmaps.StoredBitmap, "_write_changed", nothing)
-
-
-def failures_not_recorded(patch):
-    patch.setattr(superblocks.Superblocks, "demand", lambda self: self.activated or self._rounds.request())
-
-
-def no_checkpoint_before_promotion(patch):
-    patch.setattr(checkpoints.Checkpoints, "cover_everything", nothing)
+@pytest.mark.parametrize("mode", [[], ["--chaos"]])
+def test_compiled_and_interpreted_engines_write_the_same_bytes(mode):
+    words = "--seed", "100", "--crashes", "200", *mode
+    pattern = r"over 10 seeds .* (\w+) engine, 0 seeds failed; the drives' digest is (\w+)"
+    ours, plain = (re.search(pattern, simulate(*words, interpreted=choice)) for choice in (False, True))
+    assert (ours[1], plain[1]) == ("compiled", "interpreted"), "run scripts/test, which compiles the sources"
+    assert ours[2] == plain[2]
 
 
 @pytest.mark.parametrize(
     ("sabotage", "consistency"),
     [
-        (no_flush, "journal"),
-        (no_flush, "bitmap"),
-        (no_locks, "journal"),
-        (no_version_check, "journal"),
-        (no_journal, "journal"),
-        (journal_not_durable, "journal"),
-        (old_records_revive, "journal"),
-        (no_intent_bitmap, "bitmap"),
-        (failures_not_recorded, "journal"),
-        (no_checkpoint_before_promotion, "journal"),
+        ("no_flush", "journal"),
+        ("no_flush", "bitmap"),
+        ("no_locks", "journal"),
+        ("no_version_check", "journal"),
+        ("no_journal", "journal"),
+        ("journal_not_durable", "journal"),
+        ("old_records_revive", "journal"),
+        ("no_intent_bitmap", "bitmap"),
+        ("failures_not_recorded", "journal"),
+        ("no_checkpoint_before_promotion", "journal"),
+        ("batch_answered_early", "journal"),
     ],
 )
-def test_the_simulator_bites(monkeypatch, sabotage, consistency):
-    sabotage(monkeypatch)
-    with pytest.raises((AssertionError, ArrayError), match=r"sector \d+ holds|mismatches=[1-9]|writes race"):
-        for seed in range(100):
-            Story(seed, consistency).play(crashes=20)
+def test_the_simulator_bites(sabotage, consistency):
+    words = "--sabotage", sabotage, "--consistency", consistency, "--crashes", "4000"
+    assert re.search(
+        r"Error: .*(sector \d+ holds|mismatches=[1-9]|writes race)", simulate(*words, interpreted=True)
+    )

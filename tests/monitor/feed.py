@@ -8,7 +8,7 @@ from http.client import HTTPConnection
 
 from prometheus_client.parser import text_string_to_metric_families
 
-from toleraid.drives.latencies import latencies_by_kind
+from toleraid.drives.latencies import latencies_by_kind, summaries
 from toleraid.engine.reports import MemberStatus, Status
 
 START = 1_800_000_000  # 2027-01-15T08:00:00Z
@@ -39,7 +39,7 @@ class Feed:
         self.snapshot["time"] += seconds
         snapshot = copy.deepcopy(self.snapshot)
         for source in snapshot, *snapshot["members"]:
-            source["latencies"] = {kind: vars(latencies) for kind, latencies in source["latencies"].items()}
+            source["latencies"] = summaries(source["latencies"])
         self.monitor.update(snapshot)
 
     def idle(self, seconds):

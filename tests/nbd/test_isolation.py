@@ -6,6 +6,7 @@ import socket
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from itertools import pairwise
 
 import pytest
 
@@ -175,22 +176,21 @@ def test_a_paused_client_is_kept_when_dropping_it_would_not_help(serve):
     assert paused.reply() == (write, 0, b"")
 
 
-def test_a_half_closed_client_that_does_not_read_causes_no_spin(served):
-    def when_writable(*arguments):
-        watches.append(arguments)
-        plain_when_writable(*arguments)
+def test_a_half_closed_client_that_does_not_read_causes_no_spin(served, monkeypatch):
+    def sendmsg(*arguments):
+        attempts.append(served.loop.now)
+        return plain_sendmsg(*arguments)
 
-    watches, plain_when_writable = [], served.loop.when_writable
-    served.loop.when_writable = when_writable
+    attempts, plain_sendmsg = [], socket.socket.sendmsg
     client = served.connect()
+    monkeypatch.setattr(socket.socket, "sendmsg", sendmsg)
     cookie = client.submit(READ, 0, 8 * MIB)
     client.socket.shutdown(socket.SHUT_WR)
-    wait_until(lambda: watches)
+    wait_until(lambda: attempts)
     served.settle()
-    assert len(watches) <= 2
+    # After the first few, each attempt waits for a timer.
+    assert all(later - earlier > 0.004 for earlier, later in pairwise(attempts[2:]))
     assert client.reply() == (cookie, 0, bytes(8 * MIB))
-    del served.loop.when_writable
-    watches.clear()
 
 
 def test_hung_writes_are_bounded_and_leave_reads_their_memory(served):

@@ -23,13 +23,14 @@ def watched(
 ):
     """Poisson arrivals at a drive that serves one at a time. Returns the estimates, and their averages."""
     rng, estimates, seen = Random(1), estimates or Estimates(), []
+    names = "service_seconds", "retry_seconds", "sector_failure", "utilisation"
     arrival = free = max(0.0, estimates._last_end)
     for _ in range(count):
         arrival += rng.expovariate(utilisation / service)
         failed = rng.random() < 1 - (1 - failure) ** sectors
         free = max(arrival, free) + service * rng.uniform(0.5, 1.5) + RETRY * (failed and not fast_fail)
         estimates.served(arrival, free, sectors, failed if fast_fail else None)
-        seen.append({name: getattr(estimates, name) for name in Estimates.__slots__})
+        seen.append({name: getattr(estimates, name) for name in names})
     late = seen[count // 2 :]
     return estimates, {name: sum(each[name] for each in late) / len(late) for name in seen[0]}
 

@@ -4,7 +4,11 @@ import argparse
 import sys
 import time
 import traceback
+import zlib
 
+from tests import IS_COMPILED
+
+from . import sabotage
 from .chaos import Chaos
 from .story import Story
 
@@ -14,14 +18,20 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--seed", type=int, default=0, help="the first seed")
 parser.add_argument("--crashes", type=int, default=100_000, help="in all; each seed has twenty")
 parser.add_argument("--chaos", action="store_true", help="more faults than the array can survive")
+parser.add_argument("--consistency", choices=["journal", "bitmap"], help="by default each seed picks")
+parser.add_argument("--sabotage", help="a function of sabotage.py; the run then ends at the first failure")
 arguments = parser.parse_args()
+if arguments.sabotage:
+    if IS_COMPILED:
+        parser.error("--sabotage needs TOLERAID_COMPILED=0")
+    getattr(sabotage, arguments.sabotage)()
 
 # A crash abandons coroutines wherever they are, and Python would remark on that as it frees them.
 sys.unraisablehook = lambda _: None
-began, failed, crashes = time.monotonic(), [], 0
+began, failed, crashes, digest = time.monotonic(), [], 0, 0
 seeds = range(arguments.seed, arguments.seed - (-arguments.crashes // CRASHES_PER_SEED))
 for seed in seeds:
-    story = (Chaos if arguments.chaos else Story)(seed)
+    story = (Chaos if arguments.chaos else Story)(seed, arguments.consistency)
     try:
         story.play(CRASHES_PER_SEED)
     except Exception:
@@ -33,8 +43,13 @@ for seed in seeds:
         )
         traceback.print_exc(limit=-3, file=sys.stdout)
     crashes += story.crashes
+    for drive in story.bench.drives:
+        digest = zlib.crc32(drive.read(0, drive.size), digest)
+    if failed and arguments.sabotage:
+        break
 print(
-    f"{crashes} crashes over {len(seeds)} seeds in {time.monotonic() - began:.0f} s; "
-    f"{len(failed)} seeds failed {failed or ''}"
+    f"{crashes} crashes over {len(seeds)} seeds in {time.monotonic() - began:.0f} s on the "
+    f"{'compiled' if IS_COMPILED else 'interpreted'} engine, {len(failed)} seeds failed{failed or ''}; "
+    f"the drives' digest is {digest:08x}"
 )
 sys.exit(bool(failed))

@@ -3,7 +3,7 @@
 from random import Random
 from uuid import UUID
 
-from toleraid.drives import Pool, VirtualLoop
+from toleraid.drives import MergingDevice, Pool, VirtualLoop
 from toleraid.engine import Settings, Volume, run
 from toleraid.engine.tasks import sleep
 from toleraid.ondisk import Consistency, Geometry, Layout, first_superblocks, initial_writes
@@ -34,6 +34,7 @@ class Bench:
         self.rng = Random(seed)
         self.uuid = UUID(int=self.rng.getrandbits(128))
         self.drives, self.log = [], []
+        self.merging = False
         self.loop = self.volume = self.on_completion = None
         for _ in range(geometry.slots):
             self.new_drive(used=blank)
@@ -55,7 +56,8 @@ class Bench:
         return drive
 
     def port(self, drive):
-        return Port(self.loop, drive, on_completion=self.on_completion)
+        port = Port(self.loop, drive, on_completion=self.on_completion)
+        return MergingDevice(self.loop, port) if self.merging else port
 
     def start(self, without=(), **settings):
         """`without` holds drives or their indices."""

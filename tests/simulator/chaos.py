@@ -107,6 +107,7 @@ class Chaos(Story):
 
     def _add_back(self):
         """Any drive that the engine has let go of, whatever it holds by now."""
-        held = [queue.device.drive for queue in self.bench.volume._runs.drives]
-        if free := [d for d in self.bench.drives if d not in held and not d.in_flight and not self.commands]:
+        held = {queue.device.path for queue in self.bench.volume._runs.drives}
+        free = [drive for drive in self.bench.drives if drive.path not in held and not drive.in_flight]
+        if free and not self.commands:
             self._command(self.bench.volume.add(self.bench.port(self.rng.choice(free))))

@@ -49,6 +49,9 @@ class Story:
             self.geometry, "journal" if self.journaling else "bitmap", rng.random(), blank=rng.random() < 0.3
         )
         self.bench.on_completion = self._count_down
+        self.bench.merging = rng.random() < 0.75
+        self.stream = None
+        """A sequential client: what it does, and the sectors of its last request."""
         self.model = Model(self.geometry.size_bytes)
         self.impaired = []
         self.retired = []
@@ -153,6 +156,10 @@ class Story:
     def _work(self, requests):
         rng, loop = self.rng, self.bench.loop
         self.requests_left = requests
+        self.stream = None
+        if rng.random() < 0.3:
+            start = rng.randrange(len(self.model.now) // 8) * 8
+            self.stream = rng.choice(["write", "write", "read"]), range(start - self._stream_step(), start)
         event = loop.call_later(rng.random() * 0.02, self._something_happens)
         for _ in range(rng.choice([1, 4, 8])):
             self._next_request()
@@ -167,6 +174,8 @@ class Story:
         rng, volume, model = self.rng, self.bench.volume, self.model
         kind = rng.choices(["write", "read", "flush", "zero", "trim"], [12, 6, 2, 1, 1])[0]
         sectors = self._pick_sectors(large=kind in ("zero", "trim"))
+        if self.stream and rng.random() < 0.85:
+            kind, sectors = self.stream = self.stream[0], self._sectors_after(self.stream[1])
         offset, length, fua = sectors.start * SECTOR, len(sectors) * SECTOR, rng.random() < 0.15
         if kind == "flush":
             volume.flush(partial(self._on_flush, model.begin_flush()))
@@ -182,6 +191,14 @@ class Story:
                 volume.zero(offset, length, fua, rng.random() < 0.5, done)
             else:
                 volume.trim(offset, length, fua, done)
+
+    def _stream_step(self):
+        return 8 * self.rng.randint(1, self.rng.choice([1, 3, 3, 1 + self.geometry.stripe_bytes // PAGE]))
+
+    def _sectors_after(self, last):
+        total = len(self.model.now)
+        start, count = last.stop % total, len(last) if self.rng.random() < 0.9 else self._stream_step()
+        return range(start, min(total, start + count))
 
     def _pick_sectors(self, large):
         rng, total, stripe = self.rng, len(self.model.now), self.geometry.stripe_bytes // SECTOR

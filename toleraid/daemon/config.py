@@ -133,6 +133,7 @@ class NbdTable(_Table):
 class IoTable(_Table):
     backend: Annotated[Literal["auto", "io_uring", "threads"], _ANY_CASE] = "auto"
     lock_memory: bool = True
+    poll: Seconds = Field(default=0.0002, le=0.01)
     duration_limit: Count = Field(default=0, ge=0, le=7)
 
 

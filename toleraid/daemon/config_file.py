@@ -1,6 +1,5 @@
 """The config as a file: decoding it, writing a new one, and editing its list of members."""
 
-import codecs
 import glob
 import os
 import re
@@ -15,18 +14,13 @@ from string import Template
 from typing import Any, NamedTuple
 from uuid import UUID
 
+from toleraid.textfiles import detect_encoding
+
 from .control import no_such_array
 from .errors import OperatorError
 from .location import Location
 
 _LARGEST_BYTES = 1 << 20
-_MARKS = {  # UTF-32's little-endian mark begins with UTF-16's.
-    codecs.BOM_UTF32_LE: "utf-32-le",
-    codecs.BOM_UTF32_BE: "utf-32-be",
-    codecs.BOM_UTF16_LE: "utf-16-le",
-    codecs.BOM_UTF16_BE: "utf-16-be",
-    codecs.BOM_UTF8: "utf-8",
-}
 
 _SHOUTED_BOOLEAN = re.compile(
     r"^([ \t]*[\w.]+[ \t]*=[ \t]*)(true|false)(?=[ \t]*(#|$))", re.IGNORECASE | re.MULTILINE
@@ -116,8 +110,7 @@ def _read(location: Location) -> _Saved:
         raise OperatorError(no_such_array(location)) from None
     except OSError as error:
         raise OperatorError(f"Cannot read {path}: {error.strerror}.") from None
-    mark = next((mark for mark in _MARKS if raw.startswith(mark)), b"")
-    encoding = _MARKS.get(mark) or _unmarked_encoding(raw)
+    mark, encoding = detect_encoding(raw)
     try:
         text = raw[len(mark) :].decode(encoding)
     except UnicodeDecodeError as error:
@@ -128,11 +121,6 @@ def _read(location: Location) -> _Saved:
     return _Saved(
         _SHOUTED_BOOLEAN.sub(lambda found: found[1] + found[2].lower(), text), mark, encoding, newline
     )
-
-
-def _unmarked_encoding(raw: bytes) -> str:
-    """TOML begins with an ASCII character, which in UTF-16 has a zero byte beside it."""
-    return {0: "utf-16-be", 1: "utf-16-le"}.get(raw.find(b"\0", 0, 2), "utf-8")
 
 
 def _quoted(text: str) -> str:

@@ -46,7 +46,7 @@ class EngineLink:
         self._socket, theirs = socket.socketpair()
         with theirs:
             self._process = subprocess.Popen(
-                [*module_command("toleraid.daemon.engine_process"), str(theirs.fileno()), backend],
+                [*module_command("toleraid.daemon.engine_main"), str(theirs.fileno()), backend],
                 env=module_environment(),
                 pass_fds=[theirs.fileno()],
                 stdin=subprocess.DEVNULL,

@@ -9,7 +9,6 @@ import logging
 import os
 import signal
 import socket
-import sys
 import traceback
 from collections.abc import Awaitable, Callable
 from dataclasses import asdict, replace
@@ -18,8 +17,19 @@ from random import Random, SystemRandom
 from typing import Any, NoReturn
 from uuid import UUID
 
+from toleraid import compiled
 from toleraid.coding import KernelError, kernel_name, self_test
-from toleraid.drives import Behaviour, Device, EmulatedDevice, Handle, Pool, RingLoop, SystemLoop, ThreadLoop
+from toleraid.drives import (
+    Behaviour,
+    Device,
+    EmulatedDevice,
+    Handle,
+    MergingDevice,
+    Pool,
+    RingLoop,
+    SystemLoop,
+    ThreadLoop,
+)
 from toleraid.engine import ArrayError, Settings, Volume, run, spawn
 from toleraid.engine.tasks import Future, Signal
 from toleraid.nbd import Server
@@ -45,8 +55,9 @@ class EngineProcess:
     _volume: Volume
     _server: Server
 
-    def __init__(self, loop: SystemLoop, connection: socket.socket) -> None:
+    def __init__(self, loop: SystemLoop, connection: socket.socket, is_compiled: bool) -> None:
         self._loop = loop
+        self._is_compiled = is_compiled
         self.channel = EngineChannel(loop, connection, self._on_request, self.stop)
         self._pool = Pool(_POOL_BYTES)
         self._emulated: dict[str, EmulatedDevice] = {}
@@ -88,7 +99,10 @@ class EngineProcess:
         self._announce_members()
         self._publish(0, None)
         _tame_collector(self._loop)
-        return {"io_backend": self._loop.name, "parity_kernel": kernel_name()}
+        return {"io_backend": self._loop.name, "parity_kernel": kernel_name(), "compiled": self._is_compiled}
+
+    async def do_poll(self, seconds: float) -> None:
+        self._loop.poll_seconds = seconds
 
     async def do_lock_memory(self) -> str | None:
         return lock_memory(populate=True)
@@ -141,7 +155,7 @@ class EngineProcess:
             self._emulated[path].behave(Behaviour(**behaviour))
 
     def _device(self, drive: Message, fd: int) -> Device:
-        device = self._loop.device(Handle(**{**drive["handle"], "fd": fd}))
+        device = MergingDevice(self._loop, self._loop.device(Handle(**{**drive["handle"], "fd": fd})))
         if drive["behaviour"] is None:
             return device
         slowed = EmulatedDevice(self._loop, device, Behaviour(**drive["behaviour"]), Random())
@@ -238,16 +252,22 @@ def _stop_on_signals(loop: SystemLoop, stop: Callable[[], None]) -> None:
     signal.pthread_sigmask(signal.SIG_UNBLOCK, HELD_SIGNALS)
 
 
-def _serve(connection: socket.socket, backend: str) -> None:
+def _serve(connection: socket.socket, backend: str, is_compiled: bool) -> None:
     try:
         loop, loop_warning = _open_loop(backend)
     except ArrayError as error:
         connection.sendall(encode({"event": "stopped", "error": str(error)}))
         return
-    engine = EngineProcess(loop, connection)
+    engine = EngineProcess(loop, connection, is_compiled)
     logging.getLogger().addHandler(_LogForwarder(engine.channel))
     if loop_warning:
         engine.channel.report("warning", loop_warning)
+    if not is_compiled and compiled.is_wanted():
+        engine.channel.report(
+            "warning",
+            "The data path is not compiled for these sources, so it runs at about half speed. "
+            "Data is safe. Installing toleraid again compiles it.",
+        )
     _stop_on_signals(loop, engine.stop)
     try:
         unclean = (
@@ -259,15 +279,11 @@ def _serve(connection: socket.socket, backend: str) -> None:
         engine.channel.finish()
 
 
-def main(fd: str, backend: str) -> NoReturn:
+def main(fd: int, backend: str, is_compiled: bool) -> NoReturn:
     # Never through the interpreter's own exit, which would free buffers that a hung drive still owns.
     try:
-        _serve(socket.socket(fileno=int(fd)), backend)
+        _serve(socket.socket(fileno=fd), backend, is_compiled)
     except BaseException:
         traceback.print_exc()
         os._exit(1)
     os._exit(0)
-
-
-if __name__ == "__main__":
-    main(*sys.argv[1:])

@@ -240,6 +240,7 @@ class Supervisor:
             raise OperatorError("No member could be opened, and nothing was changed. Check the drives.")
         self._array.start(engine, found[handles[0].path].geometry, handles)
         self._array.daemon["engine_pid"] = engine.pid
+        engine.call("poll", seconds=config.io.poll)
         return engine.call("lock_memory") if config.io.lock_memory else None
 
     def _rehearse_listening(self) -> None:

@@ -25,7 +25,8 @@ def parse_duration(text: str) -> float:
         return float(terms)
     if not terms or _DURATION_TERM.sub("", terms):
         raise ValueError(f"{text!r} is not a duration such as 500us, 2ms, 30s, 15m or 1h30m")
-    return sum(float(number) * _SECONDS[unit] for number, unit in _DURATION_TERM.findall(terms))
+    seconds = sum(float(number) * _SECONDS[unit] for number, unit in _DURATION_TERM.findall(terms))
+    return round(seconds, 12)  # Or 200us would show as 0.00019999999999999998.
 
 
 def parse_address(text: str) -> tuple[str, int]:

@@ -3,8 +3,9 @@
 from ._pool import Pool
 from .device import ZEROS, Completion, Device, Handle, Kind, Op
 from .emulated import Behaviour, EmulatedDevice, Pattern
-from .latencies import LATENCY_BOUNDS_SECONDS, Latencies, latencies_by_kind
+from .latencies import LATENCY_BOUNDS_SECONDS, Latencies, latencies_by_kind, summaries
 from .loop import Callback, Loop, SystemLoop, Timer, VirtualLoop
+from .merging import MergingDevice
 from .opening import DriveError, open_drive
 from .overlay import OverlayDevice
 from .queue import MemberQueue, Priority, SubRequest
@@ -25,6 +26,7 @@ __all__ = [
     "Latencies",
     "Loop",
     "MemberQueue",
+    "MergingDevice",
     "Op",
     "OverlayDevice",
     "Pattern",
@@ -38,4 +40,5 @@ __all__ = [
     "VirtualLoop",
     "latencies_by_kind",
     "open_drive",
+    "summaries",
 ]

@@ -7,10 +7,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
+from typing import Final
 
-SECTOR_BYTES = 4096
+from mypy_extensions import mypyc_attr
 
-ZEROS = memoryview(mmap.mmap(-1, 1 << 20)).toreadonly()
+SECTOR_BYTES: Final = 4096
+
+ZEROS: Final = memoryview(mmap.mmap(-1, 1 << 20)).toreadonly()
 """Aligned for direct I/O, and as long as the largest chunk."""
 
 
@@ -27,10 +30,12 @@ class Kind(Enum):
     """Reads back as zeros, and keeps the space."""
 
 
-_KEEP_SIZE, _PUNCH_HOLE, _ZERO_RANGE = 0x01, 0x02, 0x10
+_KEEP_SIZE: Final = 0x01
+_PUNCH_HOLE: Final = 0x02
+_ZERO_RANGE: Final = 0x10
 
 # Unlike a discard, both guarantee zeros, on files and on block devices: see fallocate(2).
-FALLOCATE_MODES = {Kind.UNMAP: _PUNCH_HOLE | _KEEP_SIZE, Kind.ZERO: _ZERO_RANGE | _KEEP_SIZE}
+FALLOCATE_MODES: Final = {Kind.UNMAP: _PUNCH_HOLE | _KEEP_SIZE, Kind.ZERO: _ZERO_RANGE | _KEEP_SIZE}
 
 
 class Op:
@@ -94,8 +99,9 @@ class Handle:
         os.close(self.fd)
 
 
+@mypyc_attr(allow_interpreted_subclasses=True)
 class Device(ABC):
-    """A READ has one buffer. A write has up to 1024, which it takes in order."""
+    """A write has up to 1024 buffers, which it takes in order. Only real drives take a READ with several."""
 
     def __init__(self, path: str, size_bytes: int, depth: int, can_unmap: bool) -> None:
         self.path = path

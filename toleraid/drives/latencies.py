@@ -1,9 +1,11 @@
 """A latency histogram that is cheap enough to feed with every operation."""
 
-_BUCKETS = 21
-_TICKS_PER_SECOND = 15625  # 64 microseconds.
+from typing import Final
 
-LATENCY_BOUNDS_SECONDS = tuple(2**bucket / _TICKS_PER_SECOND for bucket in range(_BUCKETS))
+_BUCKETS: Final = 21
+_TICKS_PER_SECOND: Final = 15625  # 64 microseconds.
+
+LATENCY_BOUNDS_SECONDS: Final = tuple(2**bucket / _TICKS_PER_SECOND for bucket in range(_BUCKETS))
 """Each bucket's upper bound, up to 67 s. One more bucket takes the rest."""
 
 
@@ -19,6 +21,13 @@ class Latencies:
         self.seconds += seconds
         self.bytes += length
 
+    def summary(self) -> dict[str, object]:
+        return {"counts": self.counts, "seconds": self.seconds, "bytes": self.bytes}
+
 
 def latencies_by_kind() -> dict[str, Latencies]:
     return {kind: Latencies() for kind in ("read", "write", "flush")}
+
+
+def summaries(by_kind: dict[str, Latencies]) -> dict[str, object]:
+    return {kind: latencies.summary() for kind, latencies in by_kind.items()}

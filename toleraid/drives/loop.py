@@ -4,12 +4,15 @@ from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable
 from heapq import heapify, heappop, heappush
+from typing import Final
+
+from mypy_extensions import mypyc_attr
 
 from .device import Device, Handle
 
 Callback = Callable[[], object]
 
-_SWEEP_EVERY_TIMERS = 4096
+_SWEEP_EVERY_TIMERS: Final = 4096
 
 
 class Timer:
@@ -22,6 +25,7 @@ class Timer:
         self.callback = None
 
 
+@mypyc_attr(allow_interpreted_subclasses=True)
 class Loop(ABC):
     """One turn waits, delivers completions, fires timers, then runs what they made ready."""
 
@@ -88,10 +92,16 @@ class VirtualLoop(Loop):
         self.now = max(self.now, until)
 
 
+@mypyc_attr(allow_interpreted_subclasses=True)
 class SystemLoop(Loop):
     """A loop in real time, over real descriptors."""
 
     name: str
+
+    def __init__(self, now: float) -> None:
+        super().__init__(now)
+        self.poll_seconds = 0.0
+        """How long it may look for a completion before it sleeps, if it is a loop that can."""
 
     @abstractmethod
     def when_readable(self, fd: int, callback: Callback) -> None:

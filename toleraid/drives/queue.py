@@ -8,7 +8,7 @@ import errno
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from enum import Enum, auto
-from typing import Any, Protocol
+from typing import Any, Final, Protocol
 
 from .device import Device, Kind, Op
 from .latencies import latencies_by_kind
@@ -23,8 +23,10 @@ class Priority(Enum):
     """Behind the foreground, except that one may always be in flight: it can hold a lock."""
 
 
-_FOREGROUND, _BACKGROUND = Priority.FOREGROUND, Priority.BACKGROUND
-_READ, _FLUSH = Kind.READ, Kind.FLUSH
+_FOREGROUND: Final = Priority.FOREGROUND
+_BACKGROUND: Final = Priority.BACKGROUND
+_READ: Final = Kind.READ
+_FLUSH: Final = Kind.FLUSH
 
 
 class SubRequest(Op):
@@ -39,12 +41,7 @@ class SubRequest(Op):
         priority: Priority,
         done: Callable[[Any, int], None],
     ) -> None:
-        self.kind = kind
-        self.offset = offset
-        self.length = length
-        self.buffers = buffers
-        self.fast_fail = False
-        self.missed = 0
+        super().__init__(kind, offset, length, buffers)
         self.priority = priority
         self.done: Callable[[Any, int], None] | None = done
         """Called once with this sub-request and 0 or an errno, unless it is removed first."""
@@ -160,7 +157,8 @@ class MemberQueue:
             self._started_at[request] = self._loop.now
             self.device.start(request, self._completed)
 
-    def _completed(self, request: Any, error: int) -> None:
+    def _completed(self, request: Op, error: int) -> None:
+        assert isinstance(request, SubRequest)
         started_at, now, kind = self._started_at.pop(request), self._loop.now, request.kind
         if self.watcher:
             self.watcher.served(request, error, started_at, now)
@@ -169,7 +167,7 @@ class MemberQueue:
         self.outstanding -= 1
         if request.priority is _BACKGROUND:
             self._background_in_flight -= 1
-        if self._foreground or self._background:
+        if self.outstanding > len(self._started_at):
             self._dispatch()
         if self._closed and not self._started_at:
             self.device.close()

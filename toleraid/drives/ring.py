@@ -5,11 +5,10 @@ import errno
 import os
 import select
 import sys
-from collections.abc import Callable
 from functools import partial
 from importlib.util import find_spec, module_from_spec
 from time import monotonic
-from typing import Any
+from typing import Any, Final
 
 # The package's __init__ deletes and rewrites a cache in site-packages at every import, which fails
 # where that is read-only and races between processes. Its modules work without it.
@@ -17,7 +16,13 @@ if "liburing" not in sys.modules and (_spec := find_spec("liburing")):
     sys.modules["liburing"] = module_from_spec(_spec)
 
 from liburing.common import iovec
-from liburing.file import io_uring_prep_fsync, io_uring_prep_read, io_uring_prep_writev2
+from liburing.file import (
+    io_uring_prep_fsync,
+    io_uring_prep_read,
+    io_uring_prep_readv,
+    io_uring_prep_write,
+    io_uring_prep_writev2,
+)
 from liburing.os import io_uring_prep_fallocate
 from liburing.poll import io_uring_prep_poll_add, io_uring_prep_poll_remove
 from liburing.queue import (
@@ -39,20 +44,22 @@ from .device import FALLOCATE_MODES, Completion, Device, Handle, Kind, Op
 from .limits import duration_limit, pin_priority
 from .loop import Callback, SystemLoop
 
-_ENTRIES = 2048
-_LONGEST_WAIT_SECONDS = 3600.0
-_MAX_WORKERS = 2048
-_MOST_BUFFERS = 60  # The binding takes the number of _SC_IOV_MAX for its value.
-_TRY_AGAIN = {errno.ETIME, errno.EINTR, errno.EAGAIN, errno.EBUSY}
+_ENTRIES: Final = 2048
+_LONGEST_WAIT_SECONDS: Final = 3600.0
+_QUICK_WAITS_TO_POLL: Final = 16
+_QUICK_WAITS_FOR_A_SLOW: Final = 4
+_CROWDED_SECONDS: Final = 0.25
+_MAX_WORKERS: Final = 2048
+_MOST_BUFFERS: Final = 60  # The binding takes the number of _SC_IOV_MAX for its value.
+_TRY_AGAIN: Final = {errno.ETIME, errno.EINTR, errno.EAGAIN, errno.EBUSY}
 
 # From linux/io_uring.h. The system call has one number on every architecture we run on.
-_SETUP_COOP_TASKRUN = 1 << 8
-_FSYNC_DATASYNC = 1
-_REGISTER_IOWQ_MAX_WORKERS = 19
-_SYS_IO_URING_REGISTER = 427
+_SETUP_COOP_TASKRUN: Final = 1 << 8
+_FSYNC_DATASYNC: Final = 1
+_REGISTER_IOWQ_MAX_WORKERS: Final = 19
+_SYS_IO_URING_REGISTER: Final = 427
 
 _libc = ctypes.CDLL(None)
-_READ = Kind.READ
 
 
 def _clear_errno() -> None:
@@ -62,6 +69,47 @@ def _clear_errno() -> None:
 
 _errno_location = _libc["__errno_location"]
 _errno_location.restype = ctypes.POINTER(ctypes.c_int)
+
+
+class _Entry:
+    """Lives from a submission to its completion, with whatever the kernel may read or write meanwhile."""
+
+    def completed(self, result: int) -> None:
+        pass
+
+
+class _Watch(_Entry):
+    def __init__(self, watches: dict[tuple[int, int], int], key: tuple[int, int], callback: Callback) -> None:
+        self._watches = watches
+        self._key = key
+        self._callback = callback
+
+    def completed(self, result: int) -> None:
+        del self._watches[self._key]
+        self._callback()
+
+
+class _Transfer(_Entry):
+    def __init__(self, device: Device, op: Op, done: Completion) -> None:
+        self.vector: Any = None
+        self._device = device
+        self._op = op
+        self._done = done
+
+    def completed(self, result: int) -> None:
+        op, done = self._op, self._done
+        if result == (op.length if op.buffers else 0):
+            done(op, 0)
+        elif result in (-errno.EAGAIN, -errno.EINTR):
+            self._device.start(op, done)
+        elif result > 0:
+            self._device.start(op.rest(result), partial(_complete_whole, op, done))
+        else:
+            done(op, op.ended_in(-result or errno.EIO))  # Zero bytes: the drive has shrunk.
+
+
+def _complete_whole(whole: Op, completed: Completion, _rest: Op, error: int) -> None:
+    completed(whole, error)
 
 
 class RingLoop(SystemLoop):
@@ -81,8 +129,9 @@ class RingLoop(SystemLoop):
         self._timeout = timespec(0)
         self._errno: ctypes.c_int | None = None
         self._last_ticket = 0
-        # What to call with the result, and whatever the kernel may still be reading or writing.
-        self._pending: dict[int, tuple[Callable[[Any, int], None], Any]] = {}
+        self._quick_waits = 0
+        self._no_polling_until = 0.0
+        self._pending: dict[int, _Entry] = {}
         self._watches: dict[tuple[int, int], int] = {}
         self._limited: dict[int, list[Callback]] = {}
 
@@ -100,8 +149,8 @@ class RingLoop(SystemLoop):
     def forget(self, fd: int) -> None:
         for events in select.POLLIN, select.POLLOUT:
             if ticket := self._watches.pop((fd, events), 0):
-                self._pending[ticket] = _ignore, None
-                io_uring_prep_poll_remove(self.entry(_ignore, None), ticket)
+                self._pending[ticket] = _Entry()
+                io_uring_prep_poll_remove(self.submission(_Entry()), ticket)
 
     def device(self, handle: Handle) -> Device:
         if handle.can_fail_fast:
@@ -111,12 +160,12 @@ class RingLoop(SystemLoop):
     def close(self) -> None:
         io_uring_queue_exit(self._ring)
 
-    def entry(self, handler: Callable[[Any, int], None], context: Any) -> Any:
-        """A submission entry to fill in. `context` stays alive until its completion is handled."""
+    def submission(self, entry: _Entry) -> Any:
+        """One for the caller to fill in."""
         while not (sqe := io_uring_get_sqe(self._ring)):
             self._enter(0.0)
         self._last_ticket = sqe.user_data = self._last_ticket + 1
-        self._pending[self._last_ticket] = handler, context
+        self._pending[self._last_ticket] = entry
         return sqe
 
     def with_limit(self, descriptor: int, prepare: Callback) -> None:
@@ -141,12 +190,8 @@ class RingLoop(SystemLoop):
 
     def _watch(self, key: tuple[int, int], callback: Callback) -> None:
         assert key not in self._watches
-        io_uring_prep_poll_add(self.entry(self._on_ready, (key, callback)), *key)
+        io_uring_prep_poll_add(self.submission(_Watch(self._watches, key, callback)), key[0], key[1])
         self._watches[key] = self._last_ticket
-
-    def _on_ready(self, watch: tuple[tuple[int, int], Callback], _result: int) -> None:
-        del self._watches[watch[0]]
-        watch[1]()
 
     def _enter(self, seconds: float) -> None:
         if self._errno is None:
@@ -155,7 +200,8 @@ class RingLoop(SystemLoop):
         try:
             if seconds > 0:
                 timeout = self._timeout
-                timeout.tv_sec, timeout.tv_nsec = divmod(int(seconds * 1e9), 1_000_000_000)
+                timeout.tv_sec = int(seconds)
+                timeout.tv_nsec = int(seconds % 1 * 1e9)
                 io_uring_submit_and_wait_timeout(self._ring, self._cqe, 1, timeout)
             else:
                 io_uring_submit_and_get_events(self._ring)
@@ -163,15 +209,38 @@ class RingLoop(SystemLoop):
             if error.errno not in _TRY_AGAIN:
                 raise
 
+    def _poll(self, began: float, until: float) -> float:
+        """Returns the time. Sleeping, and waking with cold caches, takes longer than a fast drive does."""
+        self._enter(0.0)
+        now = monotonic()
+        while not io_uring_cq_ready(self._ring) and now < until:
+            os.sched_yield()  # The client may need this core. Leaving the kernel also posts completions.
+            now = monotonic()
+        if now > began + 2 * self.poll_seconds:
+            # Another process had the core. One that sleeps gets it back sooner than one that yields.
+            self._no_polling_until = now + _CROWDED_SECONDS
+        return now
+
     def _wait(self, until: float | None) -> None:
-        self._enter(_LONGEST_WAIT_SECONDS if until is None else until - monotonic())
-        self.now = monotonic()
+        began = now = monotonic()
+        until = now + _LONGEST_WAIT_SECONDS if until is None else until
+        polls = self._quick_waits >= _QUICK_WAITS_TO_POLL and now >= self._no_polling_until
+        if polls:
+            now = self._poll(began, min(until, began + self.poll_seconds))
+        if not (polls and io_uring_cq_ready(self._ring)):
+            self._enter(until - now)
+            now = monotonic()
+        if now - began < self.poll_seconds:
+            self._quick_waits = min(self._quick_waits + 1, 2 * _QUICK_WAITS_TO_POLL)
+        else:
+            self._quick_waits = max(self._quick_waits - _QUICK_WAITS_FOR_A_SLOW, 0)
+        self.now = now
         ring, cqe, pending = self._ring, self._cqe, self._pending
         for _ in range(io_uring_cq_ready(ring)):
             io_uring_peek_cqe(ring, cqe)
-            (handler, context), result = pending.pop(cqe.user_data), cqe.res
+            entry, result = pending.pop(cqe.user_data), cqe.res
             io_uring_cqe_seen(ring, cqe)
-            handler(context, result)
+            entry.completed(result)
 
 
 def _open_ring(flags: int) -> Any:
@@ -181,15 +250,10 @@ def _open_ring(flags: int) -> Any:
     return ring
 
 
-def _ignore(_context: object, _result: int) -> None:
-    pass
-
-
 class _RingDevice(Device):
     def __init__(self, loop: RingLoop, handle: Handle) -> None:
         super().__init__(handle.path, handle.size_bytes, handle.depth, handle.can_unmap)
-        self._entry = loop.entry
-        self._with_limit = loop.with_limit
+        self._loop = loop
         self._handle = handle
         self._fd = handle.fd
 
@@ -197,39 +261,30 @@ class _RingDevice(Device):
     def can_fail_fast(self) -> bool:
         return self._handle.can_fail_fast
 
-    def start(self, op: Op, completed: Completion, submitting_limited: bool = False) -> None:
-        kind = op.kind
-        if op.fast_fail and not submitting_limited and self.can_fail_fast:
-            self._with_limit(self._handle.limit_descriptor, partial(self.start, op, completed, True))
-        elif kind is _READ:
-            sqe = self._entry(self._on_result, (op, completed, op.length, None))
-            io_uring_prep_read(sqe, self._fd, op.buffers[0], op.length, op.offset)
-        elif op.buffers:
-            vector = iovec(op.buffers[:_MOST_BUFFERS])  # Any more follow as after a short write.
-            sqe = self._entry(self._on_result, (op, completed, op.length, vector))
-            flags = os.RWF_DSYNC if kind is Kind.DURABLE_WRITE else 0
-            io_uring_prep_writev2(sqe, self._fd, vector, len(vector), op.offset, flags)
+    def start(self, op: Op, completed: Completion) -> None:
+        if op.fast_fail and self.can_fail_fast:
+            self._loop.with_limit(self._handle.limit_descriptor, partial(self._prepare, op, completed))
         else:
-            sqe = self._entry(self._on_result, (op, completed, 0, None))
-            if kind is Kind.FLUSH:
-                io_uring_prep_fsync(sqe, self._fd, _FSYNC_DATASYNC)
-            else:
-                io_uring_prep_fallocate(sqe, self._fd, op.length, op.offset, FALLOCATE_MODES[kind])
+            self._prepare(op, completed)
 
     def close(self) -> None:
         self._handle.close()
 
-    def _on_result(self, context: tuple[Op, Completion, int, object], result: int) -> None:
-        op, completed, expected, _ = context
-        if result == expected:
-            completed(op, 0)
-        elif result in (-errno.EAGAIN, -errno.EINTR):
-            self.start(op, completed)
-        elif result > 0:
-            self.start(op.rest(result), partial(_complete_whole, op, completed))
+    def _prepare(self, op: Op, completed: Completion) -> None:
+        kind, buffers, transfer = op.kind, op.buffers, _Transfer(self, op, completed)
+        sqe = self._loop.submission(transfer)
+        if kind is Kind.FLUSH:
+            io_uring_prep_fsync(sqe, self._fd, _FSYNC_DATASYNC)
+        elif not buffers:
+            io_uring_prep_fallocate(sqe, self._fd, op.length, op.offset, FALLOCATE_MODES[kind])
+        elif len(buffers) == 1 and kind is Kind.READ:
+            io_uring_prep_read(sqe, self._fd, buffers[0], op.length, op.offset)
+        elif len(buffers) == 1 and kind is Kind.WRITE:
+            io_uring_prep_write(sqe, self._fd, buffers[0], op.length, op.offset)
         else:
-            completed(op, op.ended_in(-result or errno.EIO))  # Zero bytes: the drive has shrunk.
-
-
-def _complete_whole(whole: Op, completed: Completion, _rest: Op, error: int) -> None:
-    completed(whole, error)
+            vector = transfer.vector = iovec(buffers[:_MOST_BUFFERS])  # More follow as after a short one.
+            if kind is Kind.READ:
+                io_uring_prep_readv(sqe, self._fd, vector, op.offset)
+            else:
+                flags = os.RWF_DSYNC if kind is Kind.DURABLE_WRITE else 0
+                io_uring_prep_writev2(sqe, self._fd, vector, len(vector), op.offset, flags)

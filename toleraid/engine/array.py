@@ -4,7 +4,7 @@ from collections.abc import Callable, Coroutine
 from dataclasses import dataclass
 from functools import partial
 from random import Random
-from typing import Any
+from typing import Any, Final
 
 from toleraid.drives import Callback, Loop, MemberQueue, Pool
 from toleraid.ondisk import Consistency, Standing
@@ -22,6 +22,7 @@ from .lagging import Lagging
 from .locks import RangeLocks
 from .member import Member
 from .membership import Membership
+from .merged_reads import MergedReads
 from .recovery import replay_journal
 from .repairs import Repairs
 from .reports import ArrayError, Counters, Report
@@ -29,14 +30,15 @@ from .resync import Resync
 from .roster import Roster
 from .settings import Settings
 from .stale import StaleRanges
+from .streams import Streams
 from .superblocks import Superblocks
 from .tasks import Budget, Future, Signal, spawn
 from .transfers import Transfers
 from .zones import Zones
 
 # Separate, so that writes or a rebuild stuck behind a hung member leave reads their parity.
-_WRITE_BUDGET_BYTES = 48 << 20
-_WIDENING_BUDGET_BYTES = 32 << 20
+_WRITE_BUDGET_BYTES: Final = 48 << 20
+_WIDENING_BUDGET_BYTES: Final = 32 << 20
 
 
 @dataclass
@@ -91,6 +93,8 @@ class Array:
         self.journal = Journal(self, state)
         self.checkpoints = Checkpoints(self)
         self.stale = StaleRanges(self)
+        self.reads = MergedReads(self)
+        self.streams = Streams(self)
         self.resync = Resync(self)
         self.repairs = Repairs(self)
         self.lagging = Lagging(self)

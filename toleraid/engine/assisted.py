@@ -13,7 +13,7 @@ from __future__ import annotations
 import errno
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Final
 
 from toleraid.drives import Kind, MemberQueue, Op, Priority, SubRequest
 from toleraid.ondisk import SECTOR_BYTES
@@ -29,9 +29,9 @@ if TYPE_CHECKING:
 Delivery = Callable[[list[memoryview | None]], None]
 """Takes a buffer for each want, or None for one that must be read again."""
 
-_PATIENCE = 4
+_PATIENCE: Final = 4
 """In hedging deadlines. Reading again costs more than a hedge, and mostly meets a retry."""
-_PATIENCE_UNDER_LOAD = 16
+_PATIENCE_UNDER_LOAD: Final = 16
 
 
 class Meter:
@@ -123,7 +123,7 @@ class _AssistedRead:
         self._wants = wants
         self._start, self._end = start, end
         self._hold = hold
-        self._deliver = deliver
+        self._deliver: Delivery | None = deliver
         self._issued_at = array.loop.now
         self._finished = False
         self._all = self._sectors(start, end)
@@ -233,8 +233,8 @@ class _AssistedRead:
                 self._decode(lacking, max(start, stripe), min(self._end, stripe + chunk_bytes))
         self._let_go(sum([len(result) for result in results if result is not None]))
         array.counters.assisted_retries += any(result is None for result in results)
-        deliver = self._deliver
-        del self._deliver
+        deliver, self._deliver = self._deliver, None
+        assert deliver
         deliver(results)
 
     def _decode(self, lacking: dict[int, int], first: int, last: int) -> None:

@@ -1,24 +1,23 @@
 """Cutting a request into bands: its share of the same rows of one stripe. Arithmetic only."""
 
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
 
 from toleraid.ondisk import SECTOR_BYTES, Geometry
 
 
-class Piece(NamedTuple):
+class Piece:
     """A request's bytes within one chunk."""
 
-    shard: int
-    start: int
-    end: int
-    """Row offsets, to the byte."""
-    at: int
-    """Where it begins in the request."""
+    __slots__ = ("shard", "start", "end", "at", "sectors")
 
-    @property
-    def sectors(self) -> tuple[int, int]:
-        return self.start - self.start % SECTOR_BYTES, self.end + -self.end % SECTOR_BYTES
+    def __init__(self, shard: int, start: int, end: int, at: int) -> None:
+        self.shard = shard
+        self.start = start
+        self.end = end
+        """Row offsets, to the byte."""
+        self.at = at
+        """Where it begins in the request."""
+        self.sectors = start - start % SECTOR_BYTES, end + -end % SECTOR_BYTES
 
 
 Band = list[Piece]
@@ -26,17 +25,28 @@ Band = list[Piece]
 
 def span_of(geometry: Geometry, band: Band) -> tuple[int, int]:
     """The whole groups that it touches."""
-    return geometry.whole_groups(min([piece.start for piece in band]), max([piece.end for piece in band]))
+    start, end = band[0].start, band[0].end
+    for piece in band:
+        start, end = min(start, piece.start), max(end, piece.end)
+    return geometry.whole_groups(start, end)
+
+
+def piece_at(geometry: Geometry, offset: int, length: int) -> Piece:
+    """Of a request that lies within one chunk."""
+    chunk_bytes, data = geometry.chunk_bytes, geometry.data
+    chunk = offset // chunk_bytes
+    start = chunk // data * chunk_bytes + offset % chunk_bytes
+    return Piece(chunk % data, start, start + length, 0)
 
 
 def bands_of(geometry: Geometry, offset: int, length: int) -> Iterator[Band]:
     """Pieces come in the request's order."""
-    chunk_bytes, at = geometry.chunk_bytes, 0
+    chunk_bytes, data, at = geometry.chunk_bytes, geometry.data, 0
     while at < length:
-        stripe, within = divmod(offset + at, geometry.stripe_bytes)
-        first_shard, skip = divmod(within, chunk_bytes)
+        chunk, skip = (offset + at) // chunk_bytes, (offset + at) % chunk_bytes
+        stripe = chunk // data
         band = []
-        for shard in range(first_shard, geometry.data):
+        for shard in range(chunk % data, data):
             start, size = stripe * chunk_bytes + skip, min(chunk_bytes - skip, length - at)
             band.append(Piece(shard, start, start + size, at))
             at, skip = at + size, 0
@@ -44,17 +54,20 @@ def bands_of(geometry: Geometry, offset: int, length: int) -> Iterator[Band]:
                 break
         # The tail of one chunk and the head of the next may have no row in common.
         if len(band) == 2 and band[1].sectors[1] < band[0].sectors[0]:
-            yield from ([piece] for piece in band)
+            yield band[:1]
+            yield band[1:]
         else:
             yield band
 
 
-def narrowed(geometry: Geometry, band: Band, width: int) -> Iterable[Band]:
-    """The same bytes, in bands that span at most `width`, a power of two."""
-    start, end = span_of(geometry, band)
-    if end - start <= width:
-        return [band]
-    return cut(band, ((first, first + width) for first in range(start - start % width, end, width)))
+def narrow_bands_of(geometry: Geometry, offset: int, length: int, width: int) -> Iterator[Band]:
+    """Each spans at most `width`, a power of two."""
+    for band in bands_of(geometry, offset, length):
+        start, end = (0, 0) if width == geometry.chunk_bytes else span_of(geometry, band)
+        if end - start <= width:
+            yield band
+        else:
+            yield from cut(band, [(at, at + width) for at in range(start - start % width, end, width)])
 
 
 def cut(band: Band, spans: Iterable[tuple[int, int]]) -> Iterator[Band]:

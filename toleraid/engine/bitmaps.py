@@ -6,7 +6,7 @@ A start takes the union of the current members' copies.
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Final
 
 from toleraid.drives import Priority
 from toleraid.ondisk import bitmap
@@ -17,6 +17,9 @@ from .tasks import Future, Rounds, together
 
 if TYPE_CHECKING:
     from .array import Array
+
+_MOST_LEAD_BYTES: Final = 16 << 20
+"""Setting bits ahead spares small regions an update each, and lengthens a resync by this much."""
 
 
 class StoredBitmap:
@@ -96,8 +99,17 @@ class IntentBitmap(StoredBitmap):
         self._recent.add(region)
         self._array.superblocks.mark_dirty()
         if not self.flags[region]:
-            self._being_set[region] = self.change([region], 1)
+            clear = [r for r in range(region, region + 1 + self._lead(region)) if not self.flags[r]]
+            self._being_set.update(dict.fromkeys(clear, self.change(clear, 1)))
         return self._being_set.get(region)
+
+    def _lead(self, region: int) -> int:
+        """How many regions after this one a sequential writer will want soon. It grows as the writer goes."""
+        most = min(_MOST_LEAD_BYTES // self._array.geometry.region_bytes, len(self.flags) - region - 1)
+        lead = 0
+        while lead < most and region - 1 in self._writers and region - 2 - lead in self._recent:
+            lead += 1
+        return lead
 
     def leave(self, region: int) -> None:
         self._writers[region] -= 1
@@ -120,7 +132,10 @@ class IntentBitmap(StoredBitmap):
 
     def clear(self, idle: list[int]) -> Future[None]:
         unneeded = self._unneeded()
-        return self.change([region for region in idle if unneeded[region] and region not in self._recent], 0)
+        regions = [region for region in idle if unneeded[region] and region not in self._recent]
+        for region in regions:
+            self._being_set.pop(region, None)  # Set ahead, and never written.
+        return self.change(regions, 0)
 
     def _unneeded(self) -> bytearray:
         needed = union(

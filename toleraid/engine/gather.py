@@ -13,7 +13,9 @@ from __future__ import annotations
 import errno
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from math import inf
+from typing import TYPE_CHECKING, Any, Final
 
 from toleraid.drives import Kind, MemberQueue, Priority, SubRequest, Timer
 
@@ -28,8 +30,9 @@ if TYPE_CHECKING:
 Want = tuple[int, int, int]
 """A slot, and the sector-aligned start and end of its rows."""
 
-_READ, _FOREGROUND = Kind.READ, Priority.FOREGROUND
-_PUT_OFF_FACTOR = 3
+_READ: Final = Kind.READ
+_FOREGROUND: Final = Priority.FOREGROUND
+_PUT_OFF_FACTOR: Final = 3
 
 
 class _ShardRead(SubRequest):
@@ -93,7 +96,7 @@ class Gather:
         repairing: Member | None = None,
     ) -> None:
         self.array = array
-        self.wants = wants
+        self.wants = list(wants)
         self.done = done
         self._locked = locked
         self._priority = priority
@@ -196,9 +199,12 @@ class Gather:
         if self._timer or self._finished_at is not None:
             return
         if self.array.hedging.on_deadline and self._priority is _FOREGROUND:
-            due = [r.issued_at + r.allowed for r in self._reads if r.done and not r.late]
-            if due:
-                self._timer = self.array.loop.call_later(min(due) - self.array.loop.now, self._on_deadline)
+            due = inf
+            for read in self._reads:
+                if read.done is not None and not read.late:
+                    due = min(due, read.issued_at + read.allowed)
+            if due < inf:
+                self._timer = self.array.loop.call_later(due - self.array.loop.now, self._on_deadline)
 
     def _on_deadline(self) -> None:
         self._timer = None
@@ -364,7 +370,7 @@ class Gather:
             done(0, results)
         else:
             self.on_failure()
-        del self.done
+        self.done = _nobody
 
     def _let_go(self) -> None:
         array, widening = self.array, self._widening
@@ -396,6 +402,10 @@ class Gather:
         self._cost = 0.0
 
 
+def _nobody(_error: int, _buffers: Sequence[memoryview]) -> None:
+    raise AssertionError("a gather answers once")
+
+
 def rows_of(array: Array, wants: Sequence[Want]) -> tuple[int, int]:
     return array.geometry.whole_groups(min([want[1] for want in wants]), max([want[2] for want in wants]))
 
@@ -418,23 +428,39 @@ def fetch(
     group, and then, if a group has several rows, each sector counts alone.
     """
     result: Future[Sequence[memoryview] | None] = Future(array.loop)
-
-    async def by_sectors(start: int, end: int) -> None:
-        found = None
-        holds = [] if locked else await array.locks.take(start, end, exclusive=False)
-        with suppress(Halted):
-            found = await salvage(array, wants, start, end, priority)
-        array.locks.release(*holds)
-        result.set(found)
-
-    def done(error: int, found: Sequence[memoryview]) -> None:
-        if error and array.geometry.expansion > 1 and not array.geometry.halves(*rows_of(array, wants)):
-            spawn(by_sectors(*rows_of(array, wants)))
-        else:
-            result.set(None if error else found)
-
     if wants:
+        done = partial(_on_fetched, array, wants, priority, locked, result)
         Gather(array, wants, done, locked, priority, repairing).start()
     else:
         result.set(())
     return result
+
+
+def _on_fetched(
+    array: Array,
+    wants: Sequence[Want],
+    priority: Priority,
+    locked: bool,
+    result: Future[Sequence[memoryview] | None],
+    error: int,
+    found: Sequence[memoryview],
+) -> None:
+    if error and array.geometry.expansion > 1 and not array.geometry.halves(*rows_of(array, wants)):
+        spawn(_fetch_by_sectors(array, wants, priority, locked, result))
+    else:
+        result.set(None if error else found)
+
+
+async def _fetch_by_sectors(
+    array: Array,
+    wants: Sequence[Want],
+    priority: Priority,
+    locked: bool,
+    result: Future[Sequence[memoryview] | None],
+) -> None:
+    found, (start, end) = None, rows_of(array, wants)
+    holds = [] if locked else await array.locks.take(start, end, exclusive=False)
+    with suppress(Halted):
+        found = await salvage(array, wants, start, end, priority)
+    array.locks.release(*holds)
+    result.set(found)

@@ -10,7 +10,7 @@ from __future__ import annotations
 import errno
 from collections import OrderedDict, deque
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Final, NamedTuple
 
 from toleraid.drives import Kind, Priority, SubRequest
 from toleraid.ondisk import SECTOR_BYTES, Superblock
@@ -24,7 +24,7 @@ from .transfers import OUT_OF_SPACE, Placed
 if TYPE_CHECKING:
     from .array import Array
 
-CONTENTS = {Kind.WRITE: Content.DATA, Kind.UNMAP: Content.UNMAPPED, Kind.ZERO: Content.ZEROS}
+CONTENTS: Final = {Kind.WRITE: Content.DATA, Kind.UNMAP: Content.UNMAPPED, Kind.ZERO: Content.ZEROS}
 
 
 class Logged(Future[int]):

@@ -14,7 +14,7 @@ import errno
 import os
 from collections.abc import Callable, Hashable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Final
 
 from toleraid.drives import ZEROS, Kind, MemberQueue, Priority, SubRequest
 from toleraid.ondisk import PROBE_OFFSET, SECTOR_BYTES
@@ -27,14 +27,18 @@ from .transfers import OUT_OF_SPACE
 if TYPE_CHECKING:
     from .array import Array
 
-_RACES_TO_WIN = 3
-_FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 0.1, 5.0
-_RETRY_FULL_SECONDS = 10.0
-_ACQUITTED_SECONDS = 0.5
-_NEEDED_SECONDS = 2.0
+_HARMLESS: Final = {0, errno.ENODEV, *OUT_OF_SPACE}
+_RACES_TO_WIN: Final = 3
+_FIRST_PAUSE_SECONDS: Final = 0.1
+_LONGEST_PAUSE_SECONDS: Final = 5.0
+_RETRY_FULL_SECONDS: Final = 10.0
+_ACQUITTED_SECONDS: Final = 0.5
+_NEEDED_SECONDS: Final = 2.0
 # A member that lags again soon after returning stays out twice as long as the last time.
-_FIRST_HOLD_SECONDS, _LONGEST_HOLD_SECONDS, _FORGIVEN_SECONDS = 1.0, 300.0, 600.0
-_SETTLE_SECONDS = 15.0
+_FIRST_HOLD_SECONDS: Final = 1.0
+_LONGEST_HOLD_SECONDS: Final = 300.0
+_FORGIVEN_SECONDS: Final = 600.0
+_SETTLE_SECONDS: Final = 15.0
 
 
 class Lagging:
@@ -167,7 +171,7 @@ class Lagging:
             finished.add(runner)
             arrived.notify()
             # Its failure may be that of a flush, which nobody would hear of again.
-            failed = runners[runner] if runner and error not in (0, errno.ENODEV, *OUT_OF_SPACE) else None
+            failed = runners[runner] if runner and error not in _HARMLESS else None
             if failed and (failed.queue or failed.aside):
                 self._array.roster.fail(failed, f"could not write ({os.strerror(error)})")
 

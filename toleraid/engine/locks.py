@@ -4,15 +4,18 @@ Whoever changes rows holds them exclusively. Whoever combines shards holds them 
 sees one version. A plain read takes no lock at all.
 """
 
+from typing import Final
+
 from toleraid.drives import Loop
 
 from .tasks import Future
 
-BUCKET_BYTES = 1 << 20
+BUCKET_BYTES: Final = 1 << 20
 """One hold never crosses a multiple of this. No chunk does."""
 
-_SECTOR_SHIFT, _BUCKET_SHIFT = 12, 20
-_HISTORY = 1 << 12
+_SECTOR_SHIFT: Final = 12
+_BUCKET_SHIFT: Final = 20
+_HISTORY: Final = 1 << 12
 
 
 class Hold:

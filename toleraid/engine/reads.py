@@ -11,7 +11,7 @@ from toleraid.drives import ZEROS, Priority
 from toleraid.ondisk import SECTOR_BYTES
 
 from .assisted import assist, pays
-from .bands import Band, bands_of
+from .bands import Band, Piece, bands_of, piece_at
 from .gather import Gather, Want, fetch, rows_of
 from .locks import BUCKET_BYTES
 from .tasks import spawn
@@ -27,13 +27,11 @@ _Part = tuple[Sequence[Want], ReadDone]
 
 
 def read(array: Array, offset: int, length: int, done: ReadDone) -> None:
-    geometry = array.geometry
-    chunk, skip = divmod(offset, geometry.chunk_bytes)
-    if skip + length <= geometry.chunk_bytes and not (offset | length) % SECTOR_BYTES:
-        stripe, shard = divmod(chunk, geometry.data)
-        start = stripe * geometry.chunk_bytes + skip
-        wants = [(geometry.slots_at(start)[shard], start, start + length)]
-        if array.hedging.may_assist and not array.zones.are_blank(start, start + length):
+    geometry, chunk_bytes = array.geometry, array.geometry.chunk_bytes
+    if offset % chunk_bytes + length <= chunk_bytes and not (offset | length) % SECTOR_BYTES:
+        piece = piece_at(geometry, offset, length)
+        wants = [(geometry.slots_at(piece.start)[piece.shard], piece.start, piece.end)]
+        if array.hedging.may_assist and not array.zones.are_blank(piece.start, piece.end):
             _read_run(array, [(wants, done)])
         else:
             _read_sectors(array, wants, done)
@@ -122,6 +120,11 @@ async def _read_row_by_row(array: Array, wants: Sequence[Want], done: ReadDone) 
     done(0, buffers)
 
 
+def _trimmed(sectors: memoryview, piece: Piece) -> memoryview:
+    length = piece.end - piece.start
+    return sectors if len(sectors) == length else sectors[piece.start % SECTOR_BYTES :][:length]
+
+
 class _SplitRead:
     __slots__ = ("_done", "_parts", "_pending", "_error")
 
@@ -135,7 +138,7 @@ class _SplitRead:
         parts: list[_Part] = []
         for index, band in enumerate(bands):
             slots = array.geometry.slots_at(band[0].start)
-            wants = [(slots[piece.shard], *piece.sectors) for piece in band]
+            wants = [(slots[piece.shard], piece.sectors[0], piece.sectors[1]) for piece in band]
             parts.append((wants, partial(self._on_band, index, band)))
         if array.hedging.may_assist:
             _read_in_runs(array, parts)
@@ -148,8 +151,7 @@ class _SplitRead:
             self._error = error
         else:
             self._parts[index] = [
-                buffer if len(buffer) == end - start else buffer[start % SECTOR_BYTES :][: end - start]
-                for (_, start, end, _), buffer in zip(band, buffers, strict=True)
+                _trimmed(buffer, piece) for piece, buffer in zip(band, buffers, strict=True)
             ]
         self._pending -= 1
         if not self._pending:

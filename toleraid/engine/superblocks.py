@@ -23,7 +23,7 @@ from __future__ import annotations
 from collections import deque
 from contextlib import suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Final
 
 from toleraid.ondisk import MAX_FORMER_MEMBERS, SUPERBLOCK_OFFSETS, StaleRange, Standing, Superblock
 
@@ -33,8 +33,8 @@ from .tasks import Future, Halted, Rounds, sleep, together
 if TYPE_CHECKING:
     from .array import Array
 
-_OUTAGE_SPREADS_SECONDS = 0.1
-_SAME_OUTAGE_SECONDS = 10.0
+_OUTAGE_SPREADS_SECONDS: Final = 0.1
+_SAME_OUTAGE_SECONDS: Final = 10.0
 
 
 class Superblocks:

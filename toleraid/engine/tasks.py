@@ -78,33 +78,44 @@ def sleep(loop: Loop, seconds: float) -> Future[None]:
 
 async def together(loop: Loop, work: Iterable[Awaitable[T]], at_once: int | None = None) -> list[T]:
     """Results in order. After an exception nothing more starts, and it is raised once the rest have ended."""
-    results: dict[int, T] = {}
-    failures: list[Exception] = []
-    running = 0
-    changed = Signal(loop)
-
-    async def one(index: int, item: Awaitable[T]) -> None:
-        nonlocal running
-        try:
-            results[index] = await item
-        except Exception as error:
-            failures.append(error)
-        running -= 1
-        changed.notify()
-
+    crew: _Crew[T] = _Crew(loop)
     for index, item in enumerate(work):
-        running += 1
-        spawn(one(index, item))
-        while running == at_once:
-            await changed.wait()
-        if failures:
+        spawn(crew.run(index, item))
+        if crew.running == at_once:
+            await crew.down_to(crew.running - 1)
+        if crew.failures:
             break
-    while running:
-        await changed.wait()
-    if failures:
-        del failures[1:]
-        raise failures.pop()
-    return [results[index] for index in range(len(results))]
+    if crew.running:
+        await crew.down_to(0)
+    if crew.failures:
+        del crew.failures[1:]
+        raise crew.failures.pop()
+    return [crew.results[index] for index in range(len(crew.results))]
+
+
+class _Crew(Generic[T]):
+    def __init__(self, loop: Loop) -> None:
+        self.running = 0
+        self.results: dict[int, T] = {}
+        self.failures: list[Exception] = []
+        self._loop = loop
+        self._awaited_count = 0
+        self._reached: Future[None] | None = None
+
+    def down_to(self, count: int) -> Future[None]:
+        self._awaited_count, self._reached = count, Future(self._loop)
+        return self._reached
+
+    async def run(self, index: int, item: Awaitable[T]) -> None:
+        self.running += 1
+        try:
+            self.results[index] = await item
+        except Exception as error:
+            self.failures.append(error)
+        self.running -= 1
+        if self._reached is not None and self.running == self._awaited_count:
+            self._reached.set(None)
+            self._reached = None
 
 
 class Signal:

@@ -6,7 +6,7 @@ import errno
 import os
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Final, NamedTuple
 
 from toleraid.drives import ZEROS, Kind, Loop, MemberQueue, Priority, SubRequest
 from toleraid.ondisk import SECTOR_BYTES, SUPERBLOCK_OFFSETS
@@ -18,7 +18,7 @@ from .tasks import Future, Rounds, together
 if TYPE_CHECKING:
     from .array import Array
 
-OUT_OF_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+OUT_OF_SPACE: Final = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class Extent(NamedTuple):

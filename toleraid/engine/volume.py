@@ -8,7 +8,7 @@ from random import Random
 from typing import Any, TypeVar
 from uuid import UUID
 
-from toleraid.drives import Callback, Device, Loop, MemberQueue, Pool, latencies_by_kind
+from toleraid.drives import Callback, Device, Loop, MemberQueue, Pool, latencies_by_kind, summaries
 from toleraid.policy import ReadSettings
 
 from . import reads, writes
@@ -85,11 +85,11 @@ class Volume:
     def read(self, offset: int, length: int, done: reads.ReadDone) -> None:
         self._counters.reads += 1
         self._counters.read_bytes += length
-        reads.read(self._runs.array, offset, length, partial(self._on_read, self._loop.now, length, done))
+        self._runs.array.reads.read(offset, length, partial(self._on_read, self._loop.now, length, done))
 
     def write(self, offset: int, payload: memoryview, fua: bool, done: Done) -> None:
         self._counters.write_bytes += len(payload)
-        spawn(self._change(writes.write(self._array, offset, len(payload), payload), len(payload), fua, done))
+        spawn(self._change(self._array.streams.write(offset, payload), len(payload), fua, done))
 
     def zero(self, offset: int, length: int, fua: bool, may_unmap: bool, done: Done) -> None:
         spawn(self._change(writes.zero(self._array, offset, length, may_unmap), 0, fua, done))
@@ -155,15 +155,15 @@ class Volume:
         members = []
         for member in status.members:
             drive = drives.get(member.uuid or "")
-            queued = {"waiting": 0, "in_flight": 0, "latencies": {}}
+            queued: dict[str, object] = {"waiting": 0, "in_flight": 0, "latencies": {}}
             if drive in self._runs.drives:
                 assert drive
-                waiting = drive.outstanding - drive.in_flight
-                queued = {"waiting": waiting, "in_flight": drive.in_flight, "latencies": drive.latencies}
+                waiting, latencies = drive.outstanding - drive.in_flight, summaries(drive.latencies)
+                queued = {"waiting": waiting, "in_flight": drive.in_flight, "latencies": latencies}
             members.append(vars(member) | queued)
         return vars(status) | {
             "members": members,
-            "latencies": self._latencies,
+            "latencies": summaries(self._latencies),
             "request_errors": self._request_errors,
         }
 

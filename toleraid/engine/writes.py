@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import errno
 from collections.abc import Awaitable, Iterable
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, Final
 
-from toleraid.drives import ZEROS, Kind, Priority
+from toleraid.drives import Kind, Priority
 from toleraid.ondisk import SECTOR_BYTES
 
-from .bands import Band, bands_of, cut, narrowed
+from .bands import Band, cut, narrow_bands_of, piece_at
 from .change import Change
 from .parity import BandWrite
+from .payload import Payload
 from .refusals import reserve
 from .tasks import together
 from .transfers import Extent
@@ -19,32 +21,38 @@ from .transfers import Extent
 if TYPE_CHECKING:
     from .array import Array
 
-_BANDS_AT_ONCE = 32
-_ZERO_STEP_BYTES = 8 << 20
+_BANDS_AT_ONCE: Final = 32
+_ZERO_STEP_BYTES: Final = 8 << 20
 
 
-async def write(array: Array, offset: int, length: int, payload: memoryview | None) -> int:
-    """`payload` is page-aligned. None writes zeros."""
-    if payload is not None and (skew := offset % SECTOR_BYTES):
-        shifted = array.pool.take(skew + length)[skew:]  # Whole sectors must start on a page.
-        shifted[:] = payload
-        payload = shifted
-    geometry, width = array.geometry, array.band_bytes
-    bands = (part for band in bands_of(geometry, offset, length) for part in narrowed(geometry, band, width))
+async def write(array: Array, offset: int, view: memoryview) -> int:
+    """`view` is page-aligned."""
+    if skew := offset % SECTOR_BYTES:
+        shifted = array.pool.take(skew + len(view))[skew:]  # Whole sectors must start on a page.
+        shifted[:] = view
+        view = shifted
+    payload = Payload(array.pool)
+    payload.add(view)
+    return await write_payload(array, offset, len(view), payload)
+
+
+async def write_payload(array: Array, offset: int, length: int, payload: Payload) -> int:
+    width = array.band_bytes
     if offset % width + length <= width:
-        return await _write_band(array, next(bands), payload)
-    return await _all(array, (_write_band(array, band, payload) for band in bands))
+        return await _write_band(array, payload, [piece_at(array.geometry, offset, length)])
+    bands = narrow_bands_of(array.geometry, offset, length, width)
+    return await _all(array, map(partial(_write_band, array, payload), bands))
 
 
 async def zero(array: Array, offset: int, length: int, may_unmap: bool) -> int:
     first, last = _whole_stripes(array, offset, length)
     if first >= last:
-        return await write(array, offset, length, None)
+        return await write_payload(array, offset, length, Payload(array.pool))
     start, end = first * array.geometry.stripe_bytes, last * array.geometry.stripe_bytes
     error = await _zero_stripes(array, first, last, Kind.UNMAP if may_unmap else Kind.ZERO)
     for at, size in (offset, start - offset), (end, offset + length - end):
         if size and not error:
-            error = await write(array, at, size, None)
+            error = await write_payload(array, at, size, Payload(array.pool))
     return error
 
 
@@ -71,12 +79,11 @@ async def _all(array: Array, work: Iterable[Awaitable[int]]) -> int:
     return max(await together(array.loop, work, _BANDS_AT_ONCE), default=0)
 
 
-async def _write_band(array: Array, band: Band, payload: memoryview | None) -> int:
-    payloads = [(ZEROS if payload is None else payload[at:])[: end - start] for _, start, end, at in band]
-    plan = BandWrite(array, band, payloads)
+async def _write_band(array: Array, payload: Payload, band: Band) -> int:
+    plan = BandWrite(array, band, [payload.cut(piece.at, piece.end - piece.start) for piece in band])
     start, end = plan.start, plan.end
     if array.zones.blank and array.zones.are_blank(start, end):
-        if payload is None:
+        if payload.is_zeros:
             return 0
         if error := await array.zones.initialise(start, end, Priority.FOREGROUND):
             return error
@@ -105,21 +112,20 @@ async def _write_band(array: Array, band: Band, payload: memoryview | None) -> i
     if not array.geometry.halves(start, end):
         array.repairs.on_lost_row(start)
         return errno.EIO
-    return await _all(
-        array, (_write_band(array, part, payload) for part in cut(band, array.geometry.groups(start, end)))
-    )
+    groups = cut(band, array.geometry.groups(start, end))
+    return await _all(array, map(partial(_write_band, array, payload), groups))
 
 
 async def _zero_stripes(array: Array, first: int, last: int, kind: Kind) -> int:
     """Zeros are their own parity, so every member simply zeroes the same rows."""
     start, end = first * array.geometry.chunk_bytes, last * array.geometry.chunk_bytes
-    steps = ((at, min(end, at + _ZERO_STEP_BYTES)) for at in range(start, end, _ZERO_STEP_BYTES))
-    return await _all(
-        array, (_zero_rows(array, *step, kind) for step in steps if not array.zones.are_blank(*step))
-    )
+    return await _all(array, map(partial(_zero_step, array, kind, end), range(start, end, _ZERO_STEP_BYTES)))
 
 
-async def _zero_rows(array: Array, start: int, end: int, kind: Kind) -> int:
+async def _zero_step(array: Array, kind: Kind, limit: int, start: int) -> int:
+    end = min(limit, start + _ZERO_STEP_BYTES)
+    if array.zones.are_blank(start, end):
+        return 0
     # No buffers are needed, but a drive that must be sent the zeros should not be buried in them.
     if granted := array.write_budget.claim(end - start):
         await granted

@@ -8,7 +8,7 @@ The only way to get memory back from a client that has stalled is to drop it. Th
 when another client is waiting and would get through as a result.
 """
 
-from typing import Protocol
+from typing import Final, Protocol
 
 from toleraid.drives import SystemLoop
 
@@ -16,8 +16,8 @@ from .limits import Limits
 from .wire import MAX_PAYLOAD_BYTES
 
 # Keeps shares ready for connections that have yet to arrive.
-_LEAST_SHARES = 16
-_CHECKS_PER_STALL = 8
+_LEAST_SHARES: Final = 16
+_CHECKS_PER_STALL: Final = 8
 
 
 class Holder(Protocol):

@@ -14,6 +14,7 @@ import socket
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Final
 
 from toleraid.drives import Pool, SystemLoop
 
@@ -25,13 +26,13 @@ from .replies import Outbox
 from .requests import Request, RequestParser
 from .wire import DISCONNECT, FLUSH, FUA, NO_HOLE, READ, TRIM, WRITE, ProtocolError
 
-_REQUESTS_PER_TURN = 128
-_RECEIVED_BYTES_PER_TURN = 2 << 20
+_REQUESTS_PER_TURN: Final = 128
+_RECEIVED_BYTES_PER_TURN: Final = 2 << 20
 # `call_soon` and a timer of zero both run within the current turn, before anyone else is heard.
-_NEXT_TURN_SECONDS = 1e-6
-_SEND_RETRY_SECONDS = 0.005
-_IOV_MAX = os.sysconf("SC_IOV_MAX")
-_NO_SIGNAL = int(socket.MSG_NOSIGNAL)
+_NEXT_TURN_SECONDS: Final = 1e-6
+_SEND_RETRY_SECONDS: Final = 0.005
+_IOV_MAX: Final = os.sysconf("SC_IOV_MAX")
+_NO_SIGNAL: Final = int(socket.MSG_NOSIGNAL)
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Sequence
+from typing import Final
 
 from .wire import (
     CHUNK_DONE,
@@ -16,8 +17,8 @@ from .wire import (
     WIRE_FROM_ERRNO,
 )
 
-_OFFSET_BYTES = 8
-_TEXTLESS_ERROR_BYTES = 6
+_OFFSET_BYTES: Final = 8
+_TEXTLESS_ERROR_BYTES: Final = 6
 
 
 class Outbox:

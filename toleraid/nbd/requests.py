@@ -1,6 +1,7 @@
 """The stream of requests: bytes in, validated requests out, no system calls."""
 
 import errno
+from typing import Final
 
 from .export import Export
 from .wire import (
@@ -22,12 +23,12 @@ from .wire import (
 Request = tuple[int, int, int, int, int, int]
 """Error, command, flags, cookie, offset, length. With an error (an errno), it is only to be answered."""
 
-INBOX_BYTES = 128 << 10
-MAX_SKIPPED_BYTES = 2 * MAX_PAYLOAD_BYTES
+INBOX_BYTES: Final = 128 << 10
+MAX_SKIPPED_BYTES: Final = 2 * MAX_PAYLOAD_BYTES
 
-_HEADER_BYTES = REQUEST.size
+_HEADER_BYTES: Final = REQUEST.size
 # From this size on, one more system call per write is cheaper than a copy out of the inbox.
-_LARGE_PAYLOAD_BYTES = 64 << 10
+_LARGE_PAYLOAD_BYTES: Final = 64 << 10
 
 
 class RequestParser:

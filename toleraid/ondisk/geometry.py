@@ -10,11 +10,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import StrEnum
 from functools import cached_property
+from typing import Final
 
 from . import bitmap
 
 KIB, MIB = 1 << 10, 1 << 20
-SECTOR_BYTES = 4 * KIB
+SECTOR_BYTES: Final = 4096
 SUPERBLOCK_OFFSETS = (0, 64 * KIB)
 SUPERBLOCK_SLOT_BYTES = 32 * KIB
 

@@ -8,19 +8,19 @@ pass for the next one.
 import struct
 from collections.abc import Sequence
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 from xxhash import xxh3_64
 
 from .geometry import MIB, SECTOR_BYTES, Geometry
 
-_MAGIC = b"TOLERLOG"
-_SEAL = struct.Struct("<8sQ")
-_HEADER = struct.Struct("<QQHHI24x")
-_RECORD = struct.Struct("<QQQII")
-_RECORDS_OFFSET = _SEAL.size + _HEADER.size
+_MAGIC: Final = b"TOLERLOG"
+_SEAL: Final = struct.Struct("<8sQ")
+_HEADER: Final = struct.Struct("<QQHHI24x")
+_RECORD: Final = struct.Struct("<QQQII")
+_RECORDS_OFFSET: Final = _SEAL.size + _HEADER.size
 
-MAX_RECORDS = (SECTOR_BYTES - _RECORDS_OFFSET) // _RECORD.size
+MAX_RECORDS: Final = (SECTOR_BYTES - _RECORDS_OFFSET) // _RECORD.size
 
 
 class Content(IntEnum):
@@ -77,7 +77,7 @@ def encode_header(
 def batch_bytes(header: memoryview, geometry: Geometry, journal_id: int, member: int, position: int) -> int:
     """The length of the batch this sector starts, or 0 if it is not the one expected at `position`."""
     *identity, count, payload_bytes = _HEADER.unpack_from(header, _SEAL.size)
-    expected = header[: len(_MAGIC)] == _MAGIC and identity == [journal_id, position, member]
+    expected = _SEAL.unpack_from(header)[0] == _MAGIC and identity == [journal_id, position, member]
     fits = count <= MAX_RECORDS and payload_bytes <= max_payload_bytes(geometry)
     return SECTOR_BYTES + payload_bytes if expected and fits and payload_bytes % SECTOR_BYTES == 0 else 0
 

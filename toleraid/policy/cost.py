@@ -4,13 +4,15 @@ This is section III-C of "Mitigate HDD Fail-Slow by Pro-actively Utilizing Syste
 Redundancy". The paper has drives report their own statistics. No drive does, so the host infers them.
 """
 
-_GAIN = 1 / 32
-_SLOW_GAIN = 1 / 256  # Failures are rare, so their rate needs a longer memory.
-_RETRY_GAIN = 1 / 8
-_WARM_UP_OPERATIONS = 16
-_MEDIANS_FOR_A_RETRY = 2.5  # A disk's longest seek and a whole turn take about 2.
+from typing import Final
+
+_GAIN: Final = 1 / 32
+_SLOW_GAIN: Final = 1 / 256  # Failures are rare, so their rate needs a longer memory.
+_RETRY_GAIN: Final = 1 / 8
+_WARM_UP_OPERATIONS: Final = 16
+_MEDIANS_FOR_A_RETRY: Final = 2.5  # A disk's longest seek and a whole turn take about 2.
 # The sum of equation 3 has no limit once a drive is never idle.
-_MOST_UTILISATION = 0.95
+_MOST_UTILISATION: Final = 0.95
 
 
 def followers(utilisation: float, queued: int) -> float:

@@ -10,17 +10,18 @@ k more reads:
 """
 
 from collections.abc import Sequence
+from typing import Final
 
 from .settings import Policy, ReadSettings
 from .typical import Typical
 
 # Debt is counted in reads: a wasted hedge adds the bytes it read over the bytes that were wanted.
-_WASTE_ALLOWED_PER_READ = 0.01
-_MOST_CREDIT = 18.0
-_DEBT_PER_DOUBLING = 18.0
-_MOST_DEBT = 4 * _DEBT_PER_DOUBLING
-_REFUND_FOR_A_WIN = 0.25
-_MOST_STRETCH_FOR_BLAME = 2.0
+_WASTE_ALLOWED_PER_READ: Final = 0.01
+_MOST_CREDIT: Final = 18.0
+_DEBT_PER_DOUBLING: Final = 18.0
+_MOST_DEBT: Final = 4 * _DEBT_PER_DOUBLING
+_REFUND_FOR_A_WIN: Final = 0.25
+_MOST_STRETCH_FOR_BLAME: Final = 2.0
 
 
 class Pace:

@@ -6,10 +6,11 @@ have been late without a break for a stretch of time, and then lose a race again
 
 from collections import defaultdict
 from collections.abc import Hashable
+from typing import Final
 
 from .typical import Typical
 
-_FLOOR_SECONDS = 0.001
+_FLOOR_SECONDS: Final = 0.001
 
 
 class WritePace:

@@ -1,8 +1,11 @@
 """What an operation of some size usually takes, pooled over all members."""
 
-_SIZE_CLASSES = 19  # 4 KiB to 1 GiB, by powers of two.
-_WINDOW, _REFRESH_EVERY = 64, 16
-_UNMEASURED_SECONDS = 0.025
+from typing import Final
+
+_SIZE_CLASSES: Final = 19  # 4 KiB to 1 GiB, by powers of two.
+_WINDOW: Final = 64
+_REFRESH_EVERY: Final = 16
+_UNMEASURED_SECONDS: Final = 0.025
 
 
 class SizeClass:
@@ -23,7 +26,7 @@ class Typical:
         self._classes = [SizeClass() for _ in range(_SIZE_CLASSES)]
 
     def of(self, length: int) -> SizeClass:
-        return self._classes[(length - 1 >> 12).bit_length()]
+        return self._classes[((length - 1) >> 12).bit_length()]
 
     def record(self, length: int, ahead: int, seconds: float) -> None:
         index = (length - 1 >> 12).bit_length()

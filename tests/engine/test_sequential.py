@@ -1,0 +1,163 @@
+"""Sequential clients: writes become full stripes, and degraded reads share their shards."""
+
+import errno
+import gc
+from functools import partial
+
+import pytest
+
+from tests.simulator.bench import KIB, POOL, Bench, payload, small_geometry
+from tests.simulator.drive import PAGE
+from toleraid.drives import Kind
+from toleraid.engine.streams import LINGER_SECONDS
+
+STRIPE = 64 * KIB
+
+
+def stream(bench, request, step, depth, end, gap=0.0):
+    """Keeps `depth` requests in flight, which arrive `gap` apart. Gives each one's outcome and latency."""
+    offsets, results, loop = iter(range(0, end, step)), {}, bench.loop
+    link_free_at = loop.now
+
+    def send():
+        nonlocal link_free_at
+        link_free_at = max(link_free_at, loop.now) + gap
+        loop.call_later(link_free_at - loop.now, arrive)
+
+    def arrive():
+        if (offset := next(offsets, None)) is not None:
+            request(offset, min(step, end - offset), partial(answered, offset, loop.now))
+
+    def answered(offset, began, error, views=()):
+        results[offset] = error, b"".join(views), loop.now - began
+        send()
+
+    for _ in range(depth):
+        send()
+    loop.run_until(lambda: len(results) == -(-end // step))
+    return [results[offset] for offset in sorted(results)]
+
+
+def writer(bench, data):
+    return lambda offset, length, done: bench.volume.write(
+        offset, payload(data[offset:][:length]), False, done
+    )
+
+
+def bytes_read(bench):
+    return sum(drive.bytes_read for drive in bench.drives)
+
+
+@pytest.fixture
+def large(consistency):
+    """4+2, of 64 stripes."""
+    bench = Bench(small_geometry(rows=1024 * KIB, journal=1024 * KIB), consistency).start(max_lagging=0)
+    bench.data = bench.fill()
+    return bench
+
+
+@pytest.mark.parametrize("gap", [0, 0.0001])
+@pytest.mark.parametrize(("step", "depth"), [(4 * KIB, 40), (24 * KIB, 8), (100 * KIB, 4)])
+def test_writes_in_flight_become_full_stripes(large, step, depth, gap):
+    data, before = large.rng.randbytes(len(large.data)), bytes_read(large)
+    results = stream(large, writer(large, data), step, depth, len(data), gap)
+    # Only the start, where the client is not known yet, needs reads. Unmerged, they are 0.4 to 3 of the data.
+    assert bytes_read(large) - before < 6 * STRIPE
+    assert not any(error for error, _, _ in results)
+    assert large.read() == data and large.scrub().mismatches == 0
+
+
+@pytest.mark.parametrize("depth", [1, 2, 4])
+def test_a_client_that_cannot_fill_a_stripe_is_never_kept_waiting(large, depth):
+    for drive in large.drives:
+        drive.latency = LINGER_SECONDS / 100
+    results = stream(large, writer(large, large.data), PAGE, depth, 2 * STRIPE, gap=1e-6)
+    assert max(seconds for _, _, seconds in results) < LINGER_SECONDS / 2
+
+
+def test_the_end_of_a_burst_lingers_once_and_is_on_the_drives_when_answered(large):
+    for drive in large.drives:
+        drive.latency = LINGER_SECONDS / 100
+    data = large.rng.randbytes(2 * STRIPE + 8 * KIB)
+    results = stream(large, writer(large, data), 8 * KIB, 32, len(data), gap=1e-6)
+    assert LINGER_SECONDS * 0.9 < results[-1][2] < LINGER_SECONDS * 1.5
+    large.crash(power_too=False)
+    assert large.start().read(0, len(data)) == data
+
+
+def test_a_lost_row_fails_only_the_request_that_is_in_it(large):
+    geometry, step = large.geometry, PAGE
+    lost = STRIPE + 2 * PAGE
+    for shard in range(3):
+        drive, at = large.locate(lost + shard * geometry.chunk_bytes)
+        drive.bad.add(at)
+        drive.unwritable.add(at)
+    large.locate(lost + 3 * geometry.chunk_bytes)[0].dead = True
+    large.read(3 * geometry.chunk_bytes + STRIPE, PAGE)
+    large.pause(1)
+    results = stream(large, large.volume.read, step, 32, 2 * STRIPE)
+    failed = [index * step for index, (error, _, _) in enumerate(results) if error == errno.EIO]
+    assert failed == [lost + shard * geometry.chunk_bytes for shard in range(4)]
+    for index, (error, found, _) in enumerate(results):
+        assert error or found == large.data[index * step :][:step]
+
+
+def test_a_full_drive_fails_only_the_write_that_needs_space(consistency):
+    bench = Bench(consistency=consistency).start()
+    data = bench.rng.randbytes(3 * PAGE)
+    bench.write(0, data[: 2 * PAGE])  # The first goes alone; the second has space, and the third has none.
+    for drive in bench.drives:
+        drive.write(0, drive.read(0, bench.geometry.data_offset_bytes))
+        drive.full = True
+    assert [error for error, _, _ in stream(bench, writer(bench, data), PAGE, 3, len(data))] == [
+        0,
+        0,
+        errno.ENOSPC,
+    ]
+
+
+@pytest.mark.parametrize("step", [PAGE, 16 * KIB, 5000])
+def test_degraded_reads_that_arrive_together_fetch_each_shard_about_once(large, step):
+    for drive in 1, 4:
+        large.do(large.volume.fail(large.uuid_of(drive)))
+    before = bytes_read(large)
+    results = stream(large, large.volume.read, step, len(large.data) // step + 1, len(large.data))
+    assert b"".join(found for _, found, _ in results) == large.data
+    assert bytes_read(large) - before < 1.25 * len(large.data)  # One by one, it is 2 or more.
+
+
+def test_bits_are_set_ahead_of_a_sequential_writer_only(large):
+    def bitmap_updates(work):
+        def count(op):
+            updates.append(op.kind is Kind.DURABLE_WRITE and op.offset == large.geometry.intent_bitmap_offset)
+            return 0
+
+        large.pause(20)
+        assert not any(large.volume._array.intent.flags)
+        updates, large.drives[0].extra_seconds = [], count
+        work()
+        return sum(updates), sum(large.volume._array.intent.flags)
+
+    regions, region_stripes = (
+        large.geometry.regions,
+        large.geometry.region_bytes // large.geometry.chunk_bytes,
+    )
+    updates, _ = bitmap_updates(lambda: stream(large, writer(large, large.data), STRIPE, 2, len(large.data)))
+    assert updates < regions / 4
+    scattered = [3, 9, 10, 20]
+    work = partial(list, (large.write(at * region_stripes * STRIPE, bytes(PAGE)) for at in scattered))
+    assert bitmap_updates(work) == (4, 4)
+
+
+def test_merged_requests_give_their_buffers_back_without_the_collector(large):
+    gc.collect()
+    gc.disable()
+    try:
+        before = POOL.used_bytes
+        large.do(large.volume.fail(large.uuid_of(2)))
+        stream(large, writer(large, large.data), 12 * KIB, 16, 10 * STRIPE + PAGE)
+        stream(large, large.volume.read, 12 * KIB, 16, 10 * STRIPE)
+        large.pause(2)
+        assert POOL.used_bytes == before
+    finally:
+        gc.enable()

@@ -1,0 +1,67 @@
+"""The modules that every request passes through, as mypyc compiles them from their Python source.
+
+The compiled files lie here, not beside their sources, and their names carry a fingerprint of those
+sources. So a process gets them only by calling `use`, and never once the sources have changed.
+setup.py reads this module, which must therefore import nothing of toleraid.
+"""
+
+import os
+import sys
+import zlib
+from collections.abc import Sequence
+from importlib.machinery import EXTENSION_SUFFIXES, ModuleSpec
+from importlib.util import spec_from_file_location
+from pathlib import Path
+
+SWITCH = "TOLERAID_COMPILED"
+"""Set to 0, an installation compiles nothing, and a process uses nothing compiled."""
+
+_HOT = {
+    "drives": "device latencies loop merging queue ring",
+    "policy": "cost hedging lateness typical",
+    "ondisk": "journal",
+    "engine": "array assisted bands bitmaps change codec flags gather journal lagging locks member "
+    "merged_reads parity payload ranges reads resync roster stale streams superblocks tasks transfers "
+    "volume writes zones",
+    "nbd": "budget connection replies requests",
+}
+MODULES = [f"toleraid.{package}.{module}" for package, names in _HOT.items() for module in names.split()]
+
+_FOLDER = Path(__file__).parent
+
+
+def is_wanted() -> bool:
+    return os.environ.get(SWITCH) != "0"
+
+
+def fingerprint() -> str:
+    """Of whole packages, since compiled code also relies on the types and constants of its neighbours."""
+    checksum = 0
+    for package in "coding", *_HOT:
+        for source in sorted((_FOLDER.parent / package).glob("*.py")):
+            checksum = zlib.crc32(source.read_bytes(), checksum)
+    return f"{checksum:08x}"
+
+
+def file_stem(module: str, sources: str) -> str:
+    return f"{module.replace('.', '_')}_{sources}"
+
+
+def use() -> bool:
+    """Makes later imports take the compiled modules. False if they are unwanted, missing or outdated."""
+    sources = fingerprint()
+    files = {module: _FOLDER / (file_stem(module, sources) + EXTENSION_SUFFIXES[0]) for module in MODULES}
+    library = _FOLDER / (file_stem("all", sources) + "__mypyc" + EXTENSION_SUFFIXES[0])
+    if not is_wanted() or not all(file.exists() for file in (library, *files.values())):
+        return False
+    assert not files.keys() & sys.modules.keys(), "compiled and interpreted classes do not mix"
+    sys.meta_path.insert(0, _Finder(files))
+    return True
+
+
+class _Finder:
+    def __init__(self, files: dict[str, Path]) -> None:
+        self._files = files
+
+    def find_spec(self, name: str, _path: Sequence[str] | None, _target: object = None) -> ModuleSpec | None:
+        return spec_from_file_location(name, self._files[name]) if name in self._files else None

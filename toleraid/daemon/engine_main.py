@@ -1,0 +1,12 @@
+"""Where the engine process starts: it takes up the compiled modules before anything imports their sources."""
+
+import sys
+
+from toleraid import compiled
+
+if __name__ == "__main__":
+    is_compiled = compiled.use()
+
+    from .engine_process import main
+
+    main(int(sys.argv[1]), sys.argv[2], is_compiled)
