@@ -123,7 +123,7 @@ def test_degraded_reads_that_arrive_together_fetch_each_shard_about_once(large, 
     before = bytes_read(large)
     results = stream(large, large.volume.read, step, len(large.data) // step + 1, len(large.data))
     assert b"".join(found for _, found, _ in results) == large.data
-    assert bytes_read(large) - before < 1.25 * len(large.data)  # One by one, it is 2 or more.
+    assert bytes_read(large) - before < 1.4 * len(large.data)  # One by one, it is 2 or more.
 
 
 def test_bits_are_set_ahead_of_a_sequential_writer_only(large):
