@@ -117,7 +117,7 @@ def test_the_ring_polls_only_while_its_waits_are_short(monkeypatch, poll_seconds
         loop = RingLoop()
     except OSError as error:
         pytest.skip(f"io_uring is refused here: {error}")
-    loop.poll_seconds, yields, fired = poll_seconds, [], []
+    loop.polling.seconds, yields, fired = poll_seconds, [], []
     monkeypatch.setattr(os, "sched_yield", lambda: yields.append(None))
     for _ in range(40):
         loop.call_later(pause_seconds + time.monotonic() - loop.now, lambda: fired.append(None))

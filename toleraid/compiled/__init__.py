@@ -17,7 +17,7 @@ SWITCH = "TOLERAID_COMPILED"
 """Set to 0, an installation compiles nothing, and a process uses nothing compiled."""
 
 _HOT = {
-    "drives": "device latencies loop merging queue ring",
+    "drives": "device latencies loop merging polling queue ring",
     "policy": "cost hedging lateness typical",
     "ondisk": "journal",
     "engine": "array assisted bands bitmaps change codec flags gather journal lagging locks member "

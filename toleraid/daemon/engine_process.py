@@ -102,7 +102,7 @@ class EngineProcess:
         return {"io_backend": self._loop.name, "parity_kernel": kernel_name(), "compiled": self._is_compiled}
 
     async def do_poll(self, seconds: float) -> None:
-        self._loop.poll_seconds = seconds
+        self._loop.polling.seconds = seconds
 
     async def do_lock_memory(self) -> str | None:
         return lock_memory(populate=True)

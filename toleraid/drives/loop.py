@@ -9,6 +9,7 @@ from typing import Final
 from mypy_extensions import mypyc_attr
 
 from .device import Device, Handle
+from .polling import Polling
 
 Callback = Callable[[], object]
 
@@ -100,8 +101,8 @@ class SystemLoop(Loop):
 
     def __init__(self, now: float) -> None:
         super().__init__(now)
-        self.poll_seconds = 0.0
-        """How long it may look for a completion before it sleeps, if it is a loop that can."""
+        self.polling = Polling()
+        """Only the ring heeds it."""
 
     @abstractmethod
     def when_readable(self, fd: int, callback: Callback) -> None:

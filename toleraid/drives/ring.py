@@ -46,9 +46,6 @@ from .loop import Callback, SystemLoop
 
 _ENTRIES: Final = 2048
 _LONGEST_WAIT_SECONDS: Final = 3600.0
-_QUICK_WAITS_TO_POLL: Final = 16
-_QUICK_WAITS_FOR_A_SLOW: Final = 4
-_CROWDED_SECONDS: Final = 0.25
 _MAX_WORKERS: Final = 2048
 _MOST_BUFFERS: Final = 60  # The binding takes the number of _SC_IOV_MAX for its value.
 _TRY_AGAIN: Final = {errno.ETIME, errno.EINTR, errno.EAGAIN, errno.EBUSY}
@@ -129,8 +126,6 @@ class RingLoop(SystemLoop):
         self._timeout = timespec(0)
         self._errno: ctypes.c_int | None = None
         self._last_ticket = 0
-        self._quick_waits = 0
-        self._no_polling_until = 0.0
         self._pending: dict[int, _Entry] = {}
         self._watches: dict[tuple[int, int], int] = {}
         self._limited: dict[int, list[Callback]] = {}
@@ -209,31 +204,25 @@ class RingLoop(SystemLoop):
             if error.errno not in _TRY_AGAIN:
                 raise
 
-    def _poll(self, began: float, until: float) -> float:
-        """Returns the time. Sleeping, and waking with cold caches, takes longer than a fast drive does."""
+    def _poll(self, until: float) -> float:
+        """Returns the time."""
         self._enter(0.0)
         now = monotonic()
         while not io_uring_cq_ready(self._ring) and now < until:
             os.sched_yield()  # The client may need this core. Leaving the kernel also posts completions.
             now = monotonic()
-        if now > began + 2 * self.poll_seconds:
-            # Another process had the core. One that sleeps gets it back sooner than one that yields.
-            self._no_polling_until = now + _CROWDED_SECONDS
         return now
 
     def _wait(self, until: float | None) -> None:
-        began = now = monotonic()
-        until = now + _LONGEST_WAIT_SECONDS if until is None else until
-        polls = self._quick_waits >= _QUICK_WAITS_TO_POLL and now >= self._no_polling_until
-        if polls:
-            now = self._poll(began, min(until, began + self.poll_seconds))
+        polling, began = self.polling, monotonic()
+        now, until = began, began + _LONGEST_WAIT_SECONDS if until is None else until
+        if polls := polling.pays(began):
+            now = self._poll(min(until, began + polling.seconds))
+            polling.polled(began, now)
         if not (polls and io_uring_cq_ready(self._ring)):
             self._enter(until - now)
             now = monotonic()
-        if now - began < self.poll_seconds:
-            self._quick_waits = min(self._quick_waits + 1, 2 * _QUICK_WAITS_TO_POLL)
-        else:
-            self._quick_waits = max(self._quick_waits - _QUICK_WAITS_FOR_A_SLOW, 0)
+        polling.waited(now - began)
         self.now = now
         ring, cqe, pending = self._ring, self._cqe, self._pending
         for _ in range(io_uring_cq_ready(ring)):

@@ -96,7 +96,7 @@ class Gather:
         repairing: Member | None = None,
     ) -> None:
         self.array = array
-        self.wants = list(wants)
+        self.wants = wants if isinstance(wants, list) else list(wants)
         self.done = done
         self._locked = locked
         self._priority = priority

@@ -39,20 +39,20 @@ class BandWrite:
             return await self.without_parity() if self._lands_directly() else None
         if not kept:
             return self._reconstruct_write(kept, (), parities)
-        old = [(self._slots[piece.shard], *piece.sectors) for piece in self._band]
+        old = [self._sectors_of(piece) for piece in self._band]
         old += [(slot, start, end) for slot in parities]
-        ways = [(kept, self._reconstruct_write), (old, self._read_modify_write)]
-        if self._is_exposed() or self._cost(old) < self._cost(kept):
-            ways.reverse()
-        for wants, compute in ways:
-            if (found := await fetch(array, wants, Priority.FOREGROUND)) is not None:
-                return compute(wants, found, parities)
+        modify_first = self._is_exposed() or self._cost(old) < self._cost(kept)
+        for modify in modify_first, not modify_first:
+            if (found := await fetch(array, old if modify else kept, Priority.FOREGROUND)) is not None:
+                if modify:
+                    return self._read_modify_write(old, found, parities)
+                return self._reconstruct_write(kept, found, parities)
         return None
 
     async def without_parity(self) -> list[Extent] | None:
         """Just the data. None if a member to take it, or the rest of a sector, cannot be had."""
         ragged = [piece for piece in self._band if piece.sectors != (piece.start, piece.end)]
-        wants = [(self._slots[piece.shard], *piece.sectors) for piece in ragged]
+        wants = [self._sectors_of(piece) for piece in ragged]
         found = await fetch(self._array, wants, Priority.FOREGROUND)
         if found is None or not self._lands_directly():
             return None
@@ -61,6 +61,10 @@ class BandWrite:
             self._data(piece, new, old.get(piece))
             for piece, new in zip(self._band, self._payloads, strict=True)
         ]
+
+    def _sectors_of(self, piece: Piece) -> Want:
+        start, end = piece.sectors
+        return self._slots[piece.shard], start, end
 
     def _is_exposed(self) -> bool:
         roster, data_slots = self._array.roster, self._slots[: self._array.geometry.data]
@@ -75,8 +79,8 @@ class BandWrite:
     def _cost(self, wants: Sequence[Want]) -> int:
         """In reads. A shard that is missing, or on a member we avoid, takes k of them."""
         array = self._array
-        for want in wants:
-            member = array.roster.source(*want)
+        for slot, start, end in wants:
+            member = array.roster.source(slot, start, end)
             if member is None or (member.pace.suspect and array.hedging.around_suspects):
                 return array.geometry.data + 1
         return len(wants)

@@ -40,7 +40,7 @@ def read(array: Array, offset: int, length: int, done: ReadDone) -> None:
 
 
 def _read_sectors(array: Array, wants: Sequence[Want], done: ReadDone) -> None:
-    if array.zones.blank and array.zones.are_blank(*wants[0][1:]):
+    if array.zones.blank and array.zones.are_blank(wants[0][1], wants[0][2]):
         done(0, [ZEROS[: end - start] for _, start, end in wants])
     else:
         _ClientGather(array, wants, done).start()

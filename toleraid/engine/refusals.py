@@ -80,7 +80,7 @@ async def reserve(array: Array, extents: Sequence[Extent]) -> int:
     placed = [(member, extent) for member, extent in array.roster.place(extents) if member.is_current]
     reads = [array.transfers.read_rows(m, e.start, e.end, Priority.FOREGROUND) for m, e in placed]
     same = [
-        (member, extent._replace(kind=Kind.WRITE, data=old))
+        (member, Extent(extent.slot, extent.start, extent.length, Kind.WRITE, old))
         for (member, extent), old in zip(placed, await together(array.loop, reads), strict=True)
         if old is not None
     ]

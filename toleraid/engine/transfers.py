@@ -21,15 +21,18 @@ if TYPE_CHECKING:
 OUT_OF_SPACE: Final = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
-class Extent(NamedTuple):
+class Extent:
     """New contents for some rows of one slot."""
 
-    slot: int
-    start: int
-    length: int
-    kind: Kind
-    """WRITE or DURABLE_WRITE with data, else UNMAP or ZERO."""
-    data: memoryview | None
+    __slots__ = ("slot", "start", "length", "kind", "data")
+
+    def __init__(self, slot: int, start: int, length: int, kind: Kind, data: memoryview | None) -> None:
+        self.slot = slot
+        self.start = start
+        self.length = length
+        self.kind = kind
+        """WRITE or DURABLE_WRITE with data, else UNMAP or ZERO."""
+        self.data = data
 
     @property
     def end(self) -> int:

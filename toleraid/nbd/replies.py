@@ -39,14 +39,17 @@ class Outbox:
         self, cookie: int, offset: int, length: int, views: Sequence[memoryview], charge: int
     ) -> None:
         """One chunk carries the whole read, so the don't-fragment flag is always honoured."""
-        assert sum(map(len, views)) == length
         if self._structured:
             chunk_bytes = _OFFSET_BYTES + length
             header = DATA_CHUNK.pack(CHUNK_MAGIC, CHUNK_DONE, CHUNK_OFFSET_DATA, cookie, chunk_bytes, offset)
         else:
             header = SIMPLE_REPLY.pack(SIMPLE_REPLY_MAGIC, 0, cookie)
         self.buffers.append(header)
-        self.buffers += views
+        given = 0
+        for view in views:
+            self.buffers.append(view)
+            given += len(view)
+        assert given == length
         self._queued_bytes = end = self._queued_bytes + len(header) + length
         self.replies.append((end, charge))
         self.charged_bytes += charge
