@@ -52,8 +52,7 @@ def data_path():
         return []
     sources = compiled.fingerprint()
     for file in map(Path, glob("toleraid/compiled/*.so") + glob("build/*/toleraid/compiled/*.so")):
-        if sources not in file.name:
-            file.unlink()
+        file.unlink()  # Outdated, or perhaps cut short, which setuptools would not notice.
     try:
         from mypyc.build import mypycify
 

@@ -38,8 +38,8 @@ def p99(totals: Totals) -> float:
 
 @contextmanager
 def scratch_folder() -> Iterator[Path]:
-    """Under /var/tmp, which is less often a RAM disk than /tmp."""
-    with tempfile.TemporaryDirectory(dir="/var/tmp", prefix="toleraid-") as folder:
+    """Under $TMPDIR or else /var/tmp, which is less often a RAM disk than /tmp."""
+    with tempfile.TemporaryDirectory(dir=os.environ.get("TMPDIR", "/var/tmp"), prefix="toleraid-") as folder:
         yield Path(folder)
 
 

@@ -32,12 +32,30 @@ def lose_the_library(copy):
     next((copy / "compiled").glob("all_*.so")).unlink()
 
 
+def cut_the_library(copy):
+    library = next((copy / "compiled").glob("all_*.so"))
+    os.truncate(library, library.stat().st_size - 1)
+
+
+def empty_a_module(copy):
+    os.truncate(next((copy / "compiled").glob("toleraid_nbd_replies_*.so")), 0)
+
+
 def lose_a_module(copy):
     next((copy / "compiled").glob("toleraid_engine_gather_*.so")).unlink()
 
 
 @pytest.mark.parametrize(
-    "change", [None, edit_a_compiled_source, edit_a_neighbour, lose_the_library, lose_a_module]
+    "change",
+    [
+        None,
+        edit_a_compiled_source,
+        edit_a_neighbour,
+        lose_the_library,
+        cut_the_library,
+        empty_a_module,
+        lose_a_module,
+    ],
 )
 def test_it_is_all_of_them_or_none(tmp_path, change):
     copy = shutil.copytree(Path(compiled.__file__).parents[1], tmp_path / "toleraid")

@@ -1,4 +1,4 @@
-"""Adjacent operations reach the drive as one, and keep their own bytes and errors."""
+"""Adjacent writes reach the drive as one."""
 
 import errno
 from random import Random
@@ -11,15 +11,17 @@ from toleraid.drives import Kind, MergingDevice, Op, VirtualLoop
 from toleraid.drives.merging import MOST_BYTES, MOST_PARTS
 
 
-def op(kind, page, pages=1):
-    return Op(kind, page * PAGE, pages * PAGE, [filled(bytes([page % 256]), pages)])
+def write(page, pages=1, may_merge=True):
+    op = Op(Kind.WRITE, page * PAGE, pages * PAGE, [filled(bytes([page % 256]), pages)])
+    op.may_merge = may_merge
+    return op
 
 
 @pytest.fixture
 def drive():
     drive = Drive("drive", 4 << 20, Random(0))
     drive.seen = []
-    drive.extra_seconds = lambda op: drive.seen.append((op.kind, op.offset // PAGE, op.length // PAGE)) or 0
+    drive.extra_seconds = lambda op: drive.seen.append((op.offset // PAGE, op.length // PAGE)) or 0
     return drive
 
 
@@ -30,53 +32,25 @@ def through_merging(drive, *ops):
 
 def test_on_a_real_file_each_part_has_its_own_bytes(loop, device):  # noqa: F811
     merging, pages = MergingDevice(loop, device), [*range(3, 43), 50]
-    assert not any(perform(loop, merging, *(op(Kind.WRITE, page) for page in pages)))
+    assert not any(perform(loop, merging, *map(write, pages)))
     reads = [Op(Kind.READ, page * PAGE, PAGE, [filled(b"?")]) for page in pages]
     assert not any(perform(loop, merging, *reads))
     assert [bytes(read.buffers[0]) for read in reads] == [bytes([page]) * PAGE for page in pages]
 
 
-def test_past_the_end_of_a_real_file_only_the_parts_beyond_it_fail(loop, device):  # noqa: F811
-    last = device.size_bytes // PAGE - 1
-    reads = [op(Kind.READ, page) for page in range(last - 1, last + 2)]
-    assert perform(loop, MergingDevice(loop, device), *reads) == [0, 0, errno.EIO]
-    assert [bytes(read.buffers[0]) for read in reads[:2]] == [bytes(PAGE)] * 2
-
-
-def test_only_plain_neighbours_of_one_kind_are_joined(drive):
-    read, write, durable = Kind.READ, Kind.WRITE, Kind.DURABLE_WRITE
-    hasty = op(read, 4)
-    hasty.fast_fail, drive.miss_chance = True, 0
-    ops = (
-        op(read, 0),
-        op(write, 9),
-        op(read, 1, 3),
-        hasty,
-        op(write, 10),
-        op(read, 11),
-        op(durable, 12),
-        op(durable, 13),
-    )
+def test_only_willing_neighbours_are_joined(drive):
+    ops = write(0), write(9), write(1, 3), write(4, may_merge=False), write(10), write(12)
     assert not any(through_merging(drive, *ops))
-    assert set(drive.seen) == {
-        (read, 0, 4),
-        (read, 4, 1),
-        (write, 9, 2),
-        (read, 11, 1),
-        (durable, 12, 1),
-        (durable, 13, 1),
-    }
+    assert sorted(drive.seen) == [(0, 4), (4, 1), (9, 2), (12, 1)]
 
 
 @pytest.mark.parametrize(("pages", "most"), [(1, MOST_PARTS), (16, MOST_BYTES // PAGE)])
-def test_a_joined_operation_is_bounded(drive, pages, most):
-    through_merging(drive, *(op(Kind.READ, page, pages) for page in range(0, 2 * most, pages)))
-    assert drive.seen == [(Kind.READ, 0, most), (Kind.READ, most, most)]
+def test_a_joined_write_is_bounded(drive, pages, most):
+    through_merging(drive, *(write(page, pages) for page in range(0, 2 * most, pages)))
+    assert drive.seen == [(0, most), (most, most)]
 
 
-@pytest.mark.parametrize("kind", [Kind.READ, Kind.WRITE])
-def test_a_bad_sector_fails_only_its_own_part(drive, kind):
-    drive.bad, drive.unwritable = {PAGE}, {PAGE}
-    ops = [op(kind, page) for page in range(3)]
-    assert through_merging(drive, *ops) == [0, errno.EIO, 0]
-    assert drive.read(2 * PAGE, PAGE) == ops[2].buffers[0]
+def test_every_part_hears_of_an_error_and_nothing_is_started_again(drive):
+    drive.unwritable = {PAGE}
+    assert through_merging(drive, *map(write, range(3))) == [errno.EIO] * 3
+    assert drive.seen == [(0, 3)]

@@ -9,7 +9,7 @@ import pytest
 from tests.simulator.bench import KIB, POOL, Bench, payload, small_geometry
 from tests.simulator.drive import PAGE
 from toleraid.drives import Kind
-from toleraid.engine.streams import LINGER_SECONDS
+from toleraid.engine.streams import LINGER_SECONDS, LONGEST_WAIT_SECONDS
 
 STRIPE = 64 * KIB
 
@@ -83,6 +83,44 @@ def test_the_end_of_a_burst_lingers_once_and_is_on_the_drives_when_answered(larg
     assert LINGER_SECONDS * 0.9 < results[-1][2] < LINGER_SECONDS * 1.5
     large.crash(power_too=False)
     assert large.start().read(0, len(data)) == data
+
+
+def test_a_paced_writer_is_quick_again_after_a_hiccup(large):
+    loop, latencies, count = large.loop, {}, len(large.data) // PAGE
+
+    def write(index):
+        began = loop.now
+        writer(large, large.data)(index * PAGE, PAGE, lambda _: latencies.update({index: loop.now - began}))
+
+    for drive in large.drives:
+        drive.latency = 0.0001
+        loop.call_later(0.05, partial(setattr, drive, "hung", True))
+        loop.call_later(0.13, drive.unhang)
+    for index in range(count):
+        loop.call_later(index * 0.0008, partial(write, index))
+    loop.run_until(lambda: len(latencies) == count)
+    assert max(latencies[index] for index in range(count // 2, count)) < 0.002
+
+
+def test_a_batch_does_not_wait_out_a_stall_on_another_stripe(large):
+    geometry = large.geometry
+    slow, _ = large.locate(8 * STRIPE + geometry.chunk_bytes)
+    stalled = geometry.data_offset_bytes + 7 * geometry.chunk_bytes
+    slow.extra_seconds = lambda op: (
+        20 * (op.kind is Kind.WRITE and op.offset <= stalled < op.offset + op.length)
+    )
+    results = stream(large, writer(large, large.data), 16 * KIB, 8, 8 * STRIPE + 16 * KIB)
+    assert results[-2][2] > 20 and results[-1][2] < LONGEST_WAIT_SECONDS
+
+
+def test_a_joined_write_with_no_space_fails_only_the_request_that_needs_it():
+    bench = Bench(consistency="bitmap")
+    bench.merging = True
+    bench.start().write(0, data := bench.rng.randbytes(2 * STRIPE))
+    for drive in bench.drives:
+        drive.full = True
+    results = stream(bench, writer(bench, data * 2), STRIPE, 3, 3 * STRIPE)
+    assert [error for error, _, _ in results] == [0, 0, errno.ENOSPC]
 
 
 def test_a_lost_row_fails_only_the_request_that_is_in_it(large):

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.simulator.bench import KIB, small_geometry
 from tests.simulator.chaos import Chaos
 from tests.simulator.story import Story
 from toleraid import compiled
@@ -30,6 +31,17 @@ def test_beyond_its_limits_the_array_fails_requests_and_never_lies(seeds):
         (chaos := Chaos(seed)).play(crashes=20)
         models.append(chaos.model)
     assert sum(model.answered for model in models) > sum(model.refused for model in models) > 0
+
+
+@pytest.mark.parametrize(("data", "parity", "chunk"), [(3, 2, 512 * KIB), (28, 4, 4 * KIB)])
+def test_sets_of_sectors_and_members_may_outgrow_a_machine_word(monkeypatch, data, parity, chunk):
+    geometry = small_geometry(
+        data, parity, chunk, rows=max(3 * chunk, 48 * KIB), unit=chunk, journal=1024 * KIB
+    )
+    monkeypatch.setattr("tests.simulator.story.small_geometry", lambda *_, **__: geometry)
+    for seed in range(3):
+        (story := Story(seed)).play(crashes=3)
+        assert story.crashes == 3
 
 
 def test_a_seed_replays_exactly():

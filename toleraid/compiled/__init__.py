@@ -6,6 +6,7 @@ setup.py reads this module, which must therefore import nothing of toleraid.
 """
 
 import os
+import struct
 import sys
 import zlib
 from collections.abc import Sequence
@@ -38,7 +39,7 @@ def fingerprint() -> str:
     """Of whole packages, since compiled code also relies on the types and constants of its neighbours."""
     checksum = 0
     for package in "coding", *_HOT:
-        for source in sorted((_FOLDER.parent / package).glob("*.py")):
+        for source in sorted((_FOLDER.parent / package).glob("[!.]*.py")):
             checksum = zlib.crc32(source.read_bytes(), checksum)
     return f"{checksum:08x}"
 
@@ -48,15 +49,25 @@ def file_stem(module: str, sources: str) -> str:
 
 
 def use() -> bool:
-    """Makes later imports take the compiled modules. False if they are unwanted, missing or outdated."""
+    """Makes later imports take the compiled modules. False if they are unwanted, outdated or incomplete."""
     sources = fingerprint()
     files = {module: _FOLDER / (file_stem(module, sources) + EXTENSION_SUFFIXES[0]) for module in MODULES}
     library = _FOLDER / (file_stem("all", sources) + "__mypyc" + EXTENSION_SUFFIXES[0])
-    if not is_wanted() or not all(file.exists() for file in (library, *files.values())):
+    if not is_wanted() or not all(map(_is_whole, (library, *files.values()))):
         return False
     assert not files.keys() & sys.modules.keys(), "compiled and interpreted classes do not mix"
     sys.meta_path.insert(0, _Finder(files))
     return True
+
+
+def _is_whole(file: Path) -> bool:
+    """Loading what an interrupted build left would kill us. An ELF file ends with its section table."""
+    try:
+        with file.open("rb") as opened:
+            magic, table_at, entry_bytes, entries = struct.unpack("=5s35xQ10xHH", opened.read(62))
+        return bool(magic == b"\x7fELF\2" and table_at + entry_bytes * entries <= file.stat().st_size)
+    except (OSError, struct.error):
+        return False
 
 
 class _Finder:

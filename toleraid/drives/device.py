@@ -41,7 +41,7 @@ FALLOCATE_MODES: Final = {Kind.UNMAP: _PUNCH_HOLE | _KEEP_SIZE, Kind.ZERO: _ZERO
 class Op:
     """One operation on one device. Holding it keeps its buffers out of reuse."""
 
-    __slots__ = ("kind", "offset", "length", "buffers", "fast_fail", "missed")
+    __slots__ = ("kind", "offset", "length", "buffers", "fast_fail", "missed", "may_merge")
 
     def __init__(self, kind: Kind, offset: int, length: int, buffers: Sequence[memoryview] = ()) -> None:
         self.kind = kind
@@ -52,6 +52,8 @@ class Op:
         """A READ that would rather miss sectors than wait for retries. Only some devices heed it."""
         self.missed = 0
         """A bit for each sector that such a read gave up on. It then ends in ETIME, and the rest is good."""
+        self.may_merge = False
+        """A WRITE of one buffer that may be joined to its neighbours, and then fail for their sake."""
 
     def ended_in(self, error: int) -> int:
         """Passes on a real drive's errno. A drive that ran out of time does not say how far it got."""
@@ -101,7 +103,7 @@ class Handle:
 
 @mypyc_attr(allow_interpreted_subclasses=True)
 class Device(ABC):
-    """A write has up to 1024 buffers, which it takes in order. Only real drives take a READ with several."""
+    """A READ has one buffer. A write has up to 1024, which it takes in order."""
 
     def __init__(self, path: str, size_bytes: int, depth: int, can_unmap: bool) -> None:
         self.path = path

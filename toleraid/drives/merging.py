@@ -1,6 +1,7 @@
-"""A layer that joins the adjacent reads, or writes, of one turn of the loop.
+"""A layer that joins the adjacent writes of one turn of the loop.
 
-The loop submits nothing before its turn ends, so no operation is delayed.
+The loop submits nothing before its turn ends, so none is delayed. Reads are left to the kernel's own
+merging: joining them here gained nothing, and a bad sector would have to be waited for twice.
 """
 
 from typing import Final
@@ -14,8 +15,6 @@ MOST_PARTS: Final = 32
 
 
 class MergingDevice(Device):
-    """`inner` must take reads with several buffers."""
-
     def __init__(self, loop: Loop, inner: Device) -> None:
         super().__init__(inner.path, inner.size_bytes, inner.depth, inner.can_unmap)
         self._loop = loop
@@ -28,7 +27,7 @@ class MergingDevice(Device):
         return self._inner.can_fail_fast
 
     def start(self, op: Op, completed: Completion) -> None:
-        if (op.kind is not Kind.READ and op.kind is not Kind.WRITE) or op.fast_fail or len(op.buffers) > 1:
+        if not op.may_merge:
             self._inner.start(op, completed)
             return
         run = self._by_end.pop(op.offset, None)
@@ -56,8 +55,7 @@ class _Run:
         self._parts = [(first, completed)]
 
     def take(self, op: Op, completed: Completion) -> bool:
-        full = self._length + op.length > MOST_BYTES or len(self._parts) == MOST_PARTS
-        if full or op.kind is not self._first.kind:
+        if self._length + op.length > MOST_BYTES or len(self._parts) == MOST_PARTS:
             return False
         self._parts.append((op, completed))
         self._length += op.length
@@ -69,11 +67,8 @@ class _Run:
             self._device.start(first, self._parts[0][1])
         else:
             buffers = [op.buffers[0] for op, _ in self._parts]
-            self._device.start(Op(first.kind, first.offset, self._length, buffers), self._on_ended)
+            self._device.start(Op(Kind.WRITE, first.offset, self._length, buffers), self._on_ended)
 
     def _on_ended(self, _whole: Op, error: int) -> None:
         for op, completed in self._parts:
-            if error:
-                self._device.start(op, completed)  # One bad sector must not fail its neighbours.
-            else:
-                completed(op, 0)
+            completed(op, error)

@@ -1,7 +1,8 @@
 """Joining sequential reads while some member is gone or slow.
 
 A read that must be decoded fetches the rest of its rows, which are what the next reads want. Those that
-arrive in one turn of the loop are therefore made as one, and none waits for a later turn.
+arrive in one turn of the loop are therefore made as one, and none waits for a later turn. They are
+answered together, which costs a sequential reader nothing: it needs them all.
 """
 
 from __future__ import annotations

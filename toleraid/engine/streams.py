@@ -3,7 +3,8 @@
 A write that begins where an unanswered one ends continues its *stream*. Its share of a stripe that it
 does not fill joins a *batch*, which is written once it reaches the end of the stripe. A batch waits for
 that only if the client has shown that it keeps enough in flight to get there; otherwise it collects
-just what has already arrived. No write is answered before its batch is on the drives.
+just what has already arrived. It never waits much longer than two batches take to write, whatever the
+client or the drives do. No write is answered before its batch is on the drives.
 """
 
 from __future__ import annotations
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 
 LINGER_SECONDS: Final = 0.001
 """How long a batch waits for a client that has gone quiet."""
+LONGEST_WAIT_SECONDS: Final = 0.05
 
 
 class Streams:
@@ -48,19 +50,20 @@ class Streams:
 
 
 class _Batch(Future[int]):
-    __slots__ = ("offset", "length", "payload")
+    __slots__ = ("offset", "length", "payload", "opened_at")
 
     def __init__(self, loop: Loop, offset: int, payload: Payload) -> None:
         super().__init__(loop)
         self.offset = offset
         self.length = 0
         self.payload = payload
+        self.opened_at = loop.now
 
 
 class _Stream:
     __slots__ = (
         *("end", "total_bytes", "unanswered_bytes", "_window_bytes"),
-        *("_array", "_open", "_batches_in_flight", "_last_stirred", "_review_due"),
+        *("_array", "_open", "_batches_in_flight", "_batch_seconds", "_last_stirred", "_review_due"),
     )
 
     def __init__(self, array: Array) -> None:
@@ -70,6 +73,7 @@ class _Stream:
         self._array = array
         self._open: _Batch | None = None
         self._batches_in_flight = 0
+        self._batch_seconds = 0.0
         self._last_stirred = 0.0
         self._review_due = False
 
@@ -118,14 +122,14 @@ class _Stream:
 
     def _review(self) -> None:
         self._review_due = False
-        if self._open is None:
+        if (batch := self._open) is None:
             return
-        left = self._last_stirred + LINGER_SECONDS - self._array.loop.now
+        due = batch.opened_at + min(4 * LINGER_SECONDS + 2 * self._batch_seconds, LONGEST_WAIT_SECONDS)
         # A client that has refilled its window will do so again, as soon as it gets an answer.
-        if self._batches_in_flight and self.total_bytes >= 2 * self._window_bytes:
-            self._review_later(LINGER_SECONDS)
-        elif left > LINGER_SECONDS / 10:
-            self._review_later(left)
+        if not (self._batches_in_flight and self.total_bytes >= 2 * self._window_bytes):
+            due = min(due, self._last_stirred + LINGER_SECONDS)
+        if (left := due - self._array.loop.now) > LINGER_SECONDS / 10:
+            self._review_later(min(left, LINGER_SECONDS))
         else:
             self._window_bytes = 0
             self._close()
@@ -136,12 +140,13 @@ class _Stream:
             spawn(self._write_batch(batch))
 
     async def _write_batch(self, batch: _Batch) -> None:
-        array = self._array
+        array, began = self._array, self._array.loop.now
         self._batches_in_flight += 1
         try:
             error = await write_payload(array, batch.offset, batch.length, batch.payload)
         except Halted:
             error = array.roster.halted
         self._batches_in_flight -= 1
+        self._batch_seconds = array.loop.now - began
         self._last_stirred = array.loop.now
         batch.set(error)

@@ -200,6 +200,7 @@ class _RowWrites(Future[list[Refusal]]):
         offset = self._array.geometry.data_offset_bytes + extent.start
         write = _RowWrite(kind, offset, extent.length, buffers, self._priority, self._on_written)
         write.member, write.extent, write.retried = member, extent, retried
+        write.may_merge = extent.data is not None and kind is Kind.WRITE and not retried
         self._pending += 1
         self._array.lagging.submit(member, write)
 
@@ -214,7 +215,9 @@ class _RowWrites(Future[list[Refusal]]):
     def _on_error(self, write: _RowWrite, error: int) -> None:
         member, roster = write.member, self._array.roster
         assert member.queue
-        if roster.halted or (error in OUT_OF_SPACE and member.is_current):
+        if write.may_merge and not roster.halted:  # The error may be a neighbour's. Alone, it is judged.
+            self._submit(member, write.extent, write.kind, retried=True)
+        elif roster.halted or (error in OUT_OF_SPACE and member.is_current):
             self._refusals.append(Refusal(member, write.extent, roster.halted or errno.ENOSPC))
         elif error in OUT_OF_SPACE:
             self._array.transfers.condemn(member, error, "write")
