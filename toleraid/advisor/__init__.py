@@ -1,0 +1,1 @@
+"""Which drive is slow, how drives fail, and how much parity to use. It needs the extra `analysis`."""
