@@ -41,7 +41,8 @@ def allocate(path: Path, mib: int) -> Path:
 
 
 def filled(address: str | list[Path], span_mib: int, pids: Sequence[int] = ()) -> Target:
-    drive(Job("write", MIB, depth=4, span_bytes=span_mib * MIB, options=["--end_fsync=1"]), address)
+    # In requests larger than any job's: until it has seen one, qemu-nbd maps new memory for each large read.
+    drive(Job("write", 2 * MIB, depth=4, span_bytes=span_mib * MIB, options=["--end_fsync=1"]), address)
     return Target(address, span_mib * MIB, pids)
 
 

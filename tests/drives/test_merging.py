@@ -1,4 +1,4 @@
-"""Adjacent writes reach the drive as one."""
+"""Adjacent operations reach the drive as one."""
 
 import errno
 from random import Random
@@ -34,14 +34,17 @@ def test_on_a_real_file_each_part_has_its_own_bytes(loop, device):  # noqa: F811
     merging, pages = MergingDevice(loop, device), [*range(3, 43), 50]
     assert not any(perform(loop, merging, *map(write, pages)))
     reads = [Op(Kind.READ, page * PAGE, PAGE, [filled(b"?")]) for page in pages]
+    for read in reads:
+        read.may_merge = True
     assert not any(perform(loop, merging, *reads))
     assert [bytes(read.buffers[0]) for read in reads] == [bytes([page]) * PAGE for page in pages]
 
 
 def test_only_willing_neighbours_are_joined(drive):
-    ops = write(0), write(9), write(1, 3), write(4, may_merge=False), write(10), write(12)
+    ops = write(0), write(9), write(1, 3), write(4, may_merge=False), write(10), write(11)
+    ops[-1].kind = Kind.READ
     assert not any(through_merging(drive, *ops))
-    assert sorted(drive.seen) == [(0, 4), (4, 1), (9, 2), (12, 1)]
+    assert sorted(drive.seen) == [(0, 4), (4, 1), (9, 2), (11, 1)]
 
 
 @pytest.mark.parametrize(("pages", "most"), [(1, MOST_PARTS), (16, MOST_BYTES // PAGE)])

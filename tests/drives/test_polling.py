@@ -18,7 +18,7 @@ def polled_share(wait_seconds, overrun_every):
             polls += 1
             now += 0 if polls % overrun_every else 0.003
             polling.polled(began, now)
-        polling.waited(now - began)
+        polling.turned(now - began)
     return polls / waits
 
 

@@ -123,6 +123,22 @@ def test_a_joined_write_with_no_space_fails_only_the_request_that_needs_it():
     assert [error for error, _, _ in results] == [0, 0, errno.ENOSPC]
 
 
+@pytest.mark.parametrize("gone", [(), (0, 3)])
+def test_a_bad_sector_in_a_joined_read_costs_its_neighbours_nothing(large, gone):
+    large.stop()
+    large.merging = True
+    large.start(without=gone)
+    drive, at = next(place for n in range(4) if (place := large.locate(n * 16 * KIB))[0] is large.drives[2])
+    lengths, drive.bad = [], {at}
+    drive.extra_seconds = lambda op: lengths.append(op.length) or 0
+    results = stream(large, large.volume.read, STRIPE, 4, 4 * STRIPE)
+    assert max(lengths) > large.geometry.chunk_bytes
+    assert [error for error, _, _ in results] == [errno.EIO if gone else 0, 0, 0, 0]
+    assert b"".join(found for _, found, _ in results[1:]) == large.data[STRIPE : 4 * STRIPE]
+    large.pause(5)
+    assert large.member(drive).state == "active" and bool(drive.bad) == bool(gone)
+
+
 def test_a_lost_row_fails_only_the_request_that_is_in_it(large):
     geometry, step = large.geometry, PAGE
     lost = STRIPE + 2 * PAGE

@@ -52,12 +52,12 @@ class Drive:
         pages = range(op.offset, op.offset + op.length, PAGE)
         if self.dead or (op.kind is Kind.READ and self.bad and not self.bad.isdisjoint(pages)):
             if op.kind is Kind.READ:
-                op.buffers[0][:] = b"\xba" * op.length  # A failed read may have landed anything.
+                _scatter(op, b"\xba" * op.length)  # A failed read may have landed anything.
             elif op.kind in (Kind.FLUSH, Kind.DURABLE_WRITE) and self.cache_fails_with_it:
                 self.lose_power()  # No sooner: nobody could survive a cache that is lost in silence.
             return errno.EIO
         if op.kind is Kind.READ:
-            op.buffers[0][:] = self.read(op.offset, op.length)
+            _scatter(op, self.read(op.offset, op.length))
             self.bytes_read += op.length
             return self._miss(op, pages) if op.fast_fail and self.miss_chance is not None else 0
         if op.kind is Kind.FLUSH:
@@ -174,6 +174,13 @@ class Port(Device):
             self.on_completion()
         del drive.in_flight[op]
         completed(op, drive.complete(op, writes_at_start))
+
+
+def _scatter(op, data):
+    at = 0
+    for buffer in op.buffers:
+        buffer[:] = data[at : at + len(buffer)]
+        at += len(buffer)
 
 
 def _same_bytes(a, b):

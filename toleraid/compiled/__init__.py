@@ -21,9 +21,9 @@ _HOT = {
     "drives": "device latencies loop merging polling queue ring",
     "policy": "cost hedging lateness typical",
     "ondisk": "journal",
-    "engine": "array assisted bands bitmaps change codec flags gather journal lagging locks member "
-    "merged_reads parity payload ranges reads resync roster stale streams superblocks tasks transfers "
-    "volume writes zones",
+    "engine": "array assisted bands bitmaps change codec deadlines flags gather journal lagging locks "
+    "member merged_reads parity payload ranges reads resync roster stale streams superblocks tasks "
+    "transfers volume writes zones",
     "nbd": "budget connection replies requests",
 }
 MODULES = [f"toleraid.{package}.{module}" for package, names in _HOT.items() for module in names.split()]

@@ -53,7 +53,7 @@ class Op:
         self.missed = 0
         """A bit for each sector that such a read gave up on. It then ends in ETIME, and the rest is good."""
         self.may_merge = False
-        """A WRITE of one buffer that may be joined to its neighbours, and then fail for their sake."""
+        """A READ or WRITE of one buffer that may be joined to its neighbours, and so share their errors."""
 
     def ended_in(self, error: int) -> int:
         """Passes on a real drive's errno. A drive that ran out of time does not say how far it got."""
@@ -103,7 +103,7 @@ class Handle:
 
 @mypyc_attr(allow_interpreted_subclasses=True)
 class Device(ABC):
-    """A READ has one buffer. A write has up to 1024, which it takes in order."""
+    """A write has up to 1024 buffers, which it takes in order. Only real drives take a READ with several."""
 
     def __init__(self, path: str, size_bytes: int, depth: int, can_unmap: bool) -> None:
         self.path = path

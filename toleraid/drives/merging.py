@@ -1,12 +1,12 @@
-"""A layer that joins the adjacent writes of one turn of the loop.
+"""A layer that joins the adjacent reads, or writes, of one turn of the loop.
 
-The loop submits nothing before its turn ends, so none is delayed. Reads are left to the kernel's own
-merging: joining them here gained nothing, and a bad sector would have to be waited for twice.
+The loop submits nothing before its turn ends, so none is delayed. Only operations that allow it are
+joined, since all get the error of any.
 """
 
 from typing import Final
 
-from .device import Completion, Device, Kind, Op
+from .device import Completion, Device, Op
 from .loop import Loop
 
 MOST_BYTES: Final = 512 << 10
@@ -15,6 +15,8 @@ MOST_PARTS: Final = 32
 
 
 class MergingDevice(Device):
+    """`inner` must take reads with several buffers."""
+
     def __init__(self, loop: Loop, inner: Device) -> None:
         super().__init__(inner.path, inner.size_bytes, inner.depth, inner.can_unmap)
         self._loop = loop
@@ -55,7 +57,8 @@ class _Run:
         self._parts = [(first, completed)]
 
     def take(self, op: Op, completed: Completion) -> bool:
-        if self._length + op.length > MOST_BYTES or len(self._parts) == MOST_PARTS:
+        full = self._length + op.length > MOST_BYTES or len(self._parts) == MOST_PARTS
+        if full or op.kind is not self._first.kind:
             return False
         self._parts.append((op, completed))
         self._length += op.length
@@ -67,7 +70,7 @@ class _Run:
             self._device.start(first, self._parts[0][1])
         else:
             buffers = [op.buffers[0] for op, _ in self._parts]
-            self._device.start(Op(Kind.WRITE, first.offset, self._length, buffers), self._on_ended)
+            self._device.start(Op(first.kind, first.offset, self._length, buffers), self._on_ended)
 
     def _on_ended(self, _whole: Op, error: int) -> None:
         for op, completed in self._parts:

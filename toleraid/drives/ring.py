@@ -19,6 +19,7 @@ from liburing.common import iovec
 from liburing.file import (
     io_uring_prep_fsync,
     io_uring_prep_read,
+    io_uring_prep_readv,
     io_uring_prep_write,
     io_uring_prep_writev2,
 )
@@ -221,7 +222,7 @@ class RingLoop(SystemLoop):
         if not (polls and io_uring_cq_ready(self._ring)):
             self._enter(until - now)
             now = monotonic()
-        polling.waited(now - began)
+        polling.turned(now - self.now)
         self.now = now
         ring, cqe, pending = self._ring, self._cqe, self._pending
         for _ in range(io_uring_cq_ready(ring)):
@@ -265,11 +266,14 @@ class _RingDevice(Device):
             io_uring_prep_fsync(sqe, self._fd, _FSYNC_DATASYNC)
         elif not buffers:
             io_uring_prep_fallocate(sqe, self._fd, op.length, op.offset, FALLOCATE_MODES[kind])
-        elif kind is Kind.READ:
+        elif len(buffers) == 1 and kind is Kind.READ:
             io_uring_prep_read(sqe, self._fd, buffers[0], op.length, op.offset)
         elif len(buffers) == 1 and kind is Kind.WRITE:
             io_uring_prep_write(sqe, self._fd, buffers[0], op.length, op.offset)
         else:
             vector = transfer.vector = iovec(buffers[:_MOST_BUFFERS])  # More follow as after a short one.
-            flags = os.RWF_DSYNC if kind is Kind.DURABLE_WRITE else 0
-            io_uring_prep_writev2(sqe, self._fd, vector, len(vector), op.offset, flags)
+            if kind is Kind.READ:
+                io_uring_prep_readv(sqe, self._fd, vector, op.offset)
+            else:
+                flags = os.RWF_DSYNC if kind is Kind.DURABLE_WRITE else 0
+                io_uring_prep_writev2(sqe, self._fd, vector, len(vector), op.offset, flags)

@@ -16,6 +16,7 @@ from .background import Background
 from .bitmaps import IntentBitmap
 from .checkpoints import Checkpoints
 from .codec import Codec
+from .deadlines import Deadlines
 from .flags import units_of
 from .journal import Journal
 from .lagging import Lagging
@@ -79,6 +80,7 @@ class Array:
         self.short_of_space_until = float("-inf")
 
         self.changed = Signal(self.loop)
+        self.deadlines = Deadlines(self.loop)
         self.locks = RangeLocks(self.loop)
         self.write_budget = Budget(self.loop, _WRITE_BUDGET_BYTES)
         self.widening_budget = Budget(self.loop, _WIDENING_BUDGET_BYTES)

@@ -128,10 +128,15 @@ class Gather:
                 self._ask(member, slot, start, end)
         if widen:
             self._widen()
-        self._set_timer()
+        if (due := self._next_deadline()) < inf:
+            array.deadlines.watch(self, due)
 
     def on_failure(self) -> None:
         self.done(errno.EIO, ())
+
+    def may_merge(self, read: _ShardRead) -> bool:
+        """Not where failing for a neighbour's bad sector would be taken for the loss of these rows."""
+        return False
 
     def _source(self, slot: int, start: int, end: int) -> Member | None:
         members = self.array.roster.writers[slot]
@@ -147,6 +152,7 @@ class Gather:
         read.ahead = queue.outstanding - member.pace.abandoned
         read.allowed = array.hedging.allowed_seconds(member.pace, length, read.ahead)
         read.late = read.probe = read.landed = False
+        read.may_merge = self.may_merge(read)
         self._reads.append(read)
         queue.submit(read)
         return read
@@ -176,7 +182,7 @@ class Gather:
             if self._widening:
                 self._widening.shards.pop(read.slot, None)
             self._widen()
-            self._set_timer()
+            self.set_timer()
         else:
             self._on_landed(read)
 
@@ -195,16 +201,20 @@ class Gather:
         elif self._widening and self._widening.ready:
             self._decode_if_possible(self._widening)
 
-    def _set_timer(self) -> None:
+    def set_timer(self) -> None:
+        if (due := self._next_deadline()) < inf:
+            self._timer = self.array.loop.call_later(due - self.array.loop.now, self._on_deadline)
+
+    def _next_deadline(self) -> float:
+        """That no timer has been set for."""
+        due = inf
         if self._timer or self._finished_at is not None:
-            return
+            return due
         if self.array.hedging.on_deadline and self._priority is _FOREGROUND:
-            due = inf
             for read in self._reads:
                 if read.done is not None and not read.late:
                     due = min(due, read.issued_at + read.allowed)
-            if due < inf:
-                self._timer = self.array.loop.call_later(due - self.array.loop.now, self._on_deadline)
+        return due
 
     def _on_deadline(self) -> None:
         self._timer = None
@@ -222,7 +232,7 @@ class Gather:
                 read.late = True
                 hedging.late(read.member.pace, read.issued_at, now)
             self._widen()
-        self._set_timer()
+        self.set_timer()
 
     def _widen(self) -> None:
         if self._widening:
@@ -261,7 +271,7 @@ class Gather:
                     widening.shards[read.slot] = read
         if not self._decode_if_possible(widening):
             self._recruit(widening)
-            self._set_timer()
+            self.set_timer()
 
     @property
     def _budget(self) -> Budget:

@@ -90,6 +90,10 @@ def _fill_in(found: list[memoryview | None], done: ReadDone, error: int, rest: S
 class _ClientGather(Gather):
     __slots__ = ()
 
+    def may_merge(self, read: _ShardRead) -> bool:
+        """Whole chunks are what large reads are made of. After an error, `on_failure` asks again alone."""
+        return read.length == self.array.geometry.chunk_bytes and not read.member.pace.suspect
+
     def on_failure(self) -> None:
         spawn(_read_row_by_row(self.array, self.wants, self.done))
 

@@ -8,8 +8,8 @@ from termios import TIOCOUTQ
 
 from .limits import Limits
 
-# A client that always finds more to receive sends nothing meanwhile, and the drives run dry. With
-# 2 MiB here, large reads came and went in convoys, and lost a fifth of their speed.
+# A client that always finds more to receive sends nothing meanwhile, and the drives run dry. A small
+# buffer keeps large reads from coming and going in convoys.
 _SEND_BUFFER_BYTES = 384 << 10
 _SO_SNDBUFFORCE = 32
 _CREDENTIALS = struct.Struct("iII")  # process, user, group
