@@ -142,7 +142,10 @@ def _counted(text: str) -> float:
     """Unix time in seconds or finer, or a spreadsheet's days."""
     if _ROUNDED.fullmatch(text):
         raise AdvisorError(f"The time {quoted(text)} was rounded by a spreadsheet. Use the original file.")
-    value = Numbers([text, "0,5" if "," in text else "0.5"]).read(text) or 0.0
+    if text.isdecimal():  # Weighing decimal marks would take half the time of reading a large log.
+        value = float(text)
+    else:
+        value = Numbers([text, "0,5" if "," in text else "0.5"]).read(text) or 0.0
     if _SERIAL_DAYS[0] < value < _SERIAL_DAYS[1]:
         return round((value - _SERIAL_DAYS[0]) * DAY_SECONDS)
     for per_second in 1, 1e3, 1e6, 1e9:
