@@ -223,11 +223,23 @@ def test_a_log_of_several_systems_gives_the_busiest_or_the_chosen(read):
 def test_an_ambiguous_date_order_is_asked_for(read):
     with pytest.raises(AdvisorError, match=r"line 2.*--date-order"):
         read("time;disk\n01/02/2024;a\n")
-    assert read("time;disk\n01/02/1970;a\n", date_order=DateOrder.DMY).failures[0].start == 31 * 86400
+    assert read("time;disk\n01/02/1971;a\n", date_order=DateOrder.DMY).failures[0].start == (365 + 31) * 86400
+
+
+def test_names_typed_by_hand_are_one_and_an_unused_column_is_ignored(read):
+    cells = "7,Süd", "7.0,SU\u0308D.", "\uff17,süd", "#REF!,Süd"
+    log = read("time,slot,shelf,system\n" + "".join(f"{NOON},{c},\n" for c in cells), unit_column="slot")
+    assert [failure.unit for failure in log.failures] == [Unit("7", "", "Süd")] * 3
+    assert (log.skipped_rows, log.system) == (1, None)
 
 
 def test_the_day_and_the_time_may_be_apart(read):
-    assert read("Date,Time,Disk\n1970-01-02,00:01,a\n").failures[0].start == 86460
+    assert read("Date,Time,Disk\n2023-11-15,12:01,a\n").failures[0].start == NOON + 60
+
+
+def test_placeholder_dates_do_not_stretch_the_log(read):
+    log = read(f"start,end,disk\n{NOON},9999-12-31,a\n1970-01-01,{NOON},b\n")
+    assert (log.failures, log.skipped_rows) == ([(NOON, None, Unit("a"))], 1)
 
 
 def test_times_rounded_to_the_day_are_warned_of(read):

@@ -37,7 +37,7 @@ def plan(
     context: typer.Context,
     array: Annotated[
         str | None,
-        typer.Argument(metavar="[ARRAY]", help="Plan for this array's drives.", autocompletion=array_names),
+        typer.Argument(metavar="ARRAY", help="Plan for this array's drives.", autocompletion=array_names),
     ] = None,
     drives: Annotated[int | None, _option("N", "How many drives there are.")] = None,
     size: Annotated[str | None, _option("SIZE", "Of each drive. An 8 TB drive is 7.28t.", "--size")] = None,
@@ -87,31 +87,6 @@ def plan(
     toleraid plan --drives 12 --size 8t --afr 1.5%
     toleraid plan --failures outages.csv --domain-size 24
     """
-    wants_layouts = array is not None or drives is not None or bool(device)
-    wants_stripes = failures is not None or bool(scheme)
-    if not wants_layouts and not wants_stripes:
-        raise UsageError(
-            "Give --drives, --size and --afr, as in `toleraid plan --drives 12 --size 8t --afr 1.5%`; "
-            "or an ARRAY and --afr; or --failures."
-        )
-    _refuse_idle_options(context, drives=wants_layouts, stripes=wants_stripes, cells=cells > 1)
-    if sum(rule is not None for rule in (domain_column, domain_size, domain_pattern)) > 1:
-        raise UsageError("Give only one of --domain-column, --domain-size and --domain-pattern.")
-    if (wants_layouts or failures is None) != (afr is not None or afr_json is not None):
-        raise UsageError(
-            "Give the drives' annual failure rate, as in --afr 1.5%, or --afr-json."
-            if afr is None and afr_json is None
-            else "An AFR has no effect here: the log gives its own rate. To rank layouts, give --drives."
-        )
-    schemes = list(dict.fromkeys(parsed("--scheme", Scheme.parse, text) for text in scheme or []))
-    recovery_seconds = None if recovery is None else _seconds("--recovery", recovery, least=1)
-    _check_range("--target-years", target_years, 1, 1e100)
-    _check_range("--unreadable-per-bit", unreadable_per_bit, 0, 1e-9)
-    if cell_mttf_years is not None:
-        _check_range("--cell-mttf-years", cell_mttf_years, 0.001, 1e100)
-    if not (speed := parsed("--rebuild-speed", parse_size, rebuild_speed.removesuffix("/s"))) >> 10:
-        raise UsageError("--rebuild-speed is in bytes a second, and at least 1k. For 100 MiB/s, give 100m.")
-
     with advising("plan", plot):
         from toleraid.advisor.plan.arrays import Drives
         from toleraid.advisor.plan.cells import Cells
@@ -119,6 +94,31 @@ def plan(
 
         from .plan_drives import commands_for, find_stock, product
         from .plan_report import print_plan
+
+        wants_layouts = array is not None or drives is not None or bool(device)
+        wants_stripes = failures is not None or bool(scheme)
+        if not wants_layouts and not wants_stripes:
+            raise UsageError(
+                "Give --drives, --size and --afr, as in `toleraid plan --drives 12 --size 8t --afr 1.5%`; "
+                "or an ARRAY and --afr; or --failures."
+            )
+        _refuse_idle_options(context, drives=wants_layouts, stripes=wants_stripes, cells=cells > 1)
+        if sum(rule is not None for rule in (domain_column, domain_size, domain_pattern)) > 1:
+            raise UsageError("Give only one of --domain-column, --domain-size and --domain-pattern.")
+        if (wants_layouts or failures is None) != (afr is not None or afr_json is not None):
+            raise UsageError(
+                "Give the drives' annual failure rate, as in --afr 1.5%, or --afr-json."
+                if afr is None and afr_json is None
+                else "An AFR has no effect here: the log gives its own rate. To rank layouts, give --drives."
+            )
+        schemes = list(dict.fromkeys(parsed("--scheme", Scheme.parse, text) for text in scheme or []))
+        recovery_seconds = None if recovery is None else _seconds("--recovery", recovery, least=1)
+        _check_range("--target-years", target_years, 1, 1e100)
+        _check_range("--unreadable-per-bit", unreadable_per_bit, 0, 1e-9)
+        if cell_mttf_years is not None:
+            _check_range("--cell-mttf-years", cell_mttf_years, 0.001, 1e100)
+        if (speed := parsed("--rebuild-speed", parse_size, rebuild_speed.removesuffix("/s"))) < 1024:
+            raise UsageError("--rebuild-speed is bytes a second, 1k or more. For 100 MiB/s, give 100m.")
 
         sites = Cells(cells, _seconds("--cell-recovery", cell_recovery, least=1), cell_mttf_years)
         stock = find_stock(array, drives, size, device or [], name) if wants_layouts else None

@@ -92,7 +92,19 @@ def _print_stripes(stripes: Report, cells: Report) -> None:
     )
     if replayed != models:
         say("Too many sets of units were down together to replay spread placement.")
-    say("", _judge_bursts(max(schemes, key=lambda row: row["parity"])))
+    strongest = max(schemes, key=lambda row: row["parity"])
+    say("", *_judge_replay(strongest), _judge_bursts(strongest))
+
+
+def _judge_replay(scheme: Report) -> list[str]:
+    """Outages that overlap without starting together are in no burst, so only the replay sees them."""
+    alone, at_random, _ = (scheme["unavailability"][model] for model in MODELS)
+    if not at_random > _NOTABLE_RATIO * alone > 0:
+        return []
+    ratio = _figure(at_random / alone)
+    return [
+        f"In the replay, {scheme['name']} is down {ratio} times as long as independent outages would give."
+    ]
 
 
 def _judge_bursts(scheme: Report) -> str:

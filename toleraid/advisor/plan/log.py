@@ -1,8 +1,11 @@
 """Reads a log of failures. A *unit* is whatever fails in it: a drive, or a node."""
 
 import re
+import unicodedata
 from collections import Counter, defaultdict
 from dataclasses import dataclass
+from datetime import UTC, datetime
+from functools import cache
 from typing import NamedTuple
 
 from ..dates import Dates
@@ -27,7 +30,9 @@ _UNITS = "unit,serial number,serial,drive,drive id,disk,disk id,device," + _HOST
 _DOMAINS = "domain,failure domain,rack,rack id,shelf,enclosure,controller"
 _SYSTEMS = "system,cluster,cell"
 _WHOLE_NUMBER = re.compile(r"(\d+)[.,]0+")
+_SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]")
 _SYSTEMS_SHOWN = 30
+_EARLIEST, _LATEST = (datetime(year, 1, 1, tzinfo=UTC).timestamp() for year in (1971, 2099))
 
 
 @dataclass(frozen=True)
@@ -79,11 +84,11 @@ def read_log(path: str, options: LogOptions) -> FailureLog:
         if count == MOST_FAILURES:
             raise AdvisorError(f"{table.name} has over {MOST_FAILURES:,} failures. Give a shorter period.")
         try:
-            failure = reader.read(row)
+            failure, label = reader.read(row), reader.label(_SYSTEM, row.cells[_SYSTEM])
         except ValueError as error:
             table.skipped.add(row.line, str(error))
         else:
-            by_system[label := _label(row.cells[_SYSTEM])].append(failure)
+            by_system[label].append(failure)
             fleet_sizes[label].add(row.cells[_FLEET_SIZE])
 
     systems = Counter({system: len(failures) for system, failures in by_system.items()})
@@ -95,14 +100,14 @@ def read_log(path: str, options: LogOptions) -> FailureLog:
         )
     if not systems:
         raise AdvisorError(f"{table.name} lists no failures.")
-    ranked = dict(systems.most_common()) if table.heading(_SYSTEM) else {}
+    ranked = dict(systems.most_common()) if _SYSTEM in reader.headings else {}
     system = _choose_system(table.name, ranked, options.system)
     return FailureLog(
         name=table.name,
         failures=sorted(by_system[system or ""], key=lambda failure: failure.start),
         system=system,
         systems=ranked,
-        domain_heading=table.heading(_DOMAIN),
+        domain_heading=reader.headings.get(_DOMAIN),
         stated_units=_agreed_number(fleet_sizes[system or ""]),
         skipped_rows=table.skipped.count,
         warnings=warnings,
@@ -128,7 +133,14 @@ class _RowReader:
         self._dates = Dates(order)
         self._dates.learn(table.preview(_START, _END))
         self._clock_apart = name_key(table.heading(_START) or "") == "date" and table.heading(_CLOCK)
-        self._units: dict[tuple[str, str, str], Unit] = {}
+        self._spellings: dict[tuple[int, str], str] = {}
+        self.label = cache(self._label)
+        self.headings = {
+            column: table.heading(column)
+            for column in (_UNIT, _DOMAIN, _SYSTEM)
+            if column == _UNIT or not all(map(is_missing, table.sample(column)))
+        }
+        """Of the columns that every row must fill. One that nobody fills is as good as absent."""
 
     def read(self, row: Row) -> Failure:
         """Raises ValueError with what is wrong."""
@@ -139,31 +151,46 @@ class _RowReader:
             raise ValueError("has no start time")
         if end is not None and end < start:
             raise ValueError("ends before it starts")
-        key = cells[_UNIT], cells[_HOST], cells[_DOMAIN]
-        if key not in self._units:
-            for column in _UNIT, _DOMAIN:
-                if (heading := self._table.heading(column)) and is_missing(cells[column]):
-                    raise ValueError(f"has no {quoted(heading)}")
-            self._units[key] = Unit(*map(_label, key))
-        return Failure(start, end, self._units[key])
+        return Failure(start, end, Unit(*(self.label(at, cells[at]) for at in (_UNIT, _HOST, _DOMAIN))))
+
+    def _label(self, column: int, cell: str) -> str:
+        """As it was first spelled."""
+        if column != _HOST and column not in self.headings:
+            return ""
+        if is_missing(cell) or _SPREADSHEET_ERROR.fullmatch(cell):
+            if heading := self.headings.get(column):
+                raise ValueError(f"has no {quoted(heading)}")
+            return ""
+        return self._spellings.setdefault((column, _label_key(cell)), _tidied(cell))
 
     def _time(self, cell: str, row: Row) -> float | None:
         try:
-            return self._dates.read(cell)
+            time = self._dates.read(cell)
         except ValueError:
             raise ValueError(f"has {quoted(cell)} for a time") from None
         except AdvisorError as error:
             raise AdvisorError(f"{self._table.name}, line {row.line}: {error}") from None
+        # Databases write 1970 or 9999 for "unknown", which would stretch the log's period.
+        return time if time is not None and _EARLIEST <= time < _LATEST else None
 
 
-def _label(cell: str) -> str:
+def _tidied(label: str) -> str:
     """A data frame turns a column of numbers into 7.0 and the like once one of them is missing."""
-    return whole[1] if (whole := _WHOLE_NUMBER.fullmatch(cell)) else cell
+    label = unicodedata.normalize("NFKC", label)
+    return whole[1] if (whole := _WHOLE_NUMBER.fullmatch(label)) else label
+
+
+def _label_key(label: str) -> str:
+    """Logs are often typed by hand. Punctuation within a name counts, since 1-11 is not 11-1."""
+    return _tidied(label).casefold().rstrip(".")
 
 
 def _choose_system(name: str, systems: dict[str, int], wanted: str | None) -> str | None:
-    if wanted is None or wanted in systems:
-        return wanted if wanted is not None else next(iter(systems), None)
+    if wanted is None:
+        return next(iter(systems), None)
+    for system in systems:
+        if _label_key(system) == _label_key(wanted):
+            return system
     if not systems:
         raise MisuseError(f"--system: {name} has no system column. Name one with --system-column.")
     known = ", ".join(map(quoted, list(systems)[:_SYSTEMS_SHOWN])) + ", ..." * (len(systems) > _SYSTEMS_SHOWN)

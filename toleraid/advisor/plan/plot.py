@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator, NullFormatter
 
 from .study import Report
 
-PANEL_INCHES = 8.0, 3.6
+PANEL_INCHES = 10.0, 3.6
 
 _STYLES = {
     "independent": ("independent failures", "o", "tab:blue"),
@@ -18,6 +18,7 @@ _STYLES = {
     "spread": ("bursts, spread over domains", "^", "tab:green"),
 }
 _MOST_LABELS = 12
+_HIGHEST = 1e100  # The margins of a logarithmic axis overflow well before a float does.
 _TIB = 1 << 40
 
 
@@ -36,15 +37,16 @@ def _layouts(axes: Axes, report: Report) -> None:
     layouts, best = report["layouts"], report["best"]
     capacities = [layout["capacity_bytes"] / _TIB for layout in layouts]
     axes.axhline(report["target_years"], color="grey", linestyle="--", label="target")
-    chosen = best["capacity_bytes"] / _TIB, best["mttdl_years"]
+    chosen = best["capacity_bytes"] / _TIB, min(best["mttdl_years"], _HIGHEST)
     label = f"best: {best['name']}"
     axes.plot(*chosen, "o", color="black", markersize=14, fillstyle="none", label=label)
     _plot_models(axes, capacities, [layout["mttdl_years_by_model"] for layout in layouts])
     if len(layouts) <= _MOST_LABELS:
         for capacity, layout in zip(capacities, layouts, strict=True):
             point = capacity, layout["mttdl_years"]
-            axes.annotate(layout["name"], point, (4, 6), textcoords="offset points", rotation=50, fontsize=7)
-    axes.margins(0.12, 0.25)
+            name = layout["name"].replace(", ", ",\n").replace(" and ", " and\n")
+            axes.annotate(name, point, (4, 6), textcoords="offset points", rotation=50, fontsize=7)
+    axes.margins(0.12, 0.3)
     axes.set(title="Layouts", xlabel="Capacity (TiB)", ylabel="MTTDL (years)")
 
 
@@ -90,12 +92,17 @@ def _plot_schemes(axes: Axes, report: Report, key: str) -> None:
 
 def _plot_models(axes: Axes, positions: list[float], values: list[dict[str, float | None]]) -> None:
     for model, (label, marker, colour) in _STYLES.items():
-        if points := [(x, row[model]) for x, row in zip(positions, values, strict=True) if row[model]]:
+        if points := [
+            (x, min(y, _HIGHEST)) for x, row in zip(positions, values, strict=True) if (y := row[model])
+        ]:
             axes.plot(*zip(*points, strict=True), marker, color=colour, alpha=0.8, label=label)
     if axes.lines:
         axes.set_yscale("log")
+        low, high = axes.dataLim.intervaly
+        axes.update_datalim([(positions[0], low / 3), (positions[0], high * 3)])  # So that it has ticks.
+        axes.autoscale_view()
         # The usual labels are mathtext, which is off so that users' names stay text.
         axes.yaxis.set_major_formatter("{x:g}")
         axes.yaxis.set_minor_formatter(NullFormatter())
         axes.grid(alpha=0.3)
-        axes.legend(fontsize=8)
+        axes.legend(fontsize=8, loc="upper left", bbox_to_anchor=(1, 1))
