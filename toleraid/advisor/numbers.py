@@ -11,6 +11,7 @@ from .spellings import DecimalMark
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "nil", "\\n", "-", "--", "?"}
 _SPACING = re.compile(r"[\s'\u2019]")
+_ORDINARY = re.compile(r"\d{1,18}(?:\.\d\d?|\.\d{4,})?")  # Three decimals might be thousands.
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
 _FORMS = {
     mark: re.compile(
@@ -44,7 +45,7 @@ class Numbers:
 
     def read(self, cell: str) -> float | None:
         """None if it is blank or NA. Raises ValueError for junk, and AdvisorError if it reads two ways."""
-        if cell.isdecimal() and len(cell) < 19:
+        if _ORDINARY.fullmatch(cell):
             return float(cell)
         if is_missing(cell):
             return None
