@@ -2,6 +2,7 @@
 
 import io
 import os
+import signal
 import sys
 from collections.abc import Iterable
 from importlib import import_module
@@ -11,6 +12,8 @@ from toleraid import __version__
 from toleraid.daemon.errors import OperatorError
 from toleraid.daemon.signals import hold_signals
 from toleraid.daemon.text import printable
+
+from .interruption import interrupted_exit_code
 
 if TYPE_CHECKING:
     from typer import Typer
@@ -40,11 +43,13 @@ COMMANDS = {
     "bench": "bench",
     "replay": "replay",
     "experiment": "experiment",
+    "slowdown": "slowdown",
+    "afr": "afr",
+    "plan": "plan",
 }
 """The module that defines each command, in the order of --help."""
 
 _DEBUG_VARIABLE = "TOLERAID_DEBUG"
-_INTERRUPTED = 130
 
 
 def main() -> NoReturn:
@@ -56,7 +61,9 @@ def main() -> NoReturn:
     except BrokenPipeError:  # As in `status | head`. A plain exit would try the pipe again, and complain.
         os._exit(1)
     except KeyboardInterrupt:
-        sys.exit(_INTERRUPTED)
+        sys.exit(interrupted_exit_code())
+    except SystemExit as leaving:  # typer turns every interruption into the code of Ctrl-C.
+        sys.exit(interrupted_exit_code() if leaving.code == 128 + signal.SIGINT else leaving.code)
     except OperatorError as error:
         _fail(str(error), error.exit_code)
     except Exception as error:

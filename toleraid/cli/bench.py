@@ -1,13 +1,10 @@
 import os
 import platform
-import signal
-import sys
 import tempfile
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from pathlib import Path
-from types import FrameType
 from typing import TYPE_CHECKING, Annotated, TypeVar
 
 import typer
@@ -16,13 +13,13 @@ from toleraid import __version__
 from toleraid.bench.variation.plan import Pattern, Plan, check_plan
 from toleraid.daemon.errors import UsageError
 from toleraid.daemon.location import absolute, locate
-from toleraid.daemon.signals import HELD_SIGNALS
 from toleraid.daemon.text import format_duration, parse_duration, parse_size
 from toleraid.ondisk import Consistency
 from toleraid.policy import Policy
 
 from .arguments import Json, parsed
 from .completion import array_names
+from .interruption import interrupt_on_first_signal
 from .output import counted, open_console, print_json, print_table, say, warn
 
 if TYPE_CHECKING:
@@ -130,7 +127,7 @@ def bench(
         if parity is None:  # A default must suit however few members there are.
             parities = [count for count in parities if count <= members - 2] or [1]
         target = Temporary(
-            _checked_folder(folder),
+            Path(absolute(str(folder or tempfile.gettempdir()))),
             members,
             consistency or Consistency.JOURNAL,
             _checked_latency(parsed("--latency", parse_duration, _LATENCY if latency is None else latency)),
@@ -196,7 +193,7 @@ def _carry_out(plan: Plan, target: "Target", notes: Sequence[str], html: Path | 
         seconds = cases * plan.runs * (plan.warm_up_seconds + plan.run_seconds + _STARTING_FIO_SECONDS)
         say(*setup, f"For {counted(cases, 'case')}, allow at least {format_duration(seconds)}.")
 
-    _leave_by_way_of_the_clean_up()
+    interrupt_on_first_signal()
     measured = measure(
         plan, target, lambda number: None if as_json else say(f"Round {number + 1} of {plan.runs}")
     )
@@ -231,19 +228,6 @@ def _carry_out(plan: Plan, target: "Target", notes: Sequence[str], html: Path | 
         say(f"The charts are in {html}." if html else "For charts of the tails, add --html FILE.")
 
 
-def _leave_by_way_of_the_clean_up() -> None:
-    """As Ctrl-C does. Only the first signal counts, so that a second cannot cut the clean-up short."""
-
-    def leave(number: int, _: FrameType | None) -> None:
-        for each in answered:
-            signal.signal(each, signal.SIG_IGN)
-        sys.exit(128 + number)
-
-    answered = [number for number in HELD_SIGNALS if signal.getsignal(number) != signal.SIG_IGN]  # nohup
-    for number in answered:
-        signal.signal(number, leave)
-
-
 def _parse_policy(text: str) -> Policy:
     if text.lower() not in list(Policy):
         raise ValueError(f"{text!r} is not one of {', '.join(Policy)}")
@@ -260,12 +244,6 @@ def _refuse(**options: object) -> None:
     for name, value in options.items():
         if value is not None:
             raise UsageError(f"--{name} describes a temporary array. Leave out either it or ARRAY.")
-
-
-def _checked_folder(folder: Path | None) -> Path:
-    if folder and not folder.is_dir():
-        raise UsageError(f"--folder: {folder} is not a folder.")
-    return Path(absolute(str(folder or tempfile.gettempdir())))
 
 
 def _checked_latency(seconds: float) -> float:

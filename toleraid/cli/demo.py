@@ -1,8 +1,7 @@
-import signal
-import sys
 from dataclasses import asdict
 
 from .arguments import Json
+from .interruption import interrupt_on_first_signal
 from .output import print_json, print_table, say
 
 _NEXT_STEPS = """
@@ -20,8 +19,7 @@ def demo(as_json: Json = False) -> None:
     """Slow one drive of a temporary array, and compare the read policies."""
     from toleraid.bench.demo import run_demo
 
-    for number in signal.SIGTERM, signal.SIGHUP:  # Like Ctrl-C, they leave by way of the clean-up.
-        signal.signal(number, lambda number, _: sys.exit(128 + number))
+    interrupt_on_first_signal()
     rows = run_demo((lambda _: None) if as_json else say)
     if as_json:
         print_json({"verified": True, "rows": list(map(asdict, rows))})

@@ -1,5 +1,4 @@
 import math
-import signal
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import asdict
@@ -11,13 +10,13 @@ import typer
 from toleraid.bench.replay.records import Event, Format
 from toleraid.daemon.errors import OperatorError, UsageError
 from toleraid.daemon.location import absolute, locate
-from toleraid.daemon.signals import HELD_SIGNALS
 from toleraid.daemon.text import format_duration, format_size, parse_duration, parse_size
 from toleraid.ondisk import Consistency
 from toleraid.policy import Policy
 
 from .arguments import Json, parsed
 from .completion import array_names
+from .interruption import interrupt_on_first_signal
 from .output import counted, print_fields, print_json, print_table, say, warn
 
 if TYPE_CHECKING:
@@ -149,7 +148,7 @@ def replay(
     if dry_run:
         summary, _ = survey(source, pace)
     else:
-        _stop_on_first_signal()
+        interrupt_on_first_signal()
         session = Session(
             source, pace, rules, (lambda _: None) if as_json else say, warn_once, _show_progress
         )
@@ -212,18 +211,6 @@ def _policies(lists: Sequence[str]) -> list[str]:
         if name not in list(Policy):
             raise UsageError(f"--policy: there is no {name!r}. There are {', '.join(Policy)}.")
     return names
-
-
-def _stop_on_first_signal() -> None:
-    """Each acts as Ctrl-C, unless nohup has it ignored. Later ones would cut the clean-up short."""
-    heeded = {number for number in HELD_SIGNALS if signal.getsignal(number) != signal.SIG_IGN}
-
-    def stop(*_: object) -> None:
-        signal.pthread_sigmask(signal.SIG_BLOCK, heeded)
-        raise KeyboardInterrupt
-
-    for number in heeded:
-        signal.signal(number, stop)
 
 
 def _show_progress(seconds: float, sent: int) -> None:

@@ -1,7 +1,6 @@
 """The arrays that a trace can be replayed against."""
 
 import os
-import shutil
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
@@ -9,12 +8,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from toleraid.bench.harness import LocalArray
+from toleraid.bench.vetting import check_overwritable, check_room, least_member_bytes
 from toleraid.daemon.control import request
 from toleraid.daemon.errors import OperatorError, UsageError
-from toleraid.daemon.kernel_device import find_device
 from toleraid.daemon.location import Location, locate
 from toleraid.daemon.text import format_size
-from toleraid.ondisk import Geometry, GeometryError, Layout
 
 from .feed import Feed
 from .outcome import Outcome
@@ -25,7 +23,6 @@ _ANSWER_SECONDS = 30.0
 _LAST_ANSWER_SECONDS = 3.0
 _FILL_STRIPES = 4
 _SLOW_SLOT = 1
-_LEAST_MEMBER_BYTES = 16 << 20
 
 
 @dataclass(frozen=True)
@@ -46,28 +43,10 @@ class Temporary:
         return self.members - self.parity
 
     def member_bytes(self) -> int:
-        """Of the least members that hold `size_bytes`. Raises UsageError for a shape that cannot be."""
-        member_bytes = _LEAST_MEMBER_BYTES
-        try:
-            while True:
-                geometry = Geometry.plan(
-                    self.members, self.parity, self.chunk_bytes, Layout.ROTATING, member_bytes
-                )
-                if (lacking := self.size_bytes - geometry.size_bytes) <= 0:
-                    return member_bytes
-                member_bytes += lacking // self.data + self.chunk_bytes
-        except GeometryError as error:
-            raise UsageError(str(error)) from None
+        return least_member_bytes(self.members, self.parity, self.chunk_bytes, self.size_bytes)
 
     def check(self) -> None:
-        needed = self.members * self.member_bytes()
-        if not os.path.isdir(self.folder):
-            raise UsageError(f"--folder: {self.folder} is not a folder.")
-        if needed > shutil.disk_usage(self.folder).free:
-            raise OperatorError(
-                f"{self.folder} has no room for a temporary array of {format_size(needed)} with its parity. "
-                "Lower --size, or give --folder."
-            )
+        check_room(Path(self.folder), self.members * self.member_bytes())
 
 
 @contextmanager
@@ -101,13 +80,8 @@ def check_served(location: Location, rules: Rules, warn: Callable[[str], None]) 
     status = request(location, "status", timeout=_ANSWER_SECONDS)
     if (rules.size_bytes or 0) > status["size_bytes"]:
         raise UsageError(f"--size is more than the {format_size(status['size_bytes'])} of {location.name}.")
-    if rules.writes and status["read_only"]:
-        raise OperatorError(f"Array {location.name} is served read-only. Leave out --overwrite.")
-    if rules.writes and find_device(location):
-        raise OperatorError(
-            f"Array {location.name} is attached, so a file system may be using it, and nothing was written. "
-            "Detach it, or leave out --overwrite."
-        )
+    if rules.writes:
+        check_overwritable(location, status)
     if status["state"] == "syncing":
         warn(
             f"Array {location.name} is still syncing. If it is new, parts of it are read without a drive, "

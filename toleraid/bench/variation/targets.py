@@ -1,6 +1,5 @@
 """Where the runs go: the operator's array, or temporary ones."""
 
-import shlex
 import shutil
 import tempfile
 from abc import ABC, abstractmethod
@@ -12,17 +11,16 @@ from random import Random
 
 from toleraid.bench.fio import Job
 from toleraid.bench.harness import LocalArray
+from toleraid.bench.vetting import check_overwritable, check_room, least_member_bytes
 from toleraid.daemon.errors import OperatorError, UsageError
-from toleraid.daemon.kernel_device import find_device
 from toleraid.daemon.location import locate
 from toleraid.daemon.text import format_size
-from toleraid.ondisk import Consistency, Geometry, GeometryError, Layout
+from toleraid.ondisk import Consistency
 
 from .plan import Plan, Shape
 from .served import Emulation, Served, uninterrupted
 
 _MIB = 1 << 20
-_LEAST_MEMBER_BYTES = 16 * _MIB
 _MOST_ZERO_SHARE = 0.05
 
 
@@ -75,7 +73,7 @@ class Existing(Target):
                 f"--slowdown needs array {name} to be served with --emulate. Nothing was changed."
             )
         if plan.pattern.writes:
-            self._check_writable(plan)
+            check_overwritable(self._array.location, status)
         cautions = []
         if status["state"] != "clean":
             cautions.append(f"The array is {status['state']}, so these are not its usual figures.")
@@ -95,16 +93,6 @@ class Existing(Target):
     def emulation(self, member: str) -> Emulation:
         return self._array.emulation(member)
 
-    def _check_writable(self, plan: Plan) -> None:
-        location, status = self._array.location, self._array.found
-        if status["read_only"]:
-            raise OperatorError(f"Array {location.name} is served read-only, so {plan.pattern} cannot run.")
-        if find_device(location):
-            raise OperatorError(
-                f"Array {location.name} is attached, and may hold a mounted file system. Nothing was "
-                f"written. First run: toleraid detach {shlex.quote(location.argument)}"
-            )
-
 
 class Temporary(Target):
     """An array of each shape, on files."""
@@ -118,16 +106,8 @@ class Temporary(Target):
         members = self.about.members
         for chunk_bytes in plan.chunks_bytes:
             for parity in plan.parities:
-                try:
-                    Geometry.plan(members, parity, chunk_bytes, Layout.ROTATING, _LEAST_MEMBER_BYTES)
-                except GeometryError as error:
-                    raise UsageError(str(error)) from None
-        needed = sum(members * self._member_bytes(plan, shape) for shape in _shapes(plan))
-        if needed > (free := shutil.disk_usage(self._parent).free):
-            raise OperatorError(
-                f"The temporary arrays need {format_size(needed)}, and {self._parent} has "
-                f"{format_size(free)} free. Choose another --folder, or a smaller --size."
-            )
+                least_member_bytes(members, parity, chunk_bytes, 0)  # Even if no sweep draws it.
+        check_room(self._parent, sum(members * self._member_bytes(plan, shape) for shape in _shapes(plan)))
         return []
 
     @contextmanager
@@ -171,9 +151,9 @@ class Temporary(Target):
         return array
 
     def _member_bytes(self, plan: Plan, shape: Shape) -> int:
-        """Metadata takes a sixteenth at most, and rounding to chunks a mebibyte."""
-        share = _whole_mib(plan.span_bytes) // (self.about.members - shape.parity)
-        return max(_LEAST_MEMBER_BYTES, _whole_mib(share * 16 // 15) + 2 * _MIB)
+        return least_member_bytes(
+            self.about.members, shape.parity, shape.chunk_bytes, _whole_mib(plan.span_bytes)
+        )
 
 
 def _shapes(plan: Plan) -> list[Shape]:
