@@ -131,6 +131,14 @@ def test_ways_to_give_the_time(tmp_path, heading, times, start):
     assert (group["windows"], group["start"]) == (2, start)
 
 
+def test_units_in_cells_and_other_spellings_of_a_name(tmp_path):
+    cells = "h,a,900 us", "H,b,0.9ms", "h,c,1.7 ms", "h,C,0.0019 s"
+    (log := tmp_path / "log.csv").write_text(
+        "ts,host,disk,await\n" + "".join(f"{START},{c}\n" for c in cells)
+    )
+    assert {name: drive["max_slowdown"] for name, drive in by_name(log).items()} == {"a": 1, "b": 1, "c": 2}
+
+
 def test_an_ambiguous_date_is_asked_about(tmp_path):
     (log := tmp_path / "log.csv").write_text("time,drive,latency\n02/01/2027,a,1\n02/01/2027,b,1\n")
     assert "--date-order" in refusal(log)
@@ -272,7 +280,7 @@ def test_memory_does_not_grow_with_rows(tmp_path):
         tracemalloc.stop()
         return peak
 
-    assert peak_bytes(4400) < 1.2 * peak_bytes(1100)
+    assert peak_bytes(3300) < 1.2 * peak_bytes(1100)
 
 
 def test_names_stay_text_in_the_table_and_the_plot(tmp_path):

@@ -1,8 +1,10 @@
 """What a device's name says about it, and which devices the user chose."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from fnmatch import fnmatchcase
+from functools import lru_cache
 
 _LETTERED = r"(?:[shv]d|xvd|dasd)[a-z]+"
 _NUMBERED = r"(?:nvme\d+n\d+|mmcblk\d+|pmem\d+|cciss[/!]c\d+d\d+|[rn]bd\d+)"
@@ -38,6 +40,12 @@ def matching(patterns: Sequence[str], group: str, name: str) -> list[str]:
 
 def is_literal(pattern: str) -> bool:
     return "*" not in pattern and "?" not in pattern
+
+
+@lru_cache(1 << 15)
+def identity(name: str) -> str:
+    """The same for names that differ only in case, spacing or Unicode form."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 def natural_order(name: str) -> list[tuple[int, str]]:

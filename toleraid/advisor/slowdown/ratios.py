@@ -93,7 +93,7 @@ def compare(group: Group, name: str, options: Options) -> Ratios:
     stalled_seconds = {label: seconds for label, seconds in stalls if seconds}
     if not judged.any():
         hung = f" Check {listed(stalled_seconds)}, which hung." if stalled_seconds else ""
-        raise TooFewPeersError(_why_nothing_compares(name, left_out, options) + hung)
+        raise TooFewPeersError(_why_nothing_compares(name, left_out) + hung)
     spans = [end.time for drive in drives.values() for span in drive.spans.values() for end in span]
     return Ratios(
         name=name,
@@ -211,15 +211,14 @@ def _median(figures: Figures) -> Figures:
     return np.where(counts >= _FEWEST_PEERS, median, np.nan)
 
 
-def _why_nothing_compares(name: str, left_out: dict[str, str], options: Options) -> str:
+def _why_nothing_compares(name: str, left_out: dict[str, str]) -> str:
     if len(left_out) == 1:
         return (
             f"{name} has only one device, {next(iter(left_out))}, and a slowdown is measured against peers."
-            " Record all the drives of the array."
+            " Record all the drives of the array, or if they are in other folders, give --group-by none."
         )
-    advice = "--drives chooses devices by name" if not options.drives else "Check --drives"
-    if {"idle", "without busy peers"} & set(left_out.values()):
-        advice = (
-            "Record under load, or give a longer --window (or --group-by none, if folders part the drives)"
-        )
+    if sum(why in ("idle", "without busy peers") for why in left_out.values()) >= _FEWEST_PEERS:
+        advice = "Record under load, or give a longer --window"
+    else:
+        advice = "Choose at least two with --drives"
     return f"{name} has no window with two busy drives to compare: {by_reason(left_out)}. {advice}."

@@ -24,6 +24,7 @@ _MILLISECONDS = {
     **dict.fromkeys(("s", "sec", "seconds"), 1e3),
 }
 _UNIT = re.compile(r"(?:.*[\W_]|latency|await|lat)([^\W_]+)\W*")
+_WITH_UNIT = re.compile(rf"(.*\d)\s*({'|'.join(_MILLISECONDS)})")
 _CLOCK_ALONE = re.compile(r"\d\d?:\d\d(?::[\d.,]+)?(?: ?[ap]m)?", re.IGNORECASE)
 _SMALL_NUMBER = re.compile(r"(\d{1,7})(?:[.,]\d+)?")
 _LATEST_TIME = 5e9
@@ -31,7 +32,7 @@ _LATEST_TIME = 5e9
 
 def open_table(path: str, lines: Iterable[str], options: Options) -> Source:
     table = Table(path, _columns(options.headings), lines)
-    is_history = None not in table.positions[_UUID:] and not options.headings.latency
+    is_history = None not in table.positions[_STATE:] and not options.headings.latency
     return (_History if is_history else _Latencies)(path, table, options)
 
 
@@ -128,7 +129,7 @@ class _History(_Tabular):
         super().__init__(path, table, options, (_LATENCY, _STALLED))
 
     def _sample(self, time: float, cells: Sequence[str]) -> Sample:
-        stalled, *figures = (self._figure(cell) or 0.0 for cell in cells[_STALLED:])
+        stalled, *figures = [(cell and self._figure(cell)) or 0.0 for cell in cells[_STALLED:]]
         kinds = figures[0:3], figures[3:6], [*figures[6:8], 0.0]
         work = [Work(count, ms, total_bytes / (count or 1)) for count, ms, total_bytes in kinds]
         state = cells[_STATE].lower()
@@ -159,13 +160,19 @@ class _Latencies(_Tabular):
             return self._figure(cells[_TIME])
         return dates.read(f"{cells[_DATE]} {cells[_TIME]}" if self._has_date_apart else cells[_TIME])
 
+    def _latency(self, cell: str) -> float | None:
+        scale = self._scale
+        if cell.endswith(("s", "c")) and (found := _WITH_UNIT.fullmatch(cell.casefold())):
+            cell, scale = found[1], _MILLISECONDS[found[2]]
+        return None if (figure := self._figure(cell)) is None else figure * scale
+
     def _sample(self, time: float, cells: Sequence[str]) -> Sample:
         rate, size, throughput = (self._figure(cell) if cell else None for cell in cells[_RATE:_DATE])
-        latency = self._figure(cells[_LATENCY])
+        latency = self._latency(cells[_LATENCY])
         if size is None and rate and throughput:
             size = throughput / rate
         is_idle = 0 in (latency, rate, throughput)
         if latency is None and not is_idle:
             raise _UnusableRowError("has no latency")
-        work = [Work(1, latency * self._scale)] if latency and not is_idle else []
+        work = [Work(1, latency)] if latency and not is_idle else []
         return Sample(time, cells[_HOST], cells[_DRIVE], work, load=(rate, size or None, throughput))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from toleraid.textfiles import STANDARD_INPUT
 
 from ..errors import AdvisorError, MisuseError, quoted
-from .devices import matching, why_no_drive
+from .devices import identity, matching, why_no_drive
 from .options import GroupBy, Options
 from .samples import Form, Sample, Source
 
@@ -129,7 +129,8 @@ class Tally:
                 name = f"{path}/{host}" if host else path
             case GroupBy.HOST:
                 name = host or os.path.dirname(path) or path
-        group = self.groups.setdefault((name, source.form), Group(name, source.form))
+        key = identity(name) if name == host else name
+        group = self.groups.setdefault((key, source.form), Group(name, source.form))
         group.files.add(path)
         group.dated &= source.dated
         group.in_milliseconds &= source.in_milliseconds
@@ -139,12 +140,12 @@ class Tally:
         name = sample.drive
         if sample.host and self._options.group_by is GroupBy.NONE:
             name = f"{sample.host}/{name}"
-        if (drive := group.drives.get(key := sample.uuid or name)) is None:
+        if (drive := group.drives.get(key := identity(sample.uuid or name))) is None:
             self._drives += 1
             if self._drives > MOST_DRIVES:
                 raise AdvisorError(f"There are over {MOST_DRIVES} drives. Is --drive-column right?")
             drive = group.drives[key] = Drive(name, sample.uuid, left_out=self._why_left_out(group, sample))
-        if name != drive.name and sample.time >= drive.named_at:
+        if sample.uuid and sample.time >= drive.named_at:
             drive.name = name  # A member's path can change, and the user needs the present one.
         drive.named_at = max(drive.named_at, sample.time)
         return drive
