@@ -135,7 +135,7 @@ def _in_words(text: str) -> float:
         raise ValueError(text) from None
     if one != other:
         raise ValueError(text)
-    return one.replace(tzinfo=one.tzinfo or UTC).timestamp()
+    return float(one.replace(tzinfo=one.tzinfo or UTC).timestamp())
 
 
 def _counted(text: str) -> float:

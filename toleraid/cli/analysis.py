@@ -63,8 +63,7 @@ def drawing(path: Path, width_inches: float, height_inches: float) -> Iterator["
     import matplotlib
     from matplotlib.figure import Figure
 
-    plain = {"text.parse_math": False, "axes.formatter.use_mathtext": False}
-    with matplotlib.rc_context(plain), warnings.catch_warnings():
+    with matplotlib.rc_context({"text.parse_math": False}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = Figure((width_inches, height_inches), dpi=120, layout="constrained")
         yield figure

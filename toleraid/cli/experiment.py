@@ -6,13 +6,14 @@ import typer
 
 from toleraid.daemon.errors import OperatorError, UsageError
 
+from .analysis import INSTALL_HINT, check_plot_path
 from .arguments import Json
 from .output import print_json, print_table, say, warn
 
 if TYPE_CHECKING:
     from toleraid.bench.experiments.results import Result
 
-_NO_PLOT = "No plot, since matplotlib is missing. To get it: pip install '.[analysis]' in the source folder"
+_NO_PLOT = f"No plot, since matplotlib is missing. To get it: {INSTALL_HINT}"
 
 
 def experiment(
@@ -36,8 +37,7 @@ def experiment(
     if not 0.001 <= scale <= 1000:
         raise UsageError(f"--scale is 0.001 to 1000, not {scale:g}.")
     path = plot or Path(f"{name}.png")
-    if path.is_dir() or not path.parent.is_dir():
-        raise UsageError(f"--plot: {path} is not a file in a folder that exists.")
+    check_plot_path(path)
 
     title = f'{chosen.part} of "{chosen.paper}"'
     if not as_json:
