@@ -42,6 +42,12 @@ def scratch_database(memory_mib: int = _MEMORY_MIB) -> Iterator[Database]:
             raise
 
 
+def folder_of(database: Database) -> Path:
+    """For other scratch files, which are removed with it."""
+    query = "SELECT path FROM duckdb_databases() WHERE database_name = current_database()"
+    return Path(database.execute(query).fetchall()[0][0]).parent
+
+
 def count_of(database: Database, query: str) -> int:
     """Of a query that gives one number."""
     return int(database.execute(query).fetchall()[0][0] or 0)

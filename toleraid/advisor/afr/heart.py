@@ -15,14 +15,16 @@ from scipy.ndimage import maximum_filter1d, minimum_filter1d
 from .bulk import BulkFailure, find_bulk_failures
 from .changepoints import change_points
 from .groups import Day, Group
-from .rates import PERCENT_A_YEAR, TAIL, Counts, Rate, chance_of_at_least, trailing_percent, trailing_sums
+from .rates import PERCENT_A_YEAR, Counts, Rate, chance_of_at_least, trailing_percent, trailing_sums
 
 WINDOW_DAYS = 30
 INFANCY_DAYS = 90
 _STRETCH_DAYS = 2 * WINDOW_DAYS - 1  # The ages that a month of windows covers.
 _MOST_THIN_DAYS = 9  # Of those, since a day's file may be missing.
 _WEAR_WINDOWS_DAYS = WINDOW_DAYS, 90, 180  # The short one sees a jump soon, the long ones a slow climb.
+_RECHECK_DAYS = 180
 _LEAST_WEAR_FAILURES = 5
+_WEAR_CHANCE = 0.005  # Small, because every age is looked at again each day.
 
 
 class Phase(StrEnum):
@@ -43,7 +45,7 @@ class Tuning:
 @dataclass(frozen=True)
 class Decision:
     day: int
-    kind: Literal["bulk-failure", "lasting-rise", "useful-life", "wear-out"]
+    kind: Literal["bulk-failure", "lasting-rise", "useful-life", "false-start", "wear-out"]
     age_days: int | None = None
     failures: int | None = None
     afr_percent: float | None = None
@@ -57,6 +59,7 @@ class Life:
     drive_days: Counts
     bulk_failures: list[BulkFailure]
     phase: Phase = Phase.TOO_SMALL
+    infant_until: int = INFANCY_DAYS
     useful_from: int | None = None
     useful_afr_percent: float | None = None
     wear_out_from: int | None = None
@@ -91,6 +94,7 @@ def follow(group: Group, tuning: Tuning) -> Life:
                 life.failures[past.ages] += past.failures
             failures = sum(bulk[past.number].failures for past in restored)
             life.decisions.append(Decision(day.number, "lasting-rise", failures=failures))
+        _look_for_false_start(life, day.number)
         if life.useful_from is None:
             _look_for_useful_life(life, day.number, tuning)
         if day.failures.any() or (life.decisions and life.decisions[-1].day == day.number):
@@ -101,7 +105,7 @@ def follow(group: Group, tuning: Tuning) -> Life:
 
 
 def _look_for_useful_life(life: Life, today: int, tuning: Tuning) -> None:
-    """It begins at the first age that ends a flat month, with no change point in that month."""
+    """It begins at the first age that ends a flat month, with no change point in any of its windows."""
     is_judged = life.drive_days >= tuning.min_drives
     if not is_judged.any():
         return
@@ -109,7 +113,7 @@ def _look_for_useful_life(life: Life, today: int, tuning: Tuning) -> None:
     failures, drive_days, is_judged = life.failures[:known], life.drive_days[:known], is_judged[:known]
     judged_lately = trailing_sums(is_judged.astype(np.int64), _STRETCH_DAYS)
     may_end = is_judged & (judged_lately >= _STRETCH_DAYS - _MOST_THIN_DAYS)
-    may_end[:INFANCY_DAYS] = False
+    may_end[: life.infant_until] = False
     life.phase = Phase.UNSTEADY if may_end.any() else Phase.TOO_YOUNG
 
     afr = trailing_percent(failures, drive_days, WINDOW_DAYS)
@@ -122,13 +126,28 @@ def _look_for_useful_life(life: Life, today: int, tuning: Tuning) -> None:
     starts = [0, *change_points(failures, drive_days)]
     for age in map(int, flat_ages):
         start = max(each for each in starts if each <= age)
-        if age - start > WINDOW_DAYS:
+        if age - start >= _STRETCH_DAYS - 1:
             # A month may be flat by luck, and low as well. The interval keeps luck from setting the AFR.
             steady = Rate.over(failures[start : age + 1], drive_days[start : age + 1])
             percent = max(float(highest[age]), steady.high_percent) * (1 + tuning.buffer_percent / 100)
             life.phase, life.useful_from, life.useful_afr_percent = Phase.USEFUL_LIFE, age, percent
             life.decisions.append(Decision(today, "useful-life", age, afr_percent=percent))
             return
+
+
+def _look_for_false_start(life: Life, today: int) -> None:
+    """A month of a falling curve can be flat by luck. Then the AFR soon proves to be under half of it."""
+    if life.useful_from is None or life.wear_out_from is not None:
+        return
+    end = life.useful_from + 1
+    flat, later = (
+        Rate.over(life.failures[ages], life.drive_days[ages])
+        for ages in (slice(end - _STRETCH_DAYS, end), slice(end, end + _RECHECK_DAYS))
+    )
+    if later.drive_days and later.high_percent < flat.percent / 2:
+        life.decisions.append(Decision(today, "false-start", life.useful_from))
+        life.infant_until = life.useful_from + _STRETCH_DAYS
+        life.useful_from = life.useful_afr_percent = None
 
 
 def _look_for_wear_out(life: Life, today: int) -> None:
@@ -151,12 +170,12 @@ def _look_for_wear_out(life: Life, today: int) -> None:
 
 
 def _first_excess(failures: Counts, drive_days: Counts, afr_percent: float) -> range:
-    """The first window whose whole interval is above that AFR, or an empty one."""
+    """The first window with more failures than chance would give at that AFR, or an empty one."""
     alarms = []
     for width in _WEAR_WINDOWS_DAYS:
         seen = trailing_sums(failures, width)
         allowed = trailing_sums(drive_days, width) * afr_percent / PERCENT_A_YEAR
         ends = np.flatnonzero((failures > 0) & (seen >= _LEAST_WEAR_FAILURES) & (seen > allowed))
-        for end in ends[chance_of_at_least(seen[ends], allowed[ends]) < TAIL][:1]:
+        for end in ends[chance_of_at_least(seen[ends], allowed[ends]) < _WEAR_CHANCE][:1]:
             alarms.append(range(max(end + 1 - width, 0), end + 1))
     return min(alarms, key=lambda alarm: alarm.stop, default=range(0))

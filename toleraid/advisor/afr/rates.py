@@ -12,8 +12,8 @@ Reals = NDArray[np.float64]
 YEAR_DAYS = 365
 PERCENT_A_YEAR = 100 * YEAR_DAYS
 """Turns failures per drive-day into an AFR."""
-TAIL = 0.025
-"""Of a 95% interval, on each side."""
+
+_TAIL = 0.025  # Of a 95% interval, on each side.
 
 
 @dataclass(frozen=True)
@@ -33,11 +33,11 @@ class Rate:
 
     @property
     def low_percent(self) -> float:
-        return self._percent(gammaincinv(self.failures, TAIL) if self.failures else 0)
+        return self._percent(gammaincinv(self.failures, _TAIL) if self.failures else 0)
 
     @property
     def high_percent(self) -> float:
-        return self._percent(gammaincinv(self.failures + 1, 1 - TAIL))
+        return self._percent(gammaincinv(self.failures + 1, 1 - _TAIL))
 
     def _percent(self, failures: float) -> float:
         return float(failures) / self.drive_days * PERCENT_A_YEAR

@@ -1,4 +1,4 @@
-"""Copies the cells that matter into the table `cells`, as text.
+"""Copies the cells that matter into the view `cells`, as text.
 
 DuckDB reads a file itself only if every row has the header's shape. Any other file goes through `Table`,
 which alone knows what is junk. DuckDB gets descriptors and column numbers, never the user's names, which
@@ -6,6 +6,7 @@ it would take for patterns or SQL.
 """
 
 import csv
+import glob
 import gzip
 import os
 import tempfile
@@ -18,7 +19,7 @@ import duckdb
 
 from ..errors import AdvisorError
 from ..tables import SPACES, Skipped, Table
-from .database import Database
+from .database import Database, folder_of
 from .files import Field, Kind, columns, kind_of
 
 MOST_MODELS = 5000
@@ -60,11 +61,8 @@ def stage(
         for number, path in enumerate(paths[first : first + _FILES_AT_ONCE], first):
             table = Table(path, wanted)
             kind = kind_of(table, chosen)
-            if staged is None:
-                staged = Staged(kind)
-                cells = ", ".join(f"{each.word}_cell VARCHAR" for each in kind.fields)
-                database.execute(f"CREATE TABLE cells (file INTEGER, {cells})")
-            elif kind is not staged.kind:
+            staged = staged or Staged(kind)
+            if kind is not staged.kind:
                 raise AdvisorError(
                     f"{staged.names[0]} has {staged.kind}, and {table.name} has {kind}. "
                     "They may be of the same drives, so give one kind at a time."
@@ -79,6 +77,12 @@ def stage(
                 if not (layout and _copy_plain(database, layout, {number: paths[number]})):
                     _copy_rewritten(database, number, table, kind)
     assert staged is not None
+    names = ", ".join(f"{each.word}_cell" for each in staged.kind.fields)
+    database.execute("SET VARIABLE parts = ?", [f"{glob.escape(str(folder_of(database)))}/*.parquet"])
+    database.execute(
+        f"CREATE VIEW cells (file, {names}) AS "
+        "FROM read_parquet(getvariable('parts'), hive_partitioning = false)"
+    )
     on_progress(len(paths), len(paths))
     return staged
 
@@ -143,18 +147,23 @@ def _ends_with_model(table: Table) -> bool:
 
 
 def _copy(database: Database, layout: _Layout, files: Mapping[int, IO[Any]]) -> None:
+    """To Parquet, which is as small as a table and much quicker to write."""
     cells = ["''" if at is None else f"coalesce(c{at}, '')" for at in layout.positions]
     types = ", ".join(f"c{at}: 'VARCHAR'" for at in range(layout.width))
+    has_text = " OR ".join(f"{cell} <> ''" for cell in cells)
+    named = ", ".join(f"{cell} AS cell{number}" for number, cell in enumerate(cells))
+    part = folder_of(database) / "part"
     database.execute(
         f"""
-        INSERT INTO cells
-        SELECT list_extract($numbers, list_position($paths, filename)), {", ".join(cells)}
-        FROM read_csv(
-            $paths, columns = {{{types}}}, delim = $separator, compression = $compression, header = true,
-            quote = '"', escape = '"', auto_detect = false, strict_mode = true, hive_partitioning = false,
-            filename = true
-        )
-        WHERE {cells[0]} <> $heading AND ({cells[0]} <> '' OR trim(concat({", ".join(cells)})) <> '')
+        COPY (
+            SELECT list_extract($numbers, list_position($paths, filename)) AS file, {named}
+            FROM read_csv(
+                $paths, columns = {{{types}}}, delim = $separator, compression = $compression, header = true,
+                quote = '"', escape = '"', auto_detect = false, strict_mode = true, hive_partitioning = false,
+                filename = true
+            )
+            WHERE {cells[0]} <> $heading AND ({has_text})
+        ) TO $part (FORMAT parquet)
         """,
         {
             "numbers": list(files),
@@ -162,5 +171,7 @@ def _copy(database: Database, layout: _Layout, files: Mapping[int, IO[Any]]) -> 
             "separator": layout.separator,
             "compression": "gzip" if layout.is_gzip else "none",
             "heading": layout.model_heading,
+            "part": str(part),
         },
     )
+    part.rename(part.with_name(f"{min(files)}.parquet"))
