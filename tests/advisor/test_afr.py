@@ -111,6 +111,8 @@ FORMS = {
     "american": lambda: text_of(ROWS, spell=lambda day: f"{day:%m/%d/%y} 12:30", separator="\t"),
     "decimal commas": lambda: text_of([(*r[:3], f"{r[3]},0", f"{r[4]},5") for r in ROWS], separator=";"),
     "thousands": lambda: text_of([(*row[:4], f'"{row[4]:,}"') for row in ROWS]),
+    "exponents": lambda: text_of([(*row[:3], f"{row[3]:.0E}", f"{row[4]:.4E}") for row in ROWS]),
+    "padded with NULs": lambda: CLEAN.replace("Model 1", "Model 1\0", 3),
     "words": lambda: text_of([(*row[:3], bool(row[3]), row[4]) for row in ROWS]),
     "spellings": lambda: CLEAN.replace("Model 1", " MODEL  1", 50).replace(",S1,", ", s1 ,", 9),
 }
@@ -278,6 +280,7 @@ def test_later_snapshots_change_no_earlier_decision(write):
         ("model,failure\nA,0\n", "does not tell how long"),
         ("date,id,model,failure,hours\n2021-03-01,1,A,0,5\n", "--serial-column"),
         (HEADER + "\n01/02/2021,S,M,0,1,x\n", "--date-order dmy or --date-order mdy"),
+        ("model;failed;hours\nA;0;13.969\n", "--decimal point or --decimal comma"),
         (gzip.compress(CLEAN.encode())[:-200], "cut short"),
         (b"PK\3\4" + bytes(99), "Unpack it"),
         ("model,failed,days\n" + "".join(f"M{n},0,1\n" for n in range(5001)), "over 5000 models"),

@@ -52,7 +52,7 @@ def read_fleet(
     """The groups come from the database, so take them before it closes."""
     warnings: list[str] = []
     staged = stage(database, find_files(arguments, warnings), reading.columns, on_progress)
-    models = interpret(database, staged.kind, reading.order, reading.mark)
+    models = interpret(database, staged, reading.order, reading.mark)
     if staged.kind is Kind.DAILY:
         rows = condense_snapshots(database, reading.use_hours, warnings)
     else:

@@ -11,8 +11,8 @@ from .rates import Counts
 
 
 def plain_name(name: str) -> str:
-    """Names that differ only in case or spacing mean the same."""
-    return "".join(unicodedata.normalize("NFKC", name).split()).casefold()
+    """Names that differ only in case, spacing or padding with NULs mean the same."""
+    return "".join(unicodedata.normalize("NFKC", name).replace("\0", "").split()).casefold()
 
 
 class Day(NamedTuple):

@@ -31,11 +31,12 @@ _HEAD_BYTES = 1 << 16
 
 @dataclass
 class Staged:
-    """The column `file` is an index into both lists."""
+    """The column `file` is an index into the lists."""
 
     kind: Kind
     names: list[str] = field(default_factory=list)
     skipped: list[Skipped] = field(default_factory=list)
+    separators: set[str] = field(default_factory=set)
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,7 @@ def stage(
                 )
             staged.names.append(table.name)
             staged.skipped.append(table.skipped)
+            staged.separators.add(table.separator)
             batches.setdefault(_plain_layout(path, table, kind), {})[number] = table
         for layout, tables in batches.items():
             if layout and len(tables) > 1 and _copy_plain(database, layout, {n: paths[n] for n in tables}):

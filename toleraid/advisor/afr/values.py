@@ -18,7 +18,7 @@ from .database import Database
 from .files import Field, Kind
 from .groups import plain_name
 from .rates import YEAR_DAYS
-from .staging import MOST_MODELS
+from .staging import MOST_MODELS, Staged
 
 BLANK = -1
 """For a serial number or a last date that a row need not have."""
@@ -36,8 +36,11 @@ _FAILURES = {
 }
 
 
-def interpret(database: Database, kind: Kind, order: DateOrder | None, mark: DecimalMark | None) -> list[str]:
+def interpret(
+    database: Database, staged: Staged, order: DateOrder | None, mark: DecimalMark | None
+) -> list[str]:
     """Returns the models' names, into which the column `model` is an index."""
+    kind, separator = staged.kind, ";" if ";" in staged.separators else ""
     for each in kind.fields:
         database.execute(
             f"CREATE TABLE {each.word}_texts AS "
@@ -58,7 +61,7 @@ def interpret(database: Database, kind: Kind, order: DateOrder | None, mark: Dec
     }
     for each, per_day in (Field.DAYS, 1), (Field.HOURS, 24):
         if each in kind.fields:
-            readers[each] = partial(_read_days, _numbers(database, each, mark), per_day)
+            readers[each] = partial(_read_days, _numbers(database, each, mark, separator), per_day)
     for each in kind.fields:
         _store_values(database, each, readers[each])
 
@@ -108,16 +111,16 @@ def _name_models(database: Database) -> dict[str, str]:
     models: dict[str, str] = {}
     for (text,) in spellings:
         if not is_missing(text) and not _CAPACITY.fullmatch(text.strip()):
-            models.setdefault(plain_name(text), " ".join(text.split()))
+            models.setdefault(plain_name(text), " ".join(text.replace("\0", "").split()))
     return models
 
 
-def _numbers(database: Database, column: Field, mark: DecimalMark | None) -> Numbers:
+def _numbers(database: Database, column: Field, mark: DecimalMark | None, separator: str) -> Numbers:
     sample = database.execute(
         f"SELECT text FROM {column.word}_texts WHERE regexp_matches(text, '[0-9][.,][0-9]') "
         f"ORDER BY hash(text) LIMIT {_NUMBERS_SAMPLED}"
     ).fetchall()
-    numbers = Numbers((text for (text,) in sample), mark)
+    numbers = Numbers((text for (text,) in sample), mark, separator)
     if sample and numbers.mark is None:
         # Only the likes of 1,234 have a mark. Beside a bare 234, it must be grouping the digits.
         bare = f"SELECT 1 FROM {column.word}_texts WHERE regexp_full_match(trim(text), '[1-9][0-9]{{0,2}}')"
@@ -127,7 +130,7 @@ def _numbers(database: Database, column: Field, mark: DecimalMark | None) -> Num
 
 
 def _read_failure(text: str) -> int | None:
-    return _FAILURES.get(re.sub(r"[.,]0+$", "", plain_name(text)))
+    return _FAILURES.get(re.sub(r"([.,]0+)?(e[+-]?0+)?$", "", plain_name(text)))
 
 
 def _read_serial(text: str, if_blank: int | None) -> int | None:
