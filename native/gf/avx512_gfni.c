@@ -2,8 +2,7 @@
  *
  * GFNI's own multiply is fixed to the polynomial 0x11b; its affine transform
  * serves any. The tests define GF_EMULATE_AVX512 to run this file on any CPU,
- * with SIMDe standing in for the intrinsics. That checks the source and not the
- * instructions, so the kernel is used only when asked for by name.
+ * with SIMDe standing in for the intrinsics.
  */
 #include "gf.h"
 
@@ -57,7 +56,5 @@ static bool supported(void)
     return CPU_HAS("avx512f") && CPU_HAS("avx512bw") && CPU_HAS("gfni");
 }
 
-const struct gf_kernel gf_avx512_gfni = {
-    .name = "avx512-gfni", .supported = supported, .by_name_only = true, LOOPS,
-};
+const struct gf_kernel gf_avx512_gfni = {.name = "avx512-gfni", .supported = supported, LOOPS};
 #endif

@@ -44,7 +44,6 @@ static inline uint8_t gf_coefficient(const struct gf_factor *factor)
 struct gf_kernel {
     const char *name;
     bool (*supported)(void);
-    bool by_name_only; /* never chosen automatically */
 
     /* out = the XOR of one or more inputs */
     void (*sum)(size_t bytes, int columns, const uint8_t *const *in, uint8_t *out);

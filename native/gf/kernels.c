@@ -20,7 +20,7 @@ const struct gf_kernel *const gf_kernels[] = {
 const struct gf_kernel *gf_default_kernel(void)
 {
     const struct gf_kernel *const *kernel = gf_kernels;
-    while ((*kernel)->by_name_only || !(*kernel)->supported())
+    while (!(*kernel)->supported())
         kernel++; /* stops at the portable one, if not before */
     return *kernel;
 }

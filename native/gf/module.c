@@ -191,12 +191,16 @@ static PyObject *equal(PyObject *Py_UNUSED(module), PyObject *const *arguments, 
 
 static PyObject *supported_kernels(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(none))
 {
-    PyObject *automatic = PyDict_New();
-    for (const struct gf_kernel *const *each = gf_kernels; automatic && *each; each++)
-        if ((*each)->supported() &&
-            PyDict_SetItemString(automatic, (*each)->name, (*each)->by_name_only ? Py_False : Py_True) < 0)
-            Py_CLEAR(automatic);
-    return automatic;
+    PyObject *names = PyList_New(0);
+    for (const struct gf_kernel *const *each = gf_kernels; names && *each; each++) {
+        if (!(*each)->supported())
+            continue;
+        PyObject *name = PyUnicode_FromString((*each)->name);
+        if (!name || PyList_Append(names, name) < 0)
+            Py_CLEAR(names);
+        Py_XDECREF(name);
+    }
+    return names;
 }
 
 static PyObject *kernel_name(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(none))
@@ -237,8 +241,7 @@ static PyTypeObject MatrixType = {
 
 static PyMethodDef functions[] = {
     {"equal", FASTCALL(equal), "Whether two buffers hold the same bytes, at the speed of memcmp."},
-    {"supported_kernels", supported_kernels, METH_NOARGS,
-     "This CPU's kernels, fastest first, each with whether it may be chosen automatically."},
+    {"supported_kernels", supported_kernels, METH_NOARGS, "This CPU's kernels, fastest first."},
     {"kernel_name", kernel_name, METH_NOARGS, "The name of the kernel in use."},
     {"set_kernel", set_kernel, METH_O, "Use the named kernel for every matrix from now on."},
     {NULL, NULL, 0, NULL},

@@ -10,7 +10,7 @@ import pytest
 from toleraid import coding
 from toleraid.coding import _gf
 
-AUTOMATIC = [name for name in coding.available_kernels() if name != "avx512-gfni"]
+KERNELS = coding.available_kernels()
 
 
 @pytest.fixture(autouse=True)
@@ -51,9 +51,9 @@ def test_the_kernels_are_those_the_cpu_reports():
     assert coding.available_kernels() == [*(name for name in needs if needs[name] <= flags), "portable"]
 
 
-def test_a_new_process_starts_on_the_fastest_proven_kernel():
+def test_a_new_process_starts_on_the_fastest_kernel():
     program = "from toleraid import coding; print(coding.kernel_name())"
-    assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == AUTOMATIC[0]
+    assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == KERNELS[0]
 
 
 def test_a_sound_kernel_passes_and_stays(kernel, caplog):
@@ -81,23 +81,23 @@ def test_the_environment_names_a_kernel(monkeypatch):
         coding.self_test()
 
 
-@pytest.mark.skipif(len(AUTOMATIC) < 2, reason="this CPU has only the portable kernel")
+@pytest.mark.skipif(len(KERNELS) < 2, reason="this CPU has only the portable kernel")
 @pytest.mark.parametrize("operation", ["apply", "update"])
 def test_a_faulty_kernel_gives_way_to_the_next(break_kernels, caplog, operation):
-    break_kernels(AUTOMATIC[:1], operation)
+    break_kernels(KERNELS[:1], operation)
     coding.self_test()
-    assert coding.kernel_name() == AUTOMATIC[1]
-    assert f"failed with {AUTOMATIC[0]}; using {AUTOMATIC[1]}" in caplog.text
+    assert coding.kernel_name() == KERNELS[1]
+    assert f"failed with {KERNELS[0]}; using {KERNELS[1]}" in caplog.text
 
 
 def test_a_faulty_kernel_that_was_asked_for_is_an_error(break_kernels, monkeypatch):
-    monkeypatch.setenv("TOLERAID_KERNEL", AUTOMATIC[0])
-    break_kernels(AUTOMATIC[:1])
+    monkeypatch.setenv("TOLERAID_KERNEL", KERNELS[0])
+    break_kernels(KERNELS[:1])
     with pytest.raises(coding.KernelError, match="Unset TOLERAID_KERNEL"):
         coding.self_test()
 
 
 def test_no_sound_kernel_is_an_error(break_kernels):
-    break_kernels(AUTOMATIC)
-    with pytest.raises(coding.KernelError, match=f"failed with {', '.join(AUTOMATIC)}"):
+    break_kernels(KERNELS)
+    with pytest.raises(coding.KernelError, match=f"failed with {', '.join(KERNELS)}"):
         coding.self_test()

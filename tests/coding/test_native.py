@@ -106,12 +106,11 @@ def test_neon_matches_reedsolo(tmp_path):
 
 
 @pytest.mark.skipif(not Path("/usr/include/simde").is_dir(), reason="needs SIMDe (Debian: libsimde-dev)")
-def test_the_avx512_source_matches_reedsolo_but_is_not_the_default(tmp_path):
+def test_the_avx512_source_matches_reedsolo_and_comes_first(tmp_path):
     # -Wpsabi is about passing 64-byte vectors without AVX-512, which only the emulation does.
     driver = build(tmp_path / "driver", "-Og", "-DGF_EMULATE_AVX512", "-Wno-psabi", DRIVER, *KERNELS)
     default, checked = check_vectors(driver)
-    assert checked[0] == "avx512-gfni"
-    assert default == checked[1]
+    assert default == checked[0] == "avx512-gfni"
 
 
 def test_the_kernels_are_clean_under_sanitizers(sanitized_kernels, tmp_path):

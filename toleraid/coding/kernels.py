@@ -22,7 +22,7 @@ class KernelError(RuntimeError):
 
 def available_kernels() -> list[str]:
     """The kernels this CPU can run, fastest first."""
-    return list(_gf.supported_kernels())
+    return _gf.supported_kernels()
 
 
 def use_kernel(name: str) -> None:
@@ -42,8 +42,7 @@ def self_test() -> None:
         candidates = [named]
         advice = f"Unset {VARIABLE} to let toleraid choose another."
     else:
-        automatic = [name for name, allowed in _gf.supported_kernels().items() if allowed]
-        candidates = list(dict.fromkeys([_gf.kernel_name(), *automatic]))
+        candidates = list(dict.fromkeys([_gf.kernel_name(), *available_kernels()]))
         advice = "Suspect this machine's CPU or memory, or the compiler that built toleraid."
 
     for position, name in enumerate(candidates):
