@@ -116,6 +116,10 @@ def test_a_number_that_reads_two_ways_is_asked_about():
                     "18 Jul 2022 19:30",
                     "Mon Jul 18 19:30:00 2022",
                 ),
+                *("Mon 07/18/2022 19:30", "Monday, 18.07.2022 19:30", "7:30 PM 7/18/2022"),
+                *("2022-07-18 19:30 CET", "2022-07-18 21:30:00 +0200 CEST", "2022-07-18 21:30 UTC+2"),
+                *("Mon Jul 18 2022 21:30:00 GMT+0200", "Mon Jul 18 19:30:00 EDT 2022"),
+                *("202207181930", "20220718193000", "20220718T213000+0200", "20220718 19:30"),
                 *("1658172600", "1658172600000", "1,658,172,600", "44760.8125", "44760,8125"),
             )
         ],
@@ -144,6 +148,13 @@ def test_the_order_of_day_and_month_is_learnt_from_any_row_or_else_asked_for():
     assert dates.read("01/02/2024") == Dates(DateOrder.MDY).read("02/01/2024") == Dates().read("2024-02-01")
     with pytest.raises(AdvisorError, match="not in the order dmy"):
         dates.read("02/13/2024")
+
+
+@pytest.mark.parametrize("cell", ["Thu 01/02/2024 10:00", "10:00 AM UTC 01/02/2024", "01/02/2024 10:00 CET"])
+def test_a_word_beside_a_date_does_not_settle_its_order(cell):
+    with pytest.raises(AdvisorError, match="--date-order"):
+        Dates().read(cell)
+    assert Dates(DateOrder.DMY).read(cell) == datetime(2024, 2, 1, 10, tzinfo=UTC).timestamp()
 
 
 def test_a_rounded_timestamp_is_refused():

@@ -1,8 +1,7 @@
-"""Dates and times in any common spelling, as seconds since 1970. One with no zone is taken as UTC."""
+"""Dates and times in any common spelling, as seconds since 1970. One with no offset is taken as UTC."""
 
 import re
 import unicodedata
-import warnings
 from collections.abc import Iterable
 from contextlib import suppress
 from datetime import UTC, datetime
@@ -19,11 +18,17 @@ DAY_SECONDS = 86400
 _IN_FIGURES = re.compile(r"(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})\.?(?:[T_, ]+(.+))?", re.IGNORECASE)
 _CLOCK = re.compile(
     r"(\d{1,2})[:.](\d\d)(?:[:.](\d\d(?:[.,]\d+)?))? *(?:([ap])\.?m\.?)?"
-    r" *(?:z|utc|gmt)?(?:([+-])(\d\d):?(\d\d)?)?",
+    r" *(?:z|utc|gmt)?(?:([+-])(\d\d?):?(\d\d)?)?(?: (?-i:[A-Z]{3,5}))?",
     re.IGNORECASE,
 )
-_COMPACT = re.compile(r"((?:19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)")
-_HAS_WORD = re.compile(r"[a-z]{3}", re.IGNORECASE)
+CLOCK_ALONE = re.compile(r"\d\d?:\d\d(?::[\d.,]+)?(?: ?[ap]m)?", re.IGNORECASE)
+_COMPACT = re.compile(
+    r"((?:19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)(?:[-T_ ]?(\d\d):?(\d\d):?(\d\d)?((?:[ Z+-].*)?))?"
+)
+_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ", re.IGNORECASE)
+_CLOCK_FIRST = re.compile(r"^(\d\d?:\d\d.{0,20}?),? (\d{1,4}[-/.]\d\d?[-/.]\d{1,4})$")
+_MONTH = re.compile(r"jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", re.IGNORECASE)
+_BEFORE_OFFSET = re.compile(r"(?:gmt|utc)(?=[+-]\d)", re.IGNORECASE)
 _ROUNDED = re.compile(r"\d([.,]\d{1,7})?e\+?\d\d?", re.IGNORECASE)
 _SERIAL_DAYS = 25569, 73051  # What a spreadsheet calls 1970 and 2100.
 _UNIX_SECONDS = 1e8, 5e9
@@ -60,8 +65,10 @@ class Dates:
         if found := _IN_FIGURES.fullmatch(text):
             return self._day(found) + _time_of_day(found[5])
         if compact := _COMPACT.fullmatch(text):
-            return _midnight(int(compact[1]), int(compact[2]), int(compact[3]))
-        return _in_words(text) if _HAS_WORD.search(text) else _counted(text)
+            clock = compact[4] and f"{compact[4]}:{compact[5]}:{compact[6] or '00'}{compact[7]}"
+            return _midnight(int(compact[1]), int(compact[2]), int(compact[3])) + _time_of_day(clock)
+        # Without a month's name, dateutil would guess the order.
+        return _in_words(text) if _MONTH.search(text) else _counted(text)
 
     def _day(self, found: re.Match[str]) -> float:
         if len(found[1]) == 4 or self.order is DateOrder.YMD:
@@ -82,7 +89,8 @@ class Dates:
 
 
 def _plain(cell: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", cell).lstrip("'").split())
+    text = " ".join(unicodedata.normalize("NFKC", cell).lstrip("'").split())
+    return text if text.isdecimal() else _CLOCK_FIRST.sub(r"\2 \1", _WEEKDAY.sub("", text))
 
 
 def _days(found: re.Match[str]) -> dict[DateOrder, float]:
@@ -125,17 +133,22 @@ def _time_of_day(text: str | None) -> float:
 
 def _in_words(text: str) -> float:
     """dateutil fills in whatever is missing from its default, so two defaults show an incomplete date."""
+    text = _BEFORE_OFFSET.sub(" ", text)  # It would take GMT+1 as POSIX does, for an hour behind.
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # About a zone's name that it does not know.
-            one, other = (
-                parser.parse(text, default=datetime(2000 + 4 * n, 1 + 2 * n, 1 + n)) for n in (0, 1)
-            )
+        one, other = (
+            parser.parse(text, default=datetime(2000 + 4 * n, 1 + 2 * n, 1 + n), tzinfos=_offset_alone)
+            for n in (0, 1)
+        )
     except (OverflowError, ArithmeticError):
         raise ValueError(text) from None
     if one != other:
         raise ValueError(text)
     return float(one.replace(tzinfo=one.tzinfo or UTC).timestamp())
+
+
+def _offset_alone(name: str | None, seconds: int | None) -> int:
+    """A zone's name may mean several, and dateutil knows only this machine's."""
+    return seconds or 0
 
 
 def _counted(text: str) -> float:
