@@ -297,3 +297,12 @@ def test_a_pipe_in_and_only_json_out(tmp_path):
     done = subprocess.run(command, input=text, capture_output=True, text=True, check=True)
     assert json.loads(done.stdout)["slow_windows"] == 1
     assert "1 row was skipped" in done.stderr
+
+
+@pytest.mark.parametrize("cell", ["NA", "timeout", "-1"])
+def test_a_drive_with_no_usable_row_is_named(tmp_path, cell):
+    log = table(tmp_path / "log.csv", [[1, 1, cell, 1, 1], [1, cell, cell, 1, 1]])
+    found = report(log)
+    assert [(each["name"], each["reason"]) for each in found["left_out"]] == [("d2", "without a usable row")]
+    assert [drive["windows"] for drive in found["drives"]] == [2, 1, 2, 2]
+    assert "Left out: d2" in run(log).stdout

@@ -4,12 +4,13 @@ import re
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 
-from ..dates import Dates
+from ..dates import CLOCK_ALONE, Dates
 from ..errors import quoted
 from ..numbers import Numbers, is_missing
 from ..tables import Column, Table, name_key
 from .options import Headings, Options
 from .samples import ForeignFileError, Form, Sample, Source, Work, measured
+from .tally import MOST_DRIVES
 
 _TIME, _DRIVE, _LATENCY, _HOST, _RATE, _SIZE, _THROUGHPUT, _DATE, _UUID, _STATE, _STALLED = range(11)
 _HISTORY_HEADINGS = (
@@ -25,7 +26,6 @@ _MILLISECONDS = {
 }
 _UNIT = re.compile(r"(?:.*[\W_]|latency|await|lat)([^\W_]+)\W*")
 _WITH_UNIT = re.compile(rf"(.*\d)\s*({'|'.join(_MILLISECONDS)})")
-_CLOCK_ALONE = re.compile(r"\d\d?:\d\d(?::[\d.,]+)?(?: ?[ap]m)?", re.IGNORECASE)
 _SMALL_NUMBER = re.compile(r"(\d{1,7})(?:[.,]\d+)?")
 _LATEST_TIME = 5e9
 
@@ -77,18 +77,25 @@ class _Tabular(Source):
 
     def samples(self, dates: Dates) -> Iterator[Sample]:
         skipped, used = self._table.skipped, False
+        unread: dict[tuple[str, str], float] = {}
         for line, cells, ends_the_file in self._table.rows():
+            time = None
             try:
                 if ends_the_file and self.form is Form.HISTORY:
                     raise _UnusableRowError("is cut short")
                 if is_missing(cells[_DRIVE]):
                     raise _UnusableRowError("names no drive")
-                yield self._sample(self._time(cells, dates), cells)
+                yield self._sample(time := self._time(cells, dates), cells)
                 used = True
             except _UnusableRowError as error:
                 skipped.add(line, str(error))
+                if time is not None and self.form is Form.TABLE and len(unread) < MOST_DRIVES:
+                    unread[cells[_HOST], cells[_DRIVE]] = time
         if not used:
             raise ForeignFileError(" ".join([f"{self.name} has no usable rows.", *skipped.warnings()]))
+        # A drive that never gives a figure may be the sickest, so it must not vanish from the report.
+        for (host, drive), seen_at in unread.items():
+            yield Sample(seen_at, host, drive, (), state="without a usable row")
 
     def warnings(self) -> list[str]:
         return self._table.skipped.warnings()
@@ -145,7 +152,7 @@ class _Latencies(_Tabular):
         scale = _MILLISECONDS.get(name_key(unit[1])) if unit else None
         self.in_milliseconds, self._scale = scale is not None, scale or 1.0
         times = table.sample(_TIME)
-        self._has_date_apart = bool(table.heading(_DATE)) and any(map(_CLOCK_ALONE.fullmatch, times))
+        self._has_date_apart = bool(table.heading(_DATE)) and any(map(CLOCK_ALONE.fullmatch, times))
         self.dated = not _count_from_start(times)
 
     def date_cells(self) -> Iterator[str]:
