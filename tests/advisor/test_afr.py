@@ -147,6 +147,13 @@ def test_junk_and_cut_rows_are_counted_aloud(write, clean):
     assert "2 rows were skipped; line" in done.stderr
 
 
+@pytest.mark.parametrize(("healthy", "shown"), [("", "nothing"), ("in service", "'in service'")])
+def test_healthy_drives_are_not_skipped_as_junk(write, healthy, shown):
+    rows = (f"S{n},M,365,{'yes' if n < 5 else healthy}\n" for n in range(100))
+    with pytest.raises(OperatorError, match=f"95 rows do not say whether a drive failed.* has {shown}"):
+        run(write("serial,model,days,failed\n" + "".join(rows)))
+
+
 def test_repeated_files_and_rows_count_once(write, clean):
     path = write(CLEAN)
     found = report(path, path, write(text_of(ROWS[:77]), "again.csv"), write("", "empty.csv"))

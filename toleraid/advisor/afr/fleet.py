@@ -16,6 +16,7 @@ from .staging import Staged, stage
 from .values import interpret
 
 _FILES_WARNED_OF = 5
+_MOST_UNKNOWN_FATES = 0.05
 _MEANT = {Field.FAILURE: "0 or 1", Field.MODEL: "a model", Field.SERIAL: "a serial number"}
 _MEANT |= {Field.DAYS: "a life in days", Field.HOURS: "a life in hours"}
 
@@ -62,9 +63,27 @@ def read_fleet(
     if not rows:
         where = staged.names[0] if len(staged.names) == 1 else "any of the files"
         raise AdvisorError(" ".join([f"There is no row that tells of a drive in {where}.", *skipped]))
+    if junk > _MOST_UNKNOWN_FATES * rows:
+        _check_fates(database, staged, rows)
     skipped_rows = junk + sum(each.count for each in staged.skipped)
     source = Source(staged.kind, len(staged.names), rows, skipped_rows, skipped + warnings)
     return source, _groups(database, models)
+
+
+def _check_fates(database: Database, staged: Staged, rows: int) -> None:
+    """So many are no junk, but a word for one fate. Skipping all drives of that fate would skew the AFR."""
+    known = (each for each in staged.kind.fields if each not in (Field.FAILURE, Field.HOURS))
+    sound = " AND ".join(f'"{each.word}" IS NOT NULL' for each in known)
+    count, text, file = database.execute(
+        "SELECT count(*), mode(trim(failure_cell)), min(file) FROM readings "
+        f"WHERE failure IS NULL AND {sound}"
+    ).fetchall()[0]
+    if count > max(1, _MOST_UNKNOWN_FATES * rows):
+        raise AdvisorError(
+            f"{count} rows do not say whether a drive failed, first in {staged.names[file]}, and the AFR "
+            f"would be wrong without them. The commonest has {quoted(text) if text else 'nothing'}. "
+            "Write 1 or 0 for each drive, or name another column with --failure-column."
+        )
 
 
 def _misshapen(staged: Staged) -> list[str]:
