@@ -297,3 +297,16 @@ def test_domains_from_the_units_names(fleet_of, names, options, sizes, domains):
 def test_a_fleet_that_makes_no_sense_is_refused(fleet_of, names, options, message):
     with pytest.raises(AdvisorError, match=message):
         fleet_of(names, **options)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "start_date,end_date,disk\n2023-11-15 12:00,2023-11-16 01:00,a\n",
+        "Start Date,Start Time,End Date,End Time,Disk\n15/11/2023,12:00,16/11/2023,1:00 AM,a\n",
+        "date,start,end,disk\n2023-11-15,12:00,01:00,a\n",
+        "date,time,until,disk\n2023-11-15,12:00,01:00,a\n",
+    ],
+)
+def test_dates_may_have_columns_of_their_own(read, text):
+    assert read(text).failures == [Failure(NOON, NOON + 13 * 3600, Unit("a"))]

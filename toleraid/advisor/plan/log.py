@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 from functools import cache
 from typing import NamedTuple
 
-from ..dates import Dates
+from ..dates import CLOCK_ALONE, DAY_SECONDS, Dates
 from ..errors import AdvisorError, MisuseError, quoted
 from ..numbers import Numbers, is_missing
 from ..spellings import DateOrder
@@ -16,14 +16,14 @@ from ..tables import Column, Row, Table, name_key
 
 MOST_FAILURES = 1_000_000
 
-_START, _END, _UNIT, _DOMAIN, _SYSTEM, _HOST, _FLEET_SIZE, _CLOCK = range(8)
+_START, _END, _UNIT, _DOMAIN, _SYSTEM, _HOST, _FLEET_SIZE, _CLOCK, _START_DAY, _END_DAY = range(10)
 _STARTS = (
     "start,start time,started,started at,prob started,begin,down at,down since,failed at,failure time,"
-    "down,from,timestamp,datetime,date,time"
+    "start date,down,from,timestamp,datetime,date,time"
 )
 _ENDS = (
     "end,end time,ended,ended at,prob fixed,fixed,fixed at,up at,repaired,repaired at,restored,recovered,"
-    "recovered at,stop,up,until,to"
+    "recovered at,end date,stop,up,until,to"
 )
 _HOSTS = "nodenumz,nodenum,node,node id,node name,host,hostname,machine,server"
 _UNITS = "unit,serial number,serial,drive,drive id,disk,disk id,device," + _HOSTS
@@ -124,6 +124,8 @@ def _columns(options: LogOptions) -> list[Column]:
         Column("host", _HOSTS.split(",") if options.unit_column is None else [], "", required=False),
         Column("fleet size", ["nodes", "units", "fleet size"], "", required=False),
         Column("time of day", ["time"], "", required=False),
+        Column("start date", ["start date", "date"], "", required=False),
+        Column("end date", ["end date"], "", required=False),
     ]
 
 
@@ -131,7 +133,7 @@ class _RowReader:
     def __init__(self, table: Table, order: DateOrder | None) -> None:
         self._table = table
         self._dates = Dates(order)
-        self._dates.learn(table.preview(_START, _END))
+        self._dates.learn(table.preview(_START, _END, _START_DAY, _END_DAY))
         self._clock_apart = name_key(table.heading(_START) or "") == "date" and table.heading(_CLOCK)
         self._spellings: dict[tuple[int, str], str] = {}
         self.label = cache(self._label)
@@ -145,10 +147,13 @@ class _RowReader:
     def read(self, row: Row) -> Failure:
         """Raises ValueError with what is wrong."""
         cells = row.cells
-        start = self._time(f"{cells[_START]} {cells[_CLOCK]}" if self._clock_apart else cells[_START], row)
-        end = self._time(cells[_END], row)
+        first = f"{cells[_START]} {cells[_CLOCK]}" if self._clock_apart else cells[_START]
+        start = self._time(_dated(first, cells[_START_DAY]), row)
+        end = self._time(_dated(cells[_END], cells[_END_DAY] or cells[_START_DAY]), row)
         if start is None:
             raise ValueError("has no start time")
+        if end is not None and end < start and not cells[_END_DAY] and CLOCK_ALONE.fullmatch(cells[_END]):
+            end += DAY_SECONDS  # It ran past midnight.
         if end is not None and end < start:
             raise ValueError("ends before it starts")
         return Failure(start, end, Unit(*(self.label(at, cells[at]) for at in (_UNIT, _HOST, _DOMAIN))))
@@ -172,6 +177,10 @@ class _RowReader:
             raise AdvisorError(f"{self._table.name}, line {row.line}: {error}") from None
         # Databases write 1970 or 9999 for "unknown", which would stretch the log's period.
         return time if time is not None and _EARLIEST <= time < _LATEST else None
+
+
+def _dated(time: str, day: str) -> str:
+    return f"{day} {time}" if day and CLOCK_ALONE.fullmatch(time) else time
 
 
 def _tidied(label: str) -> str:
