@@ -154,6 +154,11 @@ def test_healthy_drives_are_not_skipped_as_junk(write, healthy, shown):
         run(write("serial,model,days,failed\n" + "".join(rows)))
 
 
+def test_totals_by_model_do_not_pass_for_drives(write):
+    with pytest.raises(OperatorError, match="2 rows do not say whether a drive failed"):
+        run(write("model,drive_days,failures\nA,1800,0\nB,2700000,150\nC,5400,1\nD,800000,20\n"))
+
+
 def test_repeated_files_and_rows_count_once(write, clean):
     path = write(CLEAN)
     found = report(path, path, write(text_of(ROWS[:77]), "again.csv"), write("", "empty.csv"))

@@ -74,9 +74,10 @@ def _check_fates(database: Database, staged: Staged, rows: int) -> None:
     """So many are no junk, but a word for one fate. Skipping all drives of that fate would skew the AFR."""
     known = (each for each in staged.kind.fields if each not in (Field.FAILURE, Field.HOURS))
     sound = " AND ".join(f'"{each.word}" IS NOT NULL' for each in known)
+    is_total = "model IS NOT NULL AND regexp_full_match(trim(failure_cell), '[0-9]+')"  # Of a whole model.
     count, text, file = database.execute(
         "SELECT count(*), mode(trim(failure_cell)), min(file) FROM readings "
-        f"WHERE failure IS NULL AND {sound}"
+        f"WHERE failure IS NULL AND ({sound} OR {is_total})"
     ).fetchall()[0]
     if count > max(1, _MOST_UNKNOWN_FATES * rows):
         raise AdvisorError(
