@@ -310,3 +310,11 @@ def test_a_fleet_that_makes_no_sense_is_refused(fleet_of, names, options, messag
 )
 def test_dates_may_have_columns_of_their_own(read, text):
     assert read(text).failures == [Failure(NOON, NOON + 13 * 3600, Unit("a"))]
+
+
+def test_daily_snapshots_do_not_pass_for_failures(read):
+    header, failed = "date,serial_number,failure\n", "2023-11-15,a,1\n2023-11-16,b,1\n"
+    with pytest.raises(AdvisorError, match="lists healthy units too"):
+        read(header + "2023-11-15,b,0\n" + failed)
+    assert len(read(header + failed).failures) == 2
+    assert len(read(header + "2023-11-15,a,head crash\n2023-11-16,b,0\n").failures) == 2

@@ -16,7 +16,7 @@ from ..tables import Column, Row, Table, name_key
 
 MOST_FAILURES = 1_000_000
 
-_START, _END, _UNIT, _DOMAIN, _SYSTEM, _HOST, _FLEET_SIZE, _CLOCK, _START_DAY, _END_DAY = range(10)
+_START, _END, _UNIT, _DOMAIN, _SYSTEM, _HOST, _FLEET_SIZE, _CLOCK, _START_DAY, _END_DAY, _FAILED = range(11)
 _STARTS = (
     "start,start time,started,started at,prob started,begin,down at,down since,failed at,failure time,"
     "start date,down,from,timestamp,datetime,date,time"
@@ -29,6 +29,7 @@ _HOSTS = "nodenumz,nodenum,node,node id,node name,host,hostname,machine,server"
 _UNITS = "unit,serial number,serial,drive,drive id,disk,disk id,device," + _HOSTS
 _DOMAINS = "domain,failure domain,rack,rack id,shelf,enclosure,controller"
 _SYSTEMS = "system,cluster,cell"
+_NO, _YES = {"0", "false", "no"}, {"1", "true", "yes"}
 _WHOLE_NUMBER = re.compile(r"(\d+)[.,]0+")
 _SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]")
 _SYSTEMS_SHOWN = 30
@@ -77,6 +78,12 @@ class FailureLog:
 
 def read_log(path: str, options: LogOptions) -> FailureLog:
     table = Table(path, _columns(options))
+    flags = {_label_key(cell) for cell in table.sample(_FAILED) if not is_missing(cell)}
+    if flags & _NO and flags <= _NO | _YES:
+        raise AdvisorError(
+            f"{table.name} lists healthy units too, by its column {quoted(table.heading(_FAILED) or '')}, "
+            "and every row would count as a failure. Keep only the rows of failures."
+        )
     reader = _RowReader(table, options.date_order)
     by_system: dict[str, list[Failure]] = defaultdict(list)
     fleet_sizes: dict[str, set[str]] = defaultdict(set)
@@ -126,6 +133,7 @@ def _columns(options: LogOptions) -> list[Column]:
         Column("time of day", ["time"], "", required=False),
         Column("start date", ["start date", "date"], "", required=False),
         Column("end date", ["end date"], "", required=False),
+        Column("failed", ["failure", "failed"], "", required=False),
     ]
 
 
