@@ -8,6 +8,7 @@ from toleraid.drives import Device, Kind
 
 PAGE = 4096
 ZERO_PAGE = bytes(PAGE)
+MOST_STALLS_IN_A_ROW = 2
 
 
 class Drive:
@@ -22,6 +23,8 @@ class Drive:
         self.writes = 0
         self.latency = 0.001
         self.stall_chance = 0.0
+        self.writes_stalled = 0
+        """In a row."""
         self.extra_seconds = lambda op: 0
         self.dead = self.hung = self.full = False
         self.can_unmap = self.cache_fails_with_it = True
@@ -46,6 +49,14 @@ class Drive:
         """Straight to the medium, behind the engine's back."""
         for at in range(0, len(data), PAGE):
             self.pages[offset + at] = bytes(data[at : at + PAGE])
+
+    def stalls(self, op):
+        """A longer run of stalled writes would be a limp, for which the engine rightly sets a drive aside."""
+        stalls = self.rng.random() < self.stall_chance
+        if op.kind is not Kind.READ:
+            stalls &= self.writes_stalled < MOST_STALLS_IN_A_ROW
+            self.writes_stalled = self.writes_stalled + 1 if stalls else 0
+        return stalls
 
     def complete(self, op, writes_at_start):
         assert op.offset % PAGE == op.length % PAGE == 0 and op.offset + op.length <= self.size
@@ -160,7 +171,7 @@ class Port(Device):
     def _schedule(self, op, completed, writes_at_start):
         drive = self.drive
         seconds = drive.latency * (0.5 + drive.rng.random())
-        if drive.rng.random() < drive.stall_chance:
+        if drive.stalls(op):
             seconds *= 30
         seconds += drive.extra_seconds(op)
         self.loop.call_later(seconds, partial(self._complete, op, completed, writes_at_start))
