@@ -62,7 +62,7 @@ def data_path():
             + [module.replace(".", "/") + ".py" for module in compiled.MODULES],
             group_name=f"toleraid.compiled.{compiled.file_stem('all', sources)}",
             target_dir="build/mypyc",
-            opt_level="1",
+            opt_level="2",
             multi_file=True,
             debug_level="0",
         )
@@ -70,6 +70,7 @@ def data_path():
         print(f"The data path stays interpreted, because mypyc failed: {error!r}", file=sys.stderr)
         return []
     library.include_dirs.append("build/mypyc/toleraid/compiled")  # Where it puts a dotted group's headers.
+    library.extra_compile_args += ["-fvisibility=hidden", "-fno-plt"]  # Its modules call each other directly.
     for module in modules:
         module.name = f"toleraid.compiled.{compiled.file_stem(module.name, sources)}"
     for extension in library, *modules:

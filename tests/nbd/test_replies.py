@@ -18,3 +18,14 @@ def test_any_short_sends_yield_the_same_stream_and_refund_only_finished_replies(
             refunded += outbox.sent(end - at)
             assert b"".join(outbox.buffers) == stream[end:]
             assert refunded == 100 * (end >= 21) + 7 * (end == len(stream)) == 107 - outbox.charged_bytes
+
+
+def test_one_send_takes_about_a_mebibyte_and_the_next_the_rest():
+    outbox, chunk = Outbox(structured_replies=False), memoryview(bytes(64 << 10))
+    for cookie in range(3):
+        outbox.add_data(cookie, 0, 12 * len(chunk), [chunk] * 12, charge=0)
+    sizes = []
+    while outbox.replies:
+        sizes.append(sum(map(len, outbox.next_buffers())))
+        outbox.sent(sizes[-1])
+    assert sizes == [16 * len(chunk) + 32, 16 * len(chunk) + 16, 4 * len(chunk)]

@@ -24,7 +24,7 @@ _HOT = {
     "engine": "array assisted bands bitmaps change codec deadlines flags gather journal lagging locks "
     "member merged_reads parity payload ranges reads resync roster stale streams superblocks tasks "
     "transfers volume writes zones",
-    "nbd": "budget connection replies requests",
+    "nbd": "budget connection lingering replies requests",
 }
 MODULES = [f"toleraid.{package}.{module}" for package, names in _HOT.items() for module in names.split()]
 

@@ -8,6 +8,7 @@ from .loop import Callback, Loop, SystemLoop, Timer, VirtualLoop
 from .merging import MergingDevice
 from .opening import DriveError, open_drive
 from .overlay import OverlayDevice
+from .polling import Polling
 from .queue import MemberQueue, Priority, SubRequest
 from .ring import RingLoop
 from .threads import ThreadLoop
@@ -30,6 +31,7 @@ __all__ = [
     "Op",
     "OverlayDevice",
     "Pattern",
+    "Polling",
     "Pool",
     "Priority",
     "RingLoop",

@@ -6,7 +6,7 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from enum import Enum, auto
+from enum import IntEnum, auto
 from typing import Final
 
 from mypy_extensions import mypyc_attr
@@ -17,7 +17,7 @@ ZEROS: Final = memoryview(mmap.mmap(-1, 1 << 20)).toreadonly()
 """Aligned for direct I/O, and as long as the largest chunk."""
 
 
-class Kind(Enum):
+class Kind(IntEnum):  # A plain Enum hashes in Python, and these are keys on the data path.
     READ = auto()
     WRITE = auto()
     DURABLE_WRITE = auto()

@@ -102,7 +102,7 @@ class SystemLoop(Loop):
     def __init__(self, now: float) -> None:
         super().__init__(now)
         self.polling = Polling()
-        """Only the ring heeds it."""
+        """Of the loops, only the ring heeds it."""
 
     @abstractmethod
     def when_readable(self, fd: int, callback: Callback) -> None:

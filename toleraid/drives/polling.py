@@ -19,7 +19,10 @@ class Polling:
         self._undisturbed_polls = 0
 
     def pays(self, now: float) -> bool:
-        return self._quick_turns >= _QUICK_TURNS_TO_BEGIN and now >= self._paused_until
+        return self._quick_turns >= _QUICK_TURNS_TO_BEGIN and not self.is_paused(now)
+
+    def is_paused(self, now: float) -> bool:
+        return now < self._paused_until
 
     def turned(self, seconds: float) -> None:
         """Work and wait together. A turn with much work in it hardly feels the cost of a sleep."""

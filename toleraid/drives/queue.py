@@ -8,6 +8,7 @@ import errno
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from enum import Enum, auto
+from functools import partial
 from typing import Any, Final, Protocol
 
 from .device import Device, Kind, Op
@@ -89,7 +90,7 @@ class MemberQueue:
 
     def submit(self, request: SubRequest) -> None:
         if self._shut:
-            self._loop.call_soon(lambda: request.finish(errno.ENODEV))
+            self._loop.call_soon(partial(request.finish, errno.ENODEV))
             return
         self.outstanding += 1
         if request.priority is _BACKGROUND:

@@ -9,11 +9,11 @@ none of its own bound methods.
 """
 
 import errno
-import os
 import socket
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from time import monotonic
 from typing import Final
 
 from toleraid.drives import Pool, SystemLoop
@@ -21,6 +21,7 @@ from toleraid.drives import Pool, SystemLoop
 from .budget import Account, Budget
 from .export import Export
 from .limits import Limits
+from .lingering import Lingering
 from .peer import Pace, describe, has_undelivered_bytes
 from .replies import Outbox
 from .requests import Request, RequestParser
@@ -31,7 +32,6 @@ _RECEIVED_BYTES_PER_TURN: Final = 2 << 20
 # `call_soon` and a timer of zero both run within the current turn, before anyone else is heard.
 _NEXT_TURN_SECONDS: Final = 1e-6
 _SEND_RETRY_SECONDS: Final = 0.005
-_IOV_MAX: Final = os.sysconf("SC_IOV_MAX")
 _NO_SIGNAL: Final = int(socket.MSG_NOSIGNAL)
 
 
@@ -71,6 +71,7 @@ class Connection:
         "_requests_this_turn",
         "_held_back",
         "_incoming_write",
+        "_lingering",
         "_receive_pace",
         "_send_pace",
         "_paused",
@@ -103,6 +104,7 @@ class Connection:
         self._held_back: Request | None = None
         self._incoming_write: tuple[Request, memoryview, int] | None = None
         """The write whose payload is still arriving, its buffer and its charge."""
+        self._lingering = Lingering(service.loop.polling)
         self._receive_pace = Pace(service.limits)
         self._send_pace = Pace(service.limits)
         self._paused = False
@@ -124,7 +126,8 @@ class Connection:
             self._loop.call_later(_NEXT_TURN_SECONDS, self.resume)
 
     def _receive(self) -> None:
-        parser = self._parser
+        parser, lingering = self._parser, self._lingering
+        lingering.begin_turn(self._loop.now)
         self._requests_this_turn = 0
         allowance_bytes = _RECEIVED_BYTES_PER_TURN
         while allowance_bytes > 0:
@@ -137,6 +140,8 @@ class Connection:
                     room_bytes = len(space[0]) + len(space[1])
                     count = self._socket.recvmsg_into(space)[0]
             except BlockingIOError:
+                if parser.missing_bytes and lingering.goes_on(monotonic()):
+                    continue
                 break
             except OSError:
                 self.close()
@@ -144,12 +149,14 @@ class Connection:
             if not count:
                 self._finish_receiving()
                 return
+            if lingering.in_gap:
+                lingering.end_gap(monotonic())
             parser.received(count)
             if self._incoming_write is not None:
                 self._continue_write(count)
             if not self._start_requests():
                 return
-            if count < room_bytes:
+            if count < room_bytes and not parser.missing_bytes:
                 break  # The socket is empty; asking again would waste a system call.
             allowance_bytes -= count
         self._loop.when_readable(self._fd, self._receive)
@@ -296,7 +303,7 @@ class Connection:
             return
         outbox = self._outbox
         try:
-            count = self._socket.sendmsg(outbox.buffers[:_IOV_MAX], (), _NO_SIGNAL)
+            count = self._socket.sendmsg(outbox.next_buffers(), (), _NO_SIGNAL)
         except BlockingIOError:
             count = 0
         except OSError:

@@ -1,5 +1,6 @@
 """The stream of replies: answers in, buffers to send out, no system calls."""
 
+import os
 from collections import deque
 from collections.abc import Sequence
 from typing import Final
@@ -17,6 +18,9 @@ from .wire import (
     WIRE_FROM_ERRNO,
 )
 
+_IOV_MAX: Final = os.sysconf("SC_IOV_MAX")
+# A send goes on for as long as the client keeps up. Meanwhile no request is heard, and the drives run dry.
+_BYTES_PER_SEND: Final = 1 << 20
 _OFFSET_BYTES: Final = 8
 _TEXTLESS_ERROR_BYTES: Final = 6
 
@@ -65,6 +69,17 @@ class Outbox:
         self.buffers.append(reply)
         self._queued_bytes = end = self._queued_bytes + len(reply)
         self.replies.append((end, 0))
+
+    def next_buffers(self) -> list[bytes | memoryview]:
+        """For one system call."""
+        buffers = self.buffers[:_IOV_MAX]
+        if self._queued_bytes - self._sent_bytes > _BYTES_PER_SEND:
+            total = 0
+            for count, buffer in enumerate(buffers, 1):
+                total += len(buffer)
+                if total >= _BYTES_PER_SEND:
+                    return buffers[:count]
+        return buffers
 
     def sent(self, count: int) -> int:
         """Drops that many bytes from the front. Returns the charges of the replies this finished."""

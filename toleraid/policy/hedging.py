@@ -47,7 +47,6 @@ class Hedging:
         """Of the members now serving."""
         self._parity = parity
         self._typical = Typical()
-        self.record = self._typical.record
         self._debt = -_MOST_CREDIT
         self._patience = 1.0
         self.blame_share = 1.0
@@ -62,6 +61,9 @@ class Hedging:
         self.extra_at_once = (
             min(settings.extra_reads, self._parity) if settings.policy is Policy.PROACTIVE else 0
         )
+
+    def record(self, length: int, ahead: int, seconds: float) -> None:
+        self._typical.record(length, ahead, seconds)
 
     def typical_seconds(self, length: int) -> float:
         return self._typical.of(length).median_seconds

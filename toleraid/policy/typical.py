@@ -46,5 +46,7 @@ class Typical:
         seconds = self._classes[measured].median_seconds
         ceiling = max(2 * seconds, _UNMEASURED_SECONDS)
         for index, size in enumerate(self._classes):
+            if index > measured:
+                seconds *= 2
             if not size.seconds:
-                size.median_seconds = min(seconds * 2 ** max(0, index - measured), ceiling)
+                size.median_seconds = min(seconds, ceiling)
