@@ -20,8 +20,8 @@ def test_any_short_sends_yield_the_same_stream_and_refund_only_finished_replies(
             assert refunded == 100 * (end >= 21) + 7 * (end == len(stream)) == 107 - outbox.charged_bytes
 
 
-def test_one_send_takes_about_a_mebibyte_and_the_next_the_rest():
-    outbox, chunk = Outbox(structured_replies=False), memoryview(bytes(64 << 10))
+def test_one_send_takes_about_two_mebibytes_and_the_next_the_rest():
+    outbox, chunk = Outbox(structured_replies=False), memoryview(bytes(128 << 10))
     for cookie in range(3):
         outbox.add_data(cookie, 0, 12 * len(chunk), [chunk] * 12, charge=0)
     sizes = []

@@ -8,9 +8,9 @@ from termios import TIOCOUTQ
 
 from .limits import Limits
 
-# A client that always finds more to receive sends nothing meanwhile, and the drives run dry. A small
-# buffer keeps large reads from coming and going in convoys.
-_SEND_BUFFER_BYTES = 384 << 10
+# The kernel doubles it, which makes room for one whole send. With much more, a client always finds more to
+# receive and sends nothing meanwhile, so that large reads come and go in convoys.
+_SEND_BUFFER_BYTES = 1 << 20
 _SO_SNDBUFFORCE = 32
 _CREDENTIALS = struct.Struct("iII")  # process, user, group
 

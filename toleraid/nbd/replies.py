@@ -20,7 +20,7 @@ from .wire import (
 
 _IOV_MAX: Final = os.sysconf("SC_IOV_MAX")
 # A send goes on for as long as the client keeps up. Meanwhile no request is heard, and the drives run dry.
-_BYTES_PER_SEND: Final = 1 << 20
+_BYTES_PER_SEND: Final = 2 << 20
 _OFFSET_BYTES: Final = 8
 _TEXTLESS_ERROR_BYTES: Final = 6
 
