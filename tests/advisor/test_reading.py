@@ -37,7 +37,7 @@ def table(tmp_path):
     [
         CLEAN,
         CLEAN.replace("\n", "\r\n").encode("utf-16"),
-        gzip.compress(CLEAN.encode("utf-8-sig")),
+        gzip.compress(CLEAN.encode("utf-8-sig"), mtime=0),  # The bytes name the test, on every worker alike.
         "sep=;\nDrive latency report\n\n" + CLEAN.replace(",", ";").replace("disk_id", " Disk ID "),
         CLEAN.replace(",", "\t").replace("\n", "\n\t\t\n"),
         "drive   latency\nsda     1\nsdb     2",
