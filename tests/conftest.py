@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import signal
 import subprocess
 import tempfile
 from contextlib import ExitStack
@@ -10,6 +11,9 @@ from pathlib import Path
 import pytest
 
 from toleraid.bench.harness import LocalArray
+
+# A shell's background job, as this may be, would hand an ignored SIGINT down to what the tests interrupt.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture

@@ -61,8 +61,6 @@ def start(folder, cleanup):
         (trace := folder / "trace").write_text(text)
         argv = [*module_command("toleraid"), *map(str, ("replay", trace, *words, "--json"))]
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-        # A shell's background job, as this may be, hands down an ignored SIGINT.
-        argv = ["env", "--default-signal=INT", *argv]
         process = cleanup.enter_context(subprocess.Popen(argv, env=module_environment(), **pipes))
         cleanup.callback(process.terminate)
         return process

@@ -28,7 +28,6 @@ def test_an_interrupted_demo_cleans_up(folder, number):
         stderr=subprocess.PIPE,
         text=True,
         start_new_session=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # A background job ignores it.
     ) as demo:
         assert any(line.startswith("Emulating") for line in demo.stdout)
         daemon = LocalArray(next(folder.iterdir()), name="demo").status()["daemon"]
