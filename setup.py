@@ -62,7 +62,7 @@ def data_path():
             + [module.replace(".", "/") + ".py" for module in compiled.MODULES],
             group_name=f"toleraid.compiled.{compiled.file_stem('all', sources)}",
             target_dir="build/mypyc",
-            opt_level="2",
+            opt_level=os.environ.get("MYPYC_OPT_LEVEL", "2"),
             multi_file=True,
             debug_level="0",
         )

@@ -14,6 +14,7 @@ from toleraid.bench import harness
 
 CHECKOUT = Path(__file__).parents[1]
 ENVIRONMENT = {key: value for key, value in os.environ.items() if key != "PYTHONPATH"}
+ENVIRONMENT["MYPYC_OPT_LEVEL"] = "0"  # Much quicker to compile.
 
 
 @pytest.fixture
