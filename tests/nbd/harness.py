@@ -65,6 +65,8 @@ class Harness:
                 wait_until(lambda: self.connections() == self.pool.used_bytes == self.charged_bytes() == 0)
                 self.drain()
                 wait_until(self.drained.is_set)
+                fence = self.server._service.fence
+                assert not fence.senders and not fence.suspects
         finally:
             gc.enable()
             self._stopping = True

@@ -58,6 +58,14 @@ def test_a_resent_write_waits_for_its_original(served):
     assert new.call(READ, 0, 3) == (0, b"new")
 
 
+def test_a_new_link_does_not_wait_for_a_stuck_write_elsewhere(served):
+    served.export.holding = {"write"}
+    resending(served).submit(WRITE, 0, 3, payload=b"old")
+    wait_until(lambda: served.export.held)
+    served.run(served.export.holding.clear)
+    assert resending(served).call(WRITE, 3, 3, payload=b"new") == (0, b"")
+
+
 def test_a_link_that_is_never_used_displaces_nothing(served):
     used, other = resending(served), served.connect()
     assert used.call(READ, 0, 1) == (0, b"\0")

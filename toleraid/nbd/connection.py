@@ -1,8 +1,8 @@
 """A connection in transmission: requests from the socket to the export, and replies back.
 
 The receiving side is always doing exactly one of these: watching the socket, waiting for the
-next turn, paused for want of room, or finished. While it is not watching, requests stay in the
-socket, which is the back-pressure.
+next turn, paused for want of room or at the fence, or finished. While it is not watching, requests
+stay in the socket, which is the back-pressure.
 
 Buffers are freed by reference count, so a closed connection must be part of no cycle: it keeps
 none of its own bound methods.
@@ -20,6 +20,7 @@ from toleraid.drives import Pool, SystemLoop
 
 from .budget import Account, Budget
 from .export import Export
+from .fence import Fence
 from .limits import Limits
 from .lingering import Lingering
 from .peer import Pace, describe, has_undelivered_bytes
@@ -45,6 +46,7 @@ class Service:
     limits: Limits
     reads: Budget
     writes: Budget
+    fence: Fence
     report: Callable[[str, str], None]
     """Takes the kind of trouble, and a line about it."""
     retire: Callable[["Connection"], None]
@@ -66,6 +68,9 @@ class Connection:
         "_outbox",
         "_reads",
         "_writes",
+        "_fence",
+        "_gate",
+        "_announced",
         "_least_charge",
         "_max_requests",
         "_requests_this_turn",
@@ -98,12 +103,16 @@ class Connection:
         self._outbox = Outbox(structured_replies)
         self._reads = service.reads.open_account(self)
         self._writes = service.writes.open_account(self)
+        self._fence = service.fence
+        self._gate = service.fence.open_gate(self, sock)
+        self._announced = False
+        """Whether the fence knows of the request that is next to start."""
         self._least_charge = -(-service.limits.payload_bytes // service.limits.requests)
         self._max_requests = service.limits.connection_requests
         self._requests_this_turn = 0
         self._held_back: Request | None = None
-        self._incoming_write: tuple[Request, memoryview, int] | None = None
-        """The write whose payload is still arriving, its buffer and its charge."""
+        self._incoming_write: tuple[Request, memoryview, int, int] | None = None
+        """The write whose payload is still arriving, its buffer, its charge and its ticket."""
         self._lingering = Lingering(service.loop.polling)
         self._receive_pace = Pace(service.limits)
         self._send_pace = Pace(service.limits)
@@ -165,6 +174,7 @@ class Connection:
         """Returns whether it stopped only for want of more bytes."""
         parser, replies = self._parser, self._outbox.replies
         request, self._held_back = self._held_back, None
+        self._fence.notice_departures()
         for started in range(self._requests_this_turn, _REQUESTS_PER_TURN):
             try:
                 request = request or parser.next_request()
@@ -182,11 +192,12 @@ class Connection:
                 self._paused = True
                 return False
             request = None
+            self._announced = False
         self._loop.call_later(_NEXT_TURN_SECONDS, self.resume)
         return False
 
     def _start(self, request: Request) -> bool:
-        """Returns False, having done nothing, if there is no room for it."""
+        """Returns False, having started nothing, if it has to wait."""
         error, command, flags, cookie, offset, length = request
         if error:
             self._outbox.add_status(cookie, error, for_read=command == READ)
@@ -197,6 +208,16 @@ class Connection:
                 return False
             self._parser.refuse(request, errno.ESHUTDOWN)
             return True
+
+        gate = self._gate
+        if not self._announced:
+            self._announced = True
+            if self._fence.suspects and command != FLUSH:
+                gate.announce(offset, offset + length, command != READ)
+        if gate.awaited:
+            return False
+        if gate.overtaken and command not in (READ, FLUSH) and gate.is_overtaken(offset, offset + length):
+            return self._refuse_overtaken(request)
 
         charge = self._least_charge
         if command == READ:
@@ -223,11 +244,12 @@ class Connection:
                 self._parser.refuse(request, errno.ENOMEM)
                 return True
             if not self._parser.expect_payload(payload):
-                self._incoming_write = request, payload, charge
+                self._incoming_write = request, payload, charge, gate.begin_change(offset, offset + length)
                 self._receive_pace.start(self._loop.now)
                 return True
         self.unanswered += 1
-        fua, done = flags & FUA != 0, partial(self._change_done, cookie, charge)
+        ticket = 0 if command == FLUSH else gate.begin_change(offset, offset + length)
+        fua, done = flags & FUA != 0, partial(self._change_done, cookie, charge, ticket)
         if command == WRITE:
             self._export.write(offset, payload, fua, done)
         elif command == FLUSH:
@@ -238,28 +260,48 @@ class Connection:
             self._export.zero(offset, length, fua, not flags & NO_HOLE, done)
         return True
 
+    def _refuse_overtaken(self, request: Request) -> bool:
+        if self.resends:
+            self.close()
+            return False
+        self._service.report(
+            "overtaken",
+            f"refused a change from {describe(self._socket)}: it had hung up, "
+            "and another client has written there since",
+        )
+        self._writes.withdraw()
+        self._parser.refuse(request, errno.EIO)
+        return True
+
     def _continue_write(self, count: int) -> None:
         if self._parser.missing_bytes:
             self._receive_pace.moved(count, self._loop.now)
             return
         assert self._incoming_write is not None
-        (_, _, flags, cookie, offset, _), payload, charge = self._incoming_write
-        self._incoming_write = None
+        (_, _, flags, cookie, offset, _), payload, charge, ticket = self._incoming_write
         if self._draining and self.resends:
-            self._writes.give_back(charge)
+            self._abandon_write()
             return
+        self._incoming_write = None
         self.unanswered += 1
+        done = partial(self._change_done, cookie, charge, ticket)
         if self._draining:
-            self._change_done(cookie, charge, errno.ESHUTDOWN)
+            done(errno.ESHUTDOWN)
         else:
-            self._export.write(offset, payload, flags & FUA != 0, partial(self._change_done, cookie, charge))
+            self._export.write(offset, payload, flags & FUA != 0, done)
+
+    def _abandon_write(self) -> None:
+        if self._incoming_write is not None:
+            _, _, charge, ticket = self._incoming_write
+            self._incoming_write = None
+            self._writes.give_back(charge)
+            self._gate.end_change(ticket)
 
     def _finish_receiving(self) -> None:
         self.finished_receiving = True
         self._parser.close()
-        if self._incoming_write is not None:
-            self._writes.give_back(self._incoming_write[2])
-            self._incoming_write = None
+        self._abandon_write()
+        self._fence.close_gate(self._gate)
         if not self.unanswered and not self._outbox.replies:
             self.close()
 
@@ -277,8 +319,10 @@ class Connection:
         if not self._send_due:
             self._send_soon()
 
-    def _change_done(self, cookie: int, charge: int, error: int) -> None:
+    def _change_done(self, cookie: int, charge: int, ticket: int, error: int) -> None:
         self._writes.give_back(charge)
+        if ticket:
+            self._gate.end_change(ticket)
         self._answer(cookie, error, for_read=False)
 
     def _answer(self, cookie: int, error: int, for_read: bool) -> None:
@@ -341,6 +385,10 @@ class Connection:
     def drop_stalled(self) -> None:
         self.drop("it stalled while holding memory that other clients were waiting for")
 
+    def drop_if_payload_stalled(self) -> None:
+        if self.stalled_bytes(self._writes):
+            self.drop("it stalled in the middle of a write that another client was waiting for")
+
     def drop(self, reason: str, in_full: str = "") -> None:
         self._service.report(reason, f"dropped {describe(self._socket)}: {in_full or reason}")
         self.close()
@@ -351,6 +399,11 @@ class Connection:
         self._reads.withdraw()
         self._writes.withdraw()
         self.wake()
+
+    @property
+    def has_left(self) -> bool:
+        """Whether the client is known to have said goodbye or hung up."""
+        return self._gate.departure != 0
 
     @property
     def settled(self) -> bool:
@@ -368,8 +421,8 @@ class Connection:
         self.closed = True
         self._paused = False
         self._loop.forget(self._fd)
-        self._socket.close()
         self._finish_receiving()
+        self._socket.close()
         self._reads.give_back(self._outbox.clear())
         self._reads.close()
         self._writes.close()

@@ -10,6 +10,7 @@ from toleraid.drives import Pool, SystemLoop
 from .budget import Budget
 from .connection import Connection, Service
 from .export import Export
+from .fence import Fence
 from .handshake import Handshake
 from .limits import Limits
 from .negotiation import Negotiation
@@ -18,7 +19,6 @@ from .wire import MAX_NAME_BYTES, ProtocolError
 
 _ACCEPT_RETRY_SECONDS = 0.1
 _DRAIN_CHECK_SECONDS = 0.01
-_TAKE_OVER_CHECK_SECONDS = 0.01
 _REPORT_EVERY_SECONDS = 10.0
 _DEFAULT_LIMITS = Limits()
 
@@ -48,7 +48,8 @@ class Server:
         """For each kind of line, when it was last reported and how many were left out since."""
         # Separate budgets, so that writes stuck behind a hung drive leave reads their memory.
         reads, writes = Budget(loop, limits), Budget(loop, limits)
-        self._service = Service(loop, pool, export, limits, reads, writes, self._report, self._retire)
+        fence = Fence(loop, limits)
+        self._service = Service(loop, pool, export, limits, reads, writes, fence, self._report, self._retire)
         self._listeners: list[socket.socket] = []
         # Dictionaries as ordered sets: oldest first.
         self._handshakes: dict[Handshake, None] = {}
@@ -85,6 +86,7 @@ class Server:
     def _check_drained(self, done: Callable[[], None], export_busy_at: float) -> None:
         # Checked first because io_uring lets go of a closed socket only on the following turn.
         if not self._connections:
+            self._service.fence.close()
             done()
             return
         now = self._loop.now
@@ -132,9 +134,9 @@ class Server:
         handshake.start(self._limits.negotiation_seconds)
 
     def _make_room(self) -> bool:
-        """Frees a place held by a client that has said goodbye, or has yet to choose the export."""
+        """Frees a place held by a client that has left, or has yet to choose the export."""
         for connection in self._open_connections():
-            if connection.finished_receiving:
+            if connection.has_left:
                 connection.close()
                 return True
         if not self._handshakes:
@@ -181,16 +183,11 @@ class Server:
             connection.close()
 
     def _take_over(self, connection: Connection) -> None:
-        """A resent write waits for its original, which could otherwise land on top of a later write."""
-        if connection.closed:
-            return
-        others = [other for other in self._connections if other.resends and other is not connection]
-        for other in others:
-            other.close()
-        if any(other.unanswered for other in others):
-            self._loop.call_later(_TAKE_OVER_CHECK_SECONDS, partial(self._take_over, connection))
-        else:
-            connection.resume()
+        """Once the old connections are closed, the fence makes a resent write wait for its original."""
+        for other in self._open_connections():
+            if other.resends and other is not connection:
+                other.close()
+        connection.resume()
 
     def _retire(self, connection: Connection) -> None:
         del self._connections[connection]
