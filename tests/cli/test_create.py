@@ -1,11 +1,13 @@
 """What `create` refuses, and that a refusal leaves everything as it was."""
 
+import errno
 import fcntl
 import json
 import os
 import shutil
 import stat
 import tomllib
+from contextlib import closing
 
 import pytest
 
@@ -14,7 +16,9 @@ from toleraid.bench.harness import run_toleraid
 from toleraid.daemon import creation, signatures
 from toleraid.daemon.errors import OperatorError
 from toleraid.daemon.location import locate
-from toleraid.ondisk import Consistency, Layout
+from toleraid.daemon.sampling import find_unclean
+from toleraid.daemon.vetting import claim
+from toleraid.ondisk import Consistency, Geometry, Layout
 
 ORDER = creation.Order(2, 64 * KIB, Layout.ROTATING, 1, Consistency.JOURNAL, 16 * MIB, False, False)
 
@@ -197,3 +201,46 @@ def test_used_and_unequal_drives_are_remarked_on(make_file, folder):
     done = run_toleraid("create", folder / "a.toml", *drives)
     assert "12 MiB goes unused" in done.stderr
     assert "zeroed in the background" in done.stdout
+
+
+def create_assuming_clean(folder, *words):
+    return run_toleraid("create", folder / "a.toml", *words, "--assume-clean", "--json")
+
+
+@pytest.mark.parametrize("kind", ["file", "block device"])
+def test_assume_clean_names_the_drives_that_are_not_zeros(make_file, attach_loop, folder, kind):
+    geometry = Geometry.plan(5, 2, 64 * KIB, Layout.ROTATING, 64 * MIB)
+    drives = [make_file(mib=64) for _ in range(5)]
+    overwrite(drives[0], geometry.data_offset_bytes, b"x")
+    overwrite(drives[1], 30 * MIB, b"x" * MIB)
+    overwrite(drives[2], geometry.member_bytes - 1, b"x")
+    overwrite(drives[3], 0, bytes(64 * MIB))
+    overwrite(drives[4], geometry.data_offset_bytes - 1, b"x")
+    if kind == "block device":
+        drives = list(map(attach_loop, drives))
+
+    done = create_assuming_clean(folder, *drives)
+    members = json.loads(done.stdout)["members"]
+    assert f"untrue: {', '.join(members[:3])} did not" in " ".join(done.stderr.split())
+    assert (folder / "a.toml").exists()
+
+
+def test_assume_clean_finds_one_byte_in_a_large_sparse_file(make_file, folder):
+    drives = [make_file(mib=4096) for _ in range(3)]
+    overwrite(drives[1], 1234 * MIB + 5, b"x")
+    assert str(drives[1]) in create_assuming_clean(folder, *drives).stderr
+
+
+def test_assume_clean_does_not_judge_by_a_signature(make_file, folder):
+    drives = [make_file() for _ in range(3)]
+    md_member(drives[0])
+    assert create_assuming_clean(folder, *drives, "--force").stderr == ""
+
+
+def test_a_drive_that_cannot_be_sampled_is_not_assumed_clean(make_file, monkeypatch):
+    def fail(*_):
+        raise OSError(errno.EIO, os.strerror(errno.EIO))
+
+    with closing(claim(str(make_file(content=bytes(MIB))))) as handle:
+        monkeypatch.setattr(os, "preadv", fail)
+        assert find_unclean([handle], 0, MIB) == [handle.path]

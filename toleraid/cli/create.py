@@ -27,7 +27,9 @@ def create(
     size: Annotated[
         str | None, typer.Option("--size", metavar="SIZE", help="Make missing files of this size.")
     ] = None,
-    assume_clean: Annotated[bool, typer.Option("--assume-clean", help="The members are all zeros.")] = False,
+    assume_clean: Annotated[
+        bool, typer.Option("--assume-clean", help="The members are all zeros. Warns if samples are not.")
+    ] = False,
     force: Force = False,
     as_json: Json = False,
 ) -> None:

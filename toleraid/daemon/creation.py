@@ -18,6 +18,7 @@ from .errors import OperatorError, UsageError
 from .extents import stable_name
 from .location import Location, absolute
 from .metadata import erase_superblocks, is_hole, reserve_metadata, write_durably
+from .sampling import find_unclean
 from .text import format_size
 from .vetting import check_distinct, check_expendable, claim, contents, erase
 
@@ -90,12 +91,15 @@ def create_array(location: Location, devices: Sequence[str], order: Order) -> Cr
                 f"{error} No array was made, and some drives were partly overwritten."
             ) from None
         undo.pop_all()
+        unclean = find_unclean(handles, start, end) if order.assume_clean else []
 
     warnings = _waste(sizes)
-    if order.assume_clean and any(holdings.values()):
+    if unclean:
         warnings.append(
-            "These drives held data, so --assume-clean may be untrue. Wherever they are not all zeros, "
-            "parity is wrong until a whole stripe is written there."
+            f"--assume-clean is untrue: {', '.join(unclean)} did not read as all zeros. Parity is wrong "
+            "there, so after losing a member the array can return wrong bytes, even for data written later. "
+            f"Before storing anything, delete {location.config} and create the array again with --force "
+            "and without --assume-clean."
         )
     return Created(array, geometry, paths, all_zeros, warnings)
 
