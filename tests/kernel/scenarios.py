@@ -18,7 +18,9 @@ from .tools import (
     disks,
     keepers,
     make_ext4,
+    rescan,
     sh,
+    start_udev,
     toleraid,
     until,
 )
@@ -149,37 +151,69 @@ def memory():
 
 
 def hotplug():
-    def state():
-        return array.status()["state"]
-
-    subprocess.Popen(["/lib/systemd/systemd-udevd"])
-    until("udev listens", Path("/run/udev/control").exists)
-    sh("udevadm", "trigger", "--subsystem-match=block", "--action=add", "--settle")
-    array = Array().create()
-    config = Path("/etc/toleraid/tank.toml")
-    text, lists = re.subn(r"^members = \[[^\]]*\]", "", config.read_text(), flags=re.MULTILINE)
-    assert lists == 1
-    config.write_text(text)  # So udev is asked.
+    start_udev()
+    array = Array().create().leave_members_to_udev()
     path = array.serve().mount_new_ext4()
     copy = Copy(FILES, 250, sync_every=3, pause_seconds=0.3)
     copy.advance()
 
     Path("/sys/block", disks()[1].name, "device/delete").write_text("1")
-    until("it is degraded", lambda: state() == "degraded")
+    array.reach("degraded")
     copy.advance()
-    for scan in Path("/sys/class/scsi_host").glob("*/scan"):
-        scan.write_text("- - -")
-    until("the member has caught up", lambda: state() == "clean")
+    rescan()
+    array.reach("clean")
     files = copy.finish()
     os.sync()
     array.assert_parity_agrees()
 
     # With another member gone, and no I/O to notice by, the one that came back has to be right.
     Path("/sys/block", disks()[0].name, "device/delete").write_text("1")
-    until("it is degraded", lambda: state() == "degraded")
+    array.reach("degraded")
     compare(FILES, files)
     array.unmount_and_check(path)
     return f"a member left and rejoined by itself mid-copy; {files} MiB intact without a second member"
+
+
+def writes_in_flight():
+    return int(Path("/sys/block/nbd0/inflight").read_text().split()[1])
+
+
+def pull_under_writes(array, number):
+    """Every other time the daemon is held still, so that its writes surely meet the gap before udev tells."""
+    delete = sorted(Path("/sys/class/scsi_disk").iterdir())[number % 4] / "device/delete"
+    held = (array.pid(), array.pid("engine_pid")) if number % 2 else ()
+    copy = Copy(MOUNT / f"pull{number}", 50, sync_every=1, pause_seconds=0.1)
+    copy.advance(1)
+    for pid in held:
+        os.kill(pid, signal.SIGSTOP)
+    until("writes are in flight", writes_in_flight, pause_seconds=0.001)
+    delete.write_text("1")
+    for pid in reversed(held):
+        os.kill(pid, signal.SIGCONT)
+    copy.advance(3)
+    copy.finish()
+    array.reach("degraded")
+    assert_no_io_errors()
+    rescan()
+    array.reach("clean")
+    return copy
+
+
+def pull():
+    start_udev()
+    files = 0
+    for consistency, numbers in ("journal", range(5)), ("bitmap", range(5, 10)):
+        array = Array(consistency).create(("--consistency", consistency, "--force"))
+        path = array.leave_members_to_udev().serve().mount_new_ext4()
+        array.reach("clean")
+        for copy in [pull_under_writes(array, number) for number in numbers]:
+            compare(copy.folder, copy.files)
+            files += copy.files
+        array.unmount_and_check(path)
+        array.assert_parity_agrees()
+        toleraid("detach", array.name)
+        array.stop()
+    return f"ten pulls under writes, in both consistency modes, and no error; {files} MiB intact; fsck clean"
 
 
 def unit_property(unit, name):
@@ -279,6 +313,7 @@ SCENARIOS = {
         Scenario("restart", "kill the engine and the daemon in the middle of a copy", (restart,)),
         Scenario("memory", "write more than the guest's memory", (memory,), memory_mib=640, member_mib=320),
         Scenario("hotplug", "unplug and replug a member under udev", (hotplug,)),
+        Scenario("pull", "delete a disk under writes, ten times", (pull,)),
         Scenario(
             "systemd",
             "the units, fstab and two reboots",

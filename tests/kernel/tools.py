@@ -44,7 +44,7 @@ def toleraid(*words, **keywords):
     return sh(*TOLERAID, *words, **keywords)
 
 
-def until(what, condition):
+def until(what, condition, pause_seconds=0.5):
     note("waiting until", what)
     deadline = time.monotonic() + PATIENCE_SECONDS
     while True:
@@ -52,11 +52,22 @@ def until(what, condition):
             if result := condition():
                 return result
         assert time.monotonic() < deadline, f"it never happened that {what}"
-        time.sleep(0.5)
+        time.sleep(pause_seconds)
 
 
 def disks():
     return sorted(Path("/dev").glob("sd?"))
+
+
+def start_udev():
+    subprocess.Popen(["/lib/systemd/systemd-udevd"])
+    until("udev listens", Path("/run/udev/control").exists)
+    sh("udevadm", "trigger", "--subsystem-match=block", "--action=add", "--settle")
+
+
+def rescan():
+    for scan in Path("/sys/class/scsi_host").glob("*/scan"):
+        scan.write_text("- - -")
 
 
 def keepers():
@@ -80,10 +91,20 @@ class Array:
         self.name = name
         self.daemon = None
 
-    def create(self):
+    def create(self, options=("--assume-clean",)):
         until("the disks are there", lambda: len(disks()) == 4)
-        toleraid("create", self.name, *disks(), "--parity", 1, "--assume-clean")
+        toleraid("create", self.name, *disks(), "--parity", 1, *options)
         return self
+
+    def leave_members_to_udev(self):
+        config = locate(self.name).config
+        text, lists = re.subn(r"^members = \[[^\]]*\]", "", config.read_text(), flags=re.MULTILINE)
+        assert lists == 1
+        config.write_text(text)
+        return self
+
+    def reach(self, state):
+        until(f"it is {state}", lambda: self.status()["state"] == state)
 
     def serve(self, *options):
         self.daemon = subprocess.Popen([*TOLERAID, "serve", self.name, *options])
