@@ -5,25 +5,27 @@ superblock names this array is then opened for real.
 """
 
 import errno
+import fcntl
 import glob
 import os
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
-from functools import partial
 from typing import NamedTuple, TypeVar
 from uuid import UUID
 
 from toleraid.drives import DriveError, Handle, open_drive
+from toleraid.drives.threads import keep_only_descriptors
 from toleraid.ondisk import NewerFormatError, NoSuperblockError, Superblock, SuperblockError
 
 from . import udev
 from .config import beside_config
 from .errors import OperatorError
-from .extents import Extent, extent
+from .extents import Extent, Identity, extent, identity
 from .location import Location
 from .metadata import ReformattedError, read_superblock
+from .settling import STILL_BUSY, has_orphaned_lock, is_stalled, why_unsettled
 
 T = TypeVar("T")
 
@@ -32,12 +34,20 @@ ANSWER_SECONDS = 10.0
 _BUSY_SECONDS = 3.0
 _BUSY_POLL_SECONDS = 0.05
 
+Inherited = Mapping[Identity | None, int]
+"""Descriptors that were taken from a dead engine, with its claims."""
+
 
 class Survey(NamedTuple):
     found: dict[str, Superblock]
     """The array's drives, by path."""
     remarks: list[str]
     """A sentence for each drive that might have been one of them, and is of no use."""
+
+
+class _UnsettledError(Exception):
+    def __init__(self, path: str, reason: str) -> None:
+        super().__init__(f"{path} is left out, because {reason}. Once it answers, `add` it again.")
 
 
 def expand(location: Location, pattern: str) -> list[str]:
@@ -58,6 +68,11 @@ def peek(path: str) -> Superblock:
     """Raises DriveError, SuperblockError or OSError. Blocks for as long as the drive hangs."""
     with closing(open_drive(path, writable=False, exclusive=False)) as handle:
         return read_superblock(handle)
+
+
+def by_drive(descriptors: Sequence[int]) -> Inherited:
+    answers = ask_each(identity, [f"/proc/self/fd/{fd}" for fd in descriptors]).values()
+    return {drive: fd for drive, fd in zip(answers, descriptors, strict=True) if isinstance(drive, Identity)}
 
 
 def explain(path: str, error: Exception) -> str:
@@ -94,13 +109,15 @@ def ask_each(
     return {path: answers.setdefault(path, silence) for path in paths}
 
 
-def survey(location: Location, array: UUID, patterns: Sequence[str] | None) -> Survey:
+def survey(
+    location: Location, array: UUID, patterns: Sequence[str] | None, inherited: Inherited | None = None
+) -> Survey:
     """Raises OperatorError if no member is found, or one is from a newer release."""
     paths = where_to_look(location, patterns)
     found: dict[str, Superblock] = {}
     remarks: list[str] = []
     seen: list[Extent] = []
-    for path, answer in ask_each(lambda path: (peek(path), extent(path)), paths).items():
+    for path, answer in ask_each(lambda path: _inspect(path, inherited or {}), paths).items():
         if isinstance(answer, NewerFormatError) and answer.array == array:
             raise OperatorError(f"{explain(path, answer)} No member was touched. Upgrade toleraid.")
         if isinstance(answer, Exception):
@@ -131,24 +148,68 @@ def open_when_free(path: str, *, writable: bool) -> Handle:
         time.sleep(_BUSY_POLL_SECONDS)
 
 
-def open_members(paths: Sequence[str], *, writable: bool) -> tuple[list[Handle], list[str]]:
+def open_members(
+    paths: Sequence[str], *, writable: bool, inherited: Inherited | None = None
+) -> tuple[list[Handle], list[str]]:
     """The drives that opened, and a sentence for each that has died since the survey.
 
     A healthy member that we may not have is an error: going on without it would degrade the array.
     """
-    answers = ask_each(partial(open_when_free, writable=writable), paths, on_late=Handle.close)
+    answers = ask_each(lambda path: _open_member(path, writable, inherited or {}), paths, Handle.close)
     handles = [answer for answer in answers.values() if isinstance(answer, Handle)]
     failures = {path: answer for path, answer in answers.items() if isinstance(answer, Exception)}
     advice = {
         errno.EBUSY: "Is the array being served already, from another config?",
         **dict.fromkeys((errno.EACCES, errno.EPERM, errno.EROFS), "Gain write access, or use --read-only."),
     }
+    orphaned = [path for path, error in failures.items() if _is_busy(error) and _is_orphaned(path)]
+    if len(orphaned) < len(handles):  # Or they may be those of a daemon that we cannot see.
+        failures |= {path: _UnsettledError(path, STILL_BUSY) for path in orphaned}
     for error in failures.values():
         if isinstance(error, DriveError) and error.errno in advice:
             for handle in handles:
                 handle.close()
             raise OperatorError(f"{error} Nothing was changed. {advice[error.errno]}")
     return handles, [explain(path, error) for path, error in failures.items()]
+
+
+def _inspect(path: str, inherited: Inherited) -> tuple[Superblock, Extent | None]:
+    """On a thread of its own. A drive that is known to hang is not read, and so not waited for."""
+    drive = identity(path)
+    if drive in inherited and drive and (reason := why_unsettled(drive, inherited[drive])):
+        raise _UnsettledError(path, reason)
+    keep_only_descriptors()  # If the drive keeps this thread, it must not keep the daemon's sockets too.
+    if drive and drive not in inherited and is_stalled(drive) and _is_claimed(path):
+        raise _UnsettledError(path, STILL_BUSY)
+    return peek(path), extent(path)
+
+
+def _open_member(path: str, writable: bool, inherited: Inherited) -> Handle:
+    if identity(path) in inherited:
+        handle = open_drive(path, writable=writable, exclusive=False)
+        claim = inherited.get(identity(f"/proc/self/fd/{handle.fd}"))
+        if claim is not None and (not writable or fcntl.fcntl(claim, fcntl.F_GETFL) & os.O_RDWR):
+            os.dup2(claim, handle.fd, inheritable=False)
+            return handle
+        handle.close()
+    return open_when_free(path, writable=writable)
+
+
+def _is_claimed(path: str) -> bool:
+    try:
+        open_drive(path, writable=False).close()
+    except DriveError as error:
+        return _is_busy(error)
+    return False
+
+
+def _is_busy(error: Exception) -> bool:
+    return isinstance(error, DriveError) and error.errno == errno.EBUSY
+
+
+def _is_orphaned(path: str) -> bool:
+    drive = identity(path)
+    return drive is not None and has_orphaned_lock(drive)
 
 
 def _is_bystander(error: Exception) -> bool:

@@ -6,6 +6,7 @@ import signal
 import socket
 import subprocess
 import threading
+import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from queue import SimpleQueue
@@ -15,8 +16,12 @@ from .errors import OperatorError
 from .launch import module_command, module_environment
 from .log import log
 from .messages import Message, decode, encode
+from .processes import death
 
-_EXIT_SECONDS = 5.0
+_DEATH_SECONDS = 5.0
+_EXIT_SECONDS = 1.0
+_WATCH_SECONDS = 0.2
+_LAST_WATCH_SECONDS = 0.005
 
 
 class EngineGoneError(OperatorError):
@@ -42,13 +47,15 @@ class EngineLink:
         on_members: Callable[[list[Message]], None],
         on_snapshot: Callable[[Message], None],
         on_end: Callable[[], None],
+        on_memory: Callable[[Message], None] = lambda _: None,
+        keep_open: Sequence[int] = (),
     ) -> None:
         self._socket, theirs = socket.socketpair()
         with theirs:
             self._process = subprocess.Popen(
                 [*module_command("toleraid.daemon.engine_main"), str(theirs.fileno()), backend],
                 env=module_environment(),
-                pass_fds=[theirs.fileno()],
+                pass_fds=[theirs.fileno(), *keep_open],
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.DEVNULL,
             )
@@ -56,13 +63,17 @@ class EngineLink:
         self._on_members = on_members
         self._on_snapshot = on_snapshot
         self._on_end = on_end
+        self._on_memory = on_memory
         self._tickets = itertools.count()
         self._sending = threading.Lock()
         self._waiting: dict[int, SimpleQueue[Message]] = {}
-        self._ended = False
+        self._ended = threading.Event()
+        self._exited = threading.Event()
+        self._fatal_signal = 0
         self._farewell: Message | None = None
         self._reader = threading.Thread(target=self._read, daemon=True)
         self._reader.start()
+        threading.Thread(target=self._watch, daemon=True).start()
 
     def call(self, command: str, *, give: Sequence[int] = (), **arguments: object) -> Any:
         """Blocks until the engine answers. Our copies of the descriptors we `give` are closed."""
@@ -81,7 +92,7 @@ class EngineLink:
         finally:
             for fd in give:
                 os.close(fd)
-        if self._ended:
+        if self._ended.is_set():
             answer.put({})
         reply = answer.get()
         del self._waiting[ticket]
@@ -96,14 +107,29 @@ class EngineLink:
         with suppress(OSError):
             self._socket.shutdown(socket.SHUT_WR)
         self._reader.join()
-        with suppress(subprocess.TimeoutExpired):  # The kernel keeps it until a hung drive answers.
-            self._process.wait(_EXIT_SECONDS)
+        self._exited.wait(_DEATH_SECONDS)
         self._socket.close()
         if self._farewell is None:
-            code = self._process.returncode or 0
-            raise EngineCrashError(f"was killed ({signal.strsignal(-code)})" if code < 0 else "crashed")
+            number = self._fatal_signal
+            raise EngineCrashError(f"was killed ({signal.strsignal(number)})" if number else "crashed")
         if self._farewell["error"]:
             raise OperatorError(self._farewell["error"])
+
+    def _watch(self) -> None:
+        """While a drive hangs, a dead engine neither closes its socket nor can be reaped."""
+        end = None
+        while self._process.poll() is None and not (end := death(self.pid)):
+            if self._ended.wait(_WATCH_SECONDS):
+                time.sleep(_LAST_WATCH_SECONDS)
+        if not self._ended.is_set():
+            with suppress(OSError):
+                self._socket.shutdown(socket.SHUT_RDWR)  # The reader still gets all that was sent.
+        try:
+            self._fatal_signal = max(0, -self._process.wait(_EXIT_SECONDS))
+        except subprocess.TimeoutExpired:
+            self._fatal_signal = end.signal if end else 0
+        self._exited.set()
+        self._process.wait()
 
     def _read(self) -> None:
         try:
@@ -111,7 +137,7 @@ class EngineLink:
                 while self._farewell is None and (line := lines.readline()).endswith(b"\n"):
                     self._dispatch(decode(line))
         finally:
-            self._ended = True
+            self._ended.set()
             for answer in list(self._waiting.values()):
                 answer.put({})
             self._on_end()
@@ -124,6 +150,8 @@ class EngineLink:
                 self._on_members(message["members"])
             case "snapshot":
                 self._on_snapshot(message["snapshot"])
+            case "memory":
+                self._on_memory(message["memory"])
             case "stopped":
                 self._farewell = message
             case _:

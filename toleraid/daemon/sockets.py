@@ -5,6 +5,7 @@ import fcntl
 import os
 import socket
 import stat
+import struct
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -17,6 +18,7 @@ LONGEST_SOCKET_PATH_BYTES = 107
 
 _POLL_SECONDS = 0.05
 _FOLDER_LOCK_SECONDS = 1.0
+_CREDENTIALS = struct.Struct("iII")
 
 
 class SocketInUseError(OperatorError):
@@ -103,6 +105,33 @@ def _folder_lock(folder: Path) -> Iterator[None]:
         yield
     finally:
         os.close(fd)
+
+
+def retire_listener(listener: socket.socket, path: Path) -> None:
+    """For one that a dead process keeps open. Frees its port, or `path` if that leads to it."""
+    if listener.family == socket.AF_UNIX:
+        listener.setblocking(False)
+        _turn_away(listener)  # Or its queue may have no room for the probe.
+        with suppress(OSError), socket.socket(socket.AF_UNIX) as probe, short_address(path) as address:
+            probe.setblocking(False)
+            probe.connect(address)
+            if os.getpid() in _turn_away(listener):
+                path.unlink()
+                listener.shutdown(socket.SHUT_RDWR)
+                _turn_away(listener)
+    else:
+        listener.shutdown(socket.SHUT_RDWR)
+
+
+def _turn_away(listener: socket.socket) -> list[int]:
+    """Closes the connections that wait to be accepted, and returns the processes that made them."""
+    pids = []
+    with suppress(OSError):
+        while True:
+            with listener.accept()[0] as client:
+                credentials = client.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
+                pids.append(_CREDENTIALS.unpack(credentials)[0])
+    return pids
 
 
 def listen_tcp(host: str, port: int) -> socket.socket:

@@ -16,16 +16,18 @@ from .changes import Changes
 from .commands import ServedArray
 from .config import Config, Overrides, beside_config, load_config
 from .control_server import ControlServer
-from .discovery import open_members, survey
+from .discovery import by_drive, open_members, survey
 from .engine_link import EngineCrashError, EngineGoneError, EngineLink
 from .errors import OperatorError
 from .location import Location
 from .log import log
+from .memory import MemoryFile
 from .messages import Message
 from .monitor import Monitor
 from .notify import notify, watchdog_seconds
 from .reclaim import become_io_flusher, lock_memory
 from .reloading import plan_reload
+from .remains import Remains
 from .signals import HELD_SIGNALS, STOP_SIGNALS, hold_signals
 from .sockets import LONGEST_SOCKET_PATH_BYTES, UnixListener, listen_tcp, tcp_uri, unix_uri
 from .text import format_size
@@ -58,6 +60,9 @@ class Supervisor:
         self._overrides = overrides
         self._control = control
         self._array = ServedArray(location, config)
+        self._memory_file = MemoryFile(location, config.array.uuid)
+        self._array.memory = {} if config.array.force else self._memory_file.recall()
+        self._remains = Remains(location, config.array.uuid)
         self._monitor = Monitor(location.name, location.history_folder)
         self._changes = Changes()
         self._socket_path = (
@@ -107,6 +112,8 @@ class Supervisor:
             self._array.roster.on_members,
             self._on_snapshot,
             lambda: self._endings.put(known.get()),
+            self._on_memory,
+            keep_open=[self._remains.mark],
         )
         known.put(engine)
         return engine
@@ -155,6 +162,11 @@ class Supervisor:
         snapshot = self._array.completed(snapshot) | {"time": time.time()}
         self._changes.note(snapshot)
         self._monitor.update(snapshot)
+        self._memory_file.keep(self._array.memory)
+
+    def _on_memory(self, memory: Message) -> None:
+        self._array.memory = memory
+        self._memory_file.keep(memory)
 
     def reload(self) -> str:
         """Options given to `serve` go on overriding the file."""
@@ -197,10 +209,11 @@ class Supervisor:
 
     def _start(self) -> None:
         array = self._array
+        inherited = self._remains.take_over(self._engine.pid, self._socket_path)
         self._rehearse_listening()
         # Before the survey, so that no drive arrives unseen between the two.
         no_hot_plug = udev.watch(self._unasked(array.on_removed), self._unasked(array.on_arrived))
-        lock_refusal = self._assemble()
+        lock_refusal = self._assemble(inherited)
         try:
             self._monitor.listen(self._config.metrics.listen)
         except OperatorError as error:
@@ -225,15 +238,18 @@ class Supervisor:
             members = load_config(self._location).array.members
             table = self._config.array.model_copy(update={"members": members})
             self._array.config = self._config.model_copy(update={"array": table})
-        self._assemble()
+        self._assemble(self._remains.take_over(self._engine.pid))
         self._hand_over_sockets()
         log("info", f"Array {self._location.name} is served again.")
 
-    def _assemble(self) -> str | None:
-        """Returns why the engine's memory is not locked, if it should be."""
+    def _assemble(self, inherited: list[int]) -> str | None:
+        """Returns why the engine's memory is not locked, if it should be. Closes `inherited`."""
         config, engine = self._config, self._engine
-        found, remarks = survey(self._location, config.array.uuid, config.array.members)
-        handles, losses = open_members(list(found), writable=not config.array.read_only)
+        claims = by_drive(inherited)
+        found, remarks = survey(self._location, config.array.uuid, config.array.members, claims)
+        handles, losses = open_members(list(found), writable=not config.array.read_only, inherited=claims)
+        for fd in inherited:
+            os.close(fd)
         for remark in remarks + losses:
             log("warning", remark)
         if not handles:

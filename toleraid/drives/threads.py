@@ -2,27 +2,53 @@
 
 import ctypes
 import errno
+import logging
 import os
 import select
+import signal
 import threading
 from collections import deque
 from queue import SimpleQueue
-from time import monotonic
+from time import monotonic, sleep
 
-from .device import FALLOCATE_MODES, Completion, Device, Handle, Kind, Op
+from .device import FALLOCATE_MODES, Completion, Device, Handle, Kind, Op, OpenDevice
 from .limits import duration_limit
 from .loop import Callback, SystemLoop
 
+_libc = ctypes.CDLL(None, use_errno=True)
+
 # The standard library has only posix_fallocate, which takes no mode.
-_fallocate = ctypes.CDLL(None, use_errno=True).fallocate
+_fallocate = _libc.fallocate
 _fallocate.argtypes = [ctypes.c_int, ctypes.c_int, ctypes.c_int64, ctypes.c_int64]
+
+_SYS_CLOSE_RANGE = 436  # On every architecture we run on.
+_CLOSE_RANGE_UNSHARE = 2
+_LAST_DESCRIPTOR = (1 << 31) - 1
+_STANDARD_STREAMS = 3
+_SPAWN_RETRY_SECONDS = 0.05
+
+
+def keep_only_descriptors(*kept: int) -> None:
+    """Gives this thread, and those it starts, a table of descriptors of their own, if the system allows.
+
+    A hung drive keeps a thread beyond the death of its process, and with it all that its table holds.
+    """
+    # A signal's handler would write to a wake-up descriptor that is not there.
+    signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals())
+    end = max([_STANDARD_STREAMS - 1, *kept]) + 1
+    if _libc.syscall(_SYS_CLOSE_RANGE, end, _LAST_DESCRIPTOR, _CLOSE_RANGE_UNSHARE) == 0:
+        for fd in range(_STANDARD_STREAMS, end):
+            if fd not in kept:
+                _libc.close(fd)
 
 
 class ThreadLoop(SystemLoop):
     name = "threads"
 
-    def __init__(self) -> None:
+    def __init__(self, isolated: bool = False) -> None:
+        """If `isolated`, a drive's threads hold no other descriptor, and it is let go soon after `close`."""
         super().__init__(monotonic())
+        self._isolated = isolated
         self._poll = select.poll()
         self._watches: dict[int, dict[int, Callback]] = {}
         self._finished: deque[tuple[Completion, Op, int]] = deque()
@@ -41,7 +67,13 @@ class ThreadLoop(SystemLoop):
             self._poll.unregister(fd)
 
     def device(self, handle: Handle) -> Device:
-        return _ThreadDevice(self, handle)
+        if self._isolated and _libc.syscall(_SYS_CLOSE_RANGE, _LAST_DESCRIPTOR, _LAST_DESCRIPTOR, 0):
+            self._isolated = False
+            logging.getLogger(__name__).warning(
+                f"close_range is refused here ({os.strerror(ctypes.get_errno())}). Data is safe, but if the "
+                "engine dies while a drive hangs, the array cannot start again until that drive answers."
+            )
+        return _ThreadDevice(self, handle, (handle.fd, self._doorbell) if self._isolated else ())
 
     def close(self) -> None:
         with self._doorbell_lock:
@@ -84,34 +116,43 @@ class ThreadLoop(SystemLoop):
             completed(op, error)
 
 
-class _ThreadDevice(Device):
+class _ThreadDevice(OpenDevice):
     """Has its own threads, one for each operation in flight, so a hung drive blocks no other.
 
     They are daemon threads, unlike an executor's, because exit must not wait for such a drive.
     """
 
-    def __init__(self, loop: ThreadLoop, handle: Handle) -> None:
-        super().__init__(handle.path, handle.size_bytes, handle.depth, handle.can_unmap)
+    def __init__(self, loop: ThreadLoop, handle: Handle, only_descriptors: tuple[int, ...]) -> None:
+        super().__init__(handle)
         self._loop = loop
-        self._handle = handle
         self._work: SimpleQueue[tuple[Op, Completion] | None] = SimpleQueue()
         self._idle_threads = threading.Semaphore(0)
         self._thread_count = 0
-
-    @property
-    def can_fail_fast(self) -> bool:
-        return self._handle.can_fail_fast
+        self._wanted: SimpleQueue[bool] = SimpleQueue()
+        threading.Thread(target=self._spawn, args=(only_descriptors,), daemon=True).start()
 
     def start(self, op: Op, completed: Completion) -> None:
         self._work.put((op, completed))
         if not self._idle_threads.acquire(blocking=False):
             self._thread_count += 1
-            threading.Thread(target=self._serve, daemon=True).start()
+            self._wanted.put(True)
 
     def close(self) -> None:
         for _ in range(self._thread_count):
             self._work.put(None)
+        self._wanted.put(False)
         self._handle.close()
+
+    def _spawn(self, only_descriptors: tuple[int, ...]) -> None:
+        """Starts the workers, which so share its table. Making one for each could wait for another drive."""
+        if only_descriptors:
+            keep_only_descriptors(*only_descriptors)
+        while self._wanted.get():
+            try:
+                threading.Thread(target=self._serve, daemon=True).start()
+            except RuntimeError:  # The system has none to spare. The work waits, as for a slow drive.
+                sleep(_SPAWN_RETRY_SECONDS)
+                self._wanted.put(True)
 
     def _serve(self) -> None:
         while self._serve_one():
