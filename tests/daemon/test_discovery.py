@@ -101,9 +101,9 @@ def test_a_former_member_that_was_given_another_use_is_foreign(array):
 
 def test_a_newer_format_on_one_member_refuses_the_whole_array_untouched(array):
     body = array.members[0].read_bytes()[24:4096]
-    overwrite(array.members[0], 8, struct.pack("<IIQ", 2, 4096, xxh3_64_intdigest(body, seed=2)))
+    overwrite(array.members[0], 8, struct.pack("<IIQ", 3, 4096, xxh3_64_intdigest(body, seed=3)))
     before = digests(*array.members)
-    assert_refused(array.run("serve", "--force", check=False), "format 2", "Upgrade")
+    assert_refused(array.run("serve", "--force", check=False), "format 3", "Upgrade")
     assert digests(*array.members) == before
 
 

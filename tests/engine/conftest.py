@@ -1,6 +1,6 @@
 import pytest
 
-from tests.simulator.bench import Bench
+from tests.simulator.bench import filled
 
 
 @pytest.fixture(params=["journal", "bitmap"])
@@ -11,6 +11,4 @@ def consistency(request):
 @pytest.fixture
 def bench(consistency):
     """4+2, running, and full of `bench.data`."""
-    bench = Bench(consistency=consistency).start()
-    bench.data = bench.fill()
-    return bench
+    return filled(consistency=consistency)

@@ -225,7 +225,7 @@ def test_nothing_is_decoded_once_the_array_has_halted():
     outcome = bench.begin_read(0, PAGE)
     bench.volume._array.roster.halt(5, "A test says so.")
     bench.loop.run_until(lambda: outcome)
-    assert outcome == [(0, bench.data[:PAGE])] and bench.counters.assisted_retries == 1
+    assert outcome == [(5, b"")] and bench.counters.assisted_retries == 1
 
 
 def test_rows_whose_parity_is_in_doubt_are_read_normally():

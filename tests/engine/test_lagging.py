@@ -54,11 +54,6 @@ class Writers(Bench):
     def times_lagged(self):
         return sum("is too slow" in line for line in self.log)
 
-    def assert_whole_without(self, *lost):
-        assert self.wait().state == "clean"
-        self.stop()
-        assert self.start(without=lost).read() == self.data
-
 
 def limp(drive):
     drive.latency = 0.04
@@ -205,7 +200,7 @@ def test_catching_up_holds_no_lock_while_it_waits_for_the_member():
     bench = Writers("bitmap", max_lagging=0)
     drive, offset = bench.locate(0)
     bench.do(bench.volume.fail(bench.uuid_of(drive)))
-    bench.run(0.1)
+    bench.run(0.1, depth=1, blocks=1)
     bench.do(bench.volume.readd(bench.uuid_of(drive)))
     bench.loop.run_until(lambda: any(op.kind is Kind.WRITE and op.offset == offset for op in drive.in_flight))
     hang(drive)

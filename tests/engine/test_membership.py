@@ -8,7 +8,7 @@ import pytest
 from tests.simulator.bench import KIB, Bench, payload, small_geometry
 from tests.simulator.drive import PAGE, Drive
 from toleraid.engine import ArrayError, spawn
-from toleraid.engine.tasks import sleep
+from toleraid.engine.tasks import sleep, together
 from toleraid.ondisk import Layout
 
 
@@ -16,17 +16,11 @@ def states(bench):
     return [member.state for member in bench.volume.status().members]
 
 
-def rewrite(bench, offset=0, length=None):
-    new = bench.rng.randbytes(length or bench.geometry.stripe_bytes)
-    bench.write(offset, new, fua=True)
-    bench.data[offset : offset + len(new)] = new
-
-
 def test_a_failure_is_durable_before_the_write_is_acknowledged():
     bench = Bench().start()
     bench.data = bench.fill()
     bench.drives[1].dead = True
-    rewrite(bench)
+    bench.rewrite()
     bench.crash()
     bench.drives[1].dead = False
     assert bench.start().read() == bench.data
@@ -37,9 +31,9 @@ def test_a_failure_is_durable_before_the_write_is_acknowledged():
 def test_a_hung_member_times_out_and_is_not_taken_back_while_its_write_may_land(bench):
     bench.stop()
     bench.start(max_lagging=0).drives[1].hung = True
-    rewrite(bench)
+    bench.rewrite()
     assert (bench.member(1).state, bench.member(1).reason) == ("failed", "did not answer for 30 s")
-    rewrite(bench)
+    bench.rewrite()
     with pytest.raises(ArrayError, match="could land late"):
         bench.do(bench.volume.readd(bench.uuid_of(1)))
     bench.drives[1].unhang()
@@ -52,7 +46,7 @@ def test_a_hung_member_times_out_and_is_not_taken_back_while_its_write_may_land(
 
 def test_a_returning_member_is_given_only_what_it_missed(bench):
     bench.stop()
-    rewrite(bench.start(without=[2]))
+    bench.start(without=[2]).rewrite()
     bench.stop()
     sentinel = bench.geometry.data_offset_bytes + bench.geometry.region_bytes
     untouched = bench.drives[2].pages[sentinel]
@@ -76,7 +70,7 @@ def test_a_run_that_writes_nothing_changes_nothing(bench):
 def test_an_old_copy_of_a_member_is_rebuilt_in_full(bench):
     bench.stop()
     snapshot = dict(bench.drives[3].pages)
-    rewrite(bench.start())
+    bench.start().rewrite()
     bench.stop()
     bench.drives[3].pages = snapshot
     assert bench.start().member(3).state == "rebuilding"
@@ -99,7 +93,7 @@ def test_a_foreign_or_truncated_drive_is_not_used_or_written(bench):
     bench.drives[0].size -= PAGE
     others = [bench.drives[0], *bench.drives[6:]]
     before = [dict(drive.pages) for drive in others]
-    rewrite(bench.start())
+    bench.start().rewrite()
     assert states(bench) == ["missing"] + ["active"] * 5
     assert [drive.pages for drive in others] == before
 
@@ -203,7 +197,7 @@ def test_a_spare_takes_a_failed_members_place_at_once(bench):
     assert bench.member(spare).state == "spare"
     bench.stop()
     bench.start().drives[4].dead = True
-    rewrite(bench)
+    bench.rewrite()
     assert bench.wait().state == "clean"
     assert (bench.member(spare).slot, bench.member(4)) == (4, None)
     bench.stop()
@@ -227,8 +221,8 @@ def test_a_drive_that_is_too_small_or_dead_is_not_added(bench):
     dead.dead = True
     for drive, reason in (small, "a member needs"), (dead, "was not added"):
         with pytest.raises(ArrayError, match=reason):
-            bench.do(bench.volume.add(port := bench.port(drive)))
-        assert port.closed
+            bench.do(bench.volume.add(bench.port(drive)))
+        assert bench.ports[-1].closed
     assert states(bench) == ["active"] * 6
 
 
@@ -239,7 +233,7 @@ def test_replacing_keeps_full_redundancy_throughout(bench):
     bench.pause(1)
     assert bench.volume.status().redundancy == 2
     bench.drives[1].dead = bench.drives[2].dead = True
-    rewrite(bench)
+    bench.rewrite()
     bench.wait()
     assert (bench.member(new).state, bench.member(0)) == ("active", None)
     assert bench.drives[0].read(0, PAGE) == bytes(PAGE)
@@ -272,7 +266,7 @@ def test_the_most_exposed_regions_are_rebuilt_first():
     bench.data = bench.fill()
     bench.stop()
     bench.start(without=(0, 1), background_bytes_per_second=1 << 20)
-    rewrite(bench, 6 * 4 << 20)
+    bench.rewrite(6 * 4 << 20)
     bench.do(bench.volume.add(bench.port(bench.drives[1])))
     bench.do(bench.volume.replace(bench.uuid_of(0), bench.port(new := bench.new_drive(used=False))))
     start = bench.geometry.data_offset_bytes
@@ -293,7 +287,7 @@ def test_one_unreadable_row_in_a_rebuild_loses_only_that_row(consistency):
     assert bench.member(new).stale_bytes == PAGE
 
     lost = [PAGE, 16 * KIB + PAGE]
-    rewrite(bench, 32 * KIB + PAGE, PAGE)  # Their neighbour in the row stays writable.
+    bench.rewrite(32 * KIB + PAGE, PAGE)  # Their neighbour in the row stays writable.
     while lost:
         for offset in range(0, 48 * KIB, PAGE):
             if offset in lost:
@@ -303,7 +297,7 @@ def test_one_unreadable_row_in_a_rebuild_loses_only_that_row(consistency):
                 assert bench.read(offset, PAGE) == bench.data[offset : offset + PAGE]
         with pytest.raises(OSError):
             bench.write(lost[0], b"part of a lost block")
-        rewrite(bench, lost.pop(0), PAGE)
+        bench.rewrite(lost.pop(0), PAGE)
         bench.crash()
         bench.start(without=[0]).wait()
     assert not any(member.stale_bytes for member in bench.wait().members)
@@ -406,7 +400,7 @@ def test_a_copy_that_fails_after_a_halt_is_not_taken_for_done():
 def test_an_unplugged_member_is_absent_and_not_failed(bench):
     bench.do(bench.volume.add(bench.port(spare := bench.new_drive())))
     bench.volume.unplugged(bench.uuid_of(2))
-    rewrite(bench)
+    bench.rewrite()
     assert (bench.member(2).state, bench.member(spare).state) == ("missing", "spare")
     bench.do(bench.volume.add(bench.port(bench.drives[2])))
     assert bench.wait().state == "clean"
@@ -440,3 +434,26 @@ def test_a_former_member_is_a_rival_only_if_it_was_written_after_it_left(written
             bench.start()
     else:
         assert bench.start().read(0, 5) == b"first"
+
+
+@pytest.mark.parametrize("first", [1, 4])
+def test_either_of_two_failed_members_can_be_replaced_first(bench, first):
+    for index in 1, 4:
+        bench.do(bench.volume.fail(bench.uuid_of(index)))
+    bench.do(bench.volume.replace(bench.uuid_of(first), bench.port(new := bench.new_drive())))
+    bench.wait()
+    assert (bench.member(new).slot, bench.member(new).state, bench.member(first)) == (first, "active", None)
+
+
+def test_of_two_replacements_at_once_for_one_slot_one_happens_and_the_other_does_not(bench):
+    old, refused = bench.uuid_of(0), []
+
+    async def replace(drive):
+        try:
+            await bench.volume.replace(old, bench.port(drive))
+        except ArrayError:
+            refused.append(drive)
+
+    drives = [bench.new_drive(), bench.new_drive()]
+    bench.do(together(bench.loop, map(replace, drives)))
+    assert [drive for drive in drives if not bench.member(drive)] == refused and len(refused) == 1

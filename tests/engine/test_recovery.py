@@ -5,7 +5,7 @@ import pytest
 from tests.simulator.bench import KIB, Bench, payload, small_geometry
 from tests.simulator.drive import PAGE
 from toleraid.drives import Kind
-from toleraid.engine import ArrayError, spawn
+from toleraid.engine import ArrayError, Settings, spawn
 from toleraid.ondisk import SUPERBLOCK_OFFSETS, Geometry, Layout, bitmap, newest_copy
 
 
@@ -50,7 +50,7 @@ def test_losing_a_member_during_a_resync_gives_eio_and_not_a_guess():
     bench.locate(16 * KIB)[0].dead = True
     with pytest.raises(OSError):
         bench.read(16 * KIB, PAGE)
-    bench.pause(1)
+    bench.volume.configure(Settings())
     status = bench.wait()
     assert status.state == "degraded" and "--force" in status.note
 
@@ -85,8 +85,7 @@ def test_read_only_recovers_in_memory_and_writes_nothing():
     bench.call(bench.volume.zero, 64 * KIB, 64 * KIB, False, True)
     data[5:24], data[64 * KIB : 128 * KIB] = b"in the journal only", bytes(64 * KIB)
     for drive in bench.drives:
-        drive.pages.update({at: undo[0][1] for at, undo in drive.undo.items()})
-        drive.undo.clear()
+        drive.forget_cache()
     bench.crash()
     before = [dict(drive.pages) for drive in bench.drives]
     bench.drives[3].bad.add(bench.geometry.data_offset_bytes)

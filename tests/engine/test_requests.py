@@ -188,7 +188,9 @@ def test_buffers_come_back_without_the_collector(bench):
         with pytest.raises(OSError, match=str(errno.EIO)):
             bench.write(0, bench.data)
         bench.drives[4].dead = bench.drives[5].dead = False
-        bench.pause(30.2)
+        bench.pause(30)
+        while bench.volume._runs._resuming:  # Each attempt has buffers of its own.
+            bench.pause(0.1)
         assert POOL.used_bytes == before
     finally:
         gc.enable()

@@ -204,6 +204,7 @@ def test_bits_are_set_ahead_of_a_sequential_writer_only(large):
 
 
 def test_merged_requests_give_their_buffers_back_without_the_collector(large):
+    large.pause(12)  # So that no checkpoint is under way.
     gc.collect()
     gc.disable()
     try:

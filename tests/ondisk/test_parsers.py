@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from xxhash import xxh3_64_intdigest
 
 from toleraid.ondisk import (
+    MAX_DISPUTED_RANGES,
     MAX_MEMBERS,
     MAX_STALE_RANGES,
     Consistency,
@@ -35,6 +36,7 @@ MEMBERS = [(UUID(int=100 + slot), f"/dev/d{slot}") for slot in range(4)]
 SUPERBLOCK = replace(
     first_superblocks(ARRAY, "tank", 1, GEOMETRY, Consistency.JOURNAL, MEMBERS)[1],
     stale=(StaleRange(0, 4096, 2),),
+    disputed=((8192, 16384),),
 )
 
 
@@ -49,7 +51,7 @@ def edited(raw, changes):
     return raw
 
 
-def resealed(raw, version=1):
+def resealed(raw, version=2):
     struct.pack_into("<I", raw, 8, version)
     struct.pack_into("<Q", raw, 16, xxh3_64_intdigest(bytes(raw[24:]), seed=version))
     return bytes(raw)
@@ -66,6 +68,7 @@ def test_the_fullest_superblock_survives_a_round_trip():
         members=(*SUPERBLOCK.members, *spares),
         stale=stale,
         former=tuple((UUID(int=n), n) for n in range(64)),
+        disputed=tuple(rows[:2] for rows in stale[:MAX_DISPUTED_RANGES]),
         dirty=True,
         journal_id=2**64 - 1,
     )
@@ -82,7 +85,7 @@ def test_any_damage_to_a_superblock_is_noticed(changes):
 
 
 @seeded
-@given(edits(1310) | edits(256))
+@given(edits(1320) | edits(256))
 def test_nonsense_under_a_good_checksum_is_refused_or_usable(changes):
     try:
         found = Superblock.decode(resealed(edited(SUPERBLOCK.encode(), changes)))
@@ -103,9 +106,9 @@ def test_noise_is_no_superblock(noise, length):
 
 
 def test_a_newer_format_in_either_copy_is_refused():
-    newer = resealed(bytearray(SUPERBLOCK.encode()), version=2)
+    newer = resealed(bytearray(SUPERBLOCK.encode()), version=3)
     for copies in [newer, SUPERBLOCK.encode()], [bytes(4096), newer], [edited(newer, [(99, 1)]), bytes(4096)]:
-        with pytest.raises(NewerFormatError, match="format 2") as refusal:
+        with pytest.raises(NewerFormatError, match="format 3") as refusal:
             newest_copy(copies)
         assert refusal.value.array == ARRAY
     with pytest.raises(NoSuperblockError):
@@ -138,7 +141,7 @@ RECORDS = [
 
 def batch():
     raw = memoryview(bytearray(4096) + b"p" * 8192)
-    journal.encode_header(raw[:4096], 99, 1, 40960, RECORDS, [raw[4096:]])
+    journal.encode_header(raw[:4096], 99, 1, 40960, 5, RECORDS, [raw[4096:]])
     return raw
 
 

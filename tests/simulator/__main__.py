@@ -10,7 +10,7 @@ from tests import IS_COMPILED
 
 from . import sabotage
 from .chaos import Chaos
-from .story import Story
+from .disasters import Disasters
 
 CRASHES_PER_SEED = 20
 
@@ -31,7 +31,7 @@ sys.unraisablehook = lambda _: None
 began, failed, crashes, digest = time.monotonic(), [], 0, 0
 seeds = range(arguments.seed, arguments.seed - (-arguments.crashes // CRASHES_PER_SEED))
 for seed in seeds:
-    story = (Chaos if arguments.chaos else Story)(seed, arguments.consistency)
+    story = (Chaos if arguments.chaos else Disasters)(seed, arguments.consistency)
     try:
         story.play(CRASHES_PER_SEED)
     except Exception:

@@ -3,8 +3,8 @@
 from random import Random
 from uuid import UUID
 
-from toleraid.drives import MergingDevice, Pool, VirtualLoop
-from toleraid.engine import Settings, Volume, run
+from toleraid.drives import GuardedDevice, MergingDevice, Pool, VirtualLoop
+from toleraid.engine import Memory, Recollection, Settings, Volume, run
 from toleraid.engine.tasks import sleep
 from toleraid.ondisk import Consistency, Geometry, Layout, first_superblocks, initial_writes
 
@@ -29,12 +29,14 @@ def small_geometry(
 
 
 class Bench:
-    def __init__(self, geometry=None, consistency="journal", seed=0, blank=False):
+    def __init__(self, geometry=None, consistency="journal", seed=0, blank=False, files=True):
+        """The drives are files on one file system, or else block devices."""
         self.geometry = geometry = geometry or small_geometry()
         self.rng = Random(seed)
         self.uuid = UUID(int=self.rng.getrandbits(128))
         self.drives, self.log = [], []
-        self.merging = False
+        self.files, self.merging = files, False
+        self.memory = None
         self.loop = self.volume = self.on_completion = None
         for _ in range(geometry.slots):
             self.new_drive(used=blank)
@@ -48,6 +50,7 @@ class Bench:
         """A used one is full of somebody else's data."""
         geometry = self.geometry
         drive = Drive(f"drive{len(self.drives)}", geometry.member_bytes, self.rng)
+        drive.file_system = 1 if self.files else None
         if used:
             drive.write(0, self.rng.randbytes(geometry.member_bytes))
         else:
@@ -56,18 +59,23 @@ class Bench:
         return drive
 
     def port(self, drive):
-        port = Port(self.loop, drive, on_completion=self.on_completion)
-        return MergingDevice(self.loop, port) if self.merging else port
+        self.ports.append(Port(self.loop, drive, on_completion=self.on_completion))
+        guarded = GuardedDevice(self.loop, self.ports[-1])
+        return MergingDevice(self.loop, guarded) if self.merging else guarded
 
-    def start(self, without=(), **settings):
-        """`without` holds drives or their indices."""
-        self.loop = VirtualLoop()
+    def start(self, without=(), remembering=False, **settings):
+        """`without` holds drives or their indices. An engine that the supervisor restarts is `remembering`."""
+        known = Recollection.decode(self.memory.known.encode()) if remembering else Recollection()
+        self.memory = Memory(known)
+        self.loop, self.ports = VirtualLoop(), []
         self.loop.call_later(3600, _hung)
         ports = [
             self.port(d) for index, d in enumerate(self.drives) if index not in without and d not in without
         ]
         self.rng.shuffle(ports)
-        self.volume = Volume(self.loop, POOL, self.uuid, ports, Settings(**settings), self._report, self.rng)
+        self.volume = Volume(
+            self.loop, POOL, self.uuid, ports, Settings(**settings), self._report, self.rng, self.memory
+        )
         self.do(self.volume.start())
         return self
 
@@ -112,6 +120,18 @@ class Bench:
         self.flush()
         return bytearray(data)
 
+    def rewrite(self, offset=0, length=None, fua=True):
+        """New bytes, by default a stripe, which `data` follows."""
+        new = self.rng.randbytes(length or self.geometry.stripe_bytes)
+        self.write(offset, new, fua)
+        self.data[offset : offset + len(new)] = new
+
+    def assert_whole_without(self, *lost):
+        """Whole now, and with good parity, since the lost members' data can come from nowhere else."""
+        assert self.wait().state == "clean"
+        self.stop()
+        assert self.start(without=lost).read() == self.data
+
     def wait(self):
         return self.do(self.volume.wait())
 
@@ -137,6 +157,13 @@ class Bench:
 
     def _report(self, level, message):
         self.log.append(message)
+
+
+def filled(data=4, parity=2, consistency="journal", seed=0, files=True, **shape):
+    """Running, and full of its `data`."""
+    bench = Bench(small_geometry(data, parity, **shape), consistency, seed, files=files).start()
+    bench.data = bench.fill()
+    return bench
 
 
 def _hung():

@@ -6,7 +6,6 @@ from uuid import UUID
 from toleraid.engine import ArrayError
 
 from .drive import PAGE
-from .model import SECTOR
 from .story import Crash, Story
 
 _RUNS_PER_CRASH = 3
@@ -51,17 +50,12 @@ class Chaos(Story):
             self.model.end_flush(self.model.begin_flush())
 
     def _mend(self, drive):
-        drive.dead = drive.full = False
+        drive.dead = drive.pulled = drive.full = False
         drive.unwritable.clear()
         drive.unhang()
 
     def _verify(self):
-        for _ in range(4):
-            sectors = self._pick_sectors(large=self.rng.random() < 0.5)
-            ticket, data = self.model.begin_read(sectors), b""
-            with suppress(OSError):
-                data = self.bench.read(sectors.start * SECTOR, len(sectors) * SECTOR)
-            self.model.end_read(ticket, data, settles=False)
+        self._keep_reading(0.05)
 
     def _events(self):
         more = [
@@ -83,18 +77,29 @@ class Chaos(Story):
 
     def _outage(self):
         for drive in self.bench.drives:
-            drive.dead |= self.rng.random() < 0.5
+            if self.rng.random() < 0.5:
+                drive.dead = True
+                self._lose_cache(drive)
+
+    def _lose_cache(self, drive):
+        if self.journaling:
+            super()._lose_cache(drive)
 
     def _fill_up(self):
         for drive in self.bench.drives:
             drive.full = self.rng.random() < 0.5
 
+    def _shrink(self):
+        if not self.bench.files or self.rng.random() < 0.1:  # Nothing here replaces a file that is cut short.
+            super()._shrink()
+
     def _one_fills_up(self):
         self._impair_one().full = True
 
     def _go_unwritable(self):
-        drive = self._impair_one()
-        drive.unwritable.add(self.rng.randrange(self.geometry.data_offset_bytes, drive.size, PAGE))
+        drive, geometry = self._impair_one(), self.geometry
+        if not drive.owes_an_error:
+            drive.unwritable.add(self.rng.randrange(geometry.data_offset_bytes, geometry.member_bytes, PAGE))
 
     def _any_member(self):
         return UUID(self.rng.choice([m.uuid for m in self.bench.volume.status().members if m.uuid]))

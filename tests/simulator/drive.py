@@ -5,10 +5,17 @@ from functools import partial
 from random import Random
 
 from toleraid.drives import Device, Kind
+from toleraid.ondisk import SUPERBLOCK_OFFSETS
 
 PAGE = 4096
 ZERO_PAGE = bytes(PAGE)
 MOST_STALLS_IN_A_ROW = 2
+# What the block layer makes of a request that fails: see blk_errors in blk-core.c.
+FAILURES = (
+    *(errno.EIO, errno.ETIMEDOUT, errno.ENOLINK, errno.EREMOTEIO, errno.EBADE, errno.ENOMEM, errno.EBUSY),
+    *(errno.ENODEV, errno.EINVAL, errno.EPERM, errno.ETIME, errno.EAGAIN),
+)
+BAD_SECTORS = errno.EIO, errno.ENODATA, errno.EILSEQ
 
 
 class Drive:
@@ -16,6 +23,8 @@ class Drive:
 
     def __init__(self, path, size, rng, contents=None):
         self.path, self.size, self.rng = path, size, rng
+        self.file_system = 1
+        """None for a block device."""
         self.pages = dict(contents or {})
         """Those that have space. The rest are holes."""
         self.undo = {}
@@ -27,6 +36,10 @@ class Drive:
         """In a row."""
         self.extra_seconds = lambda op: 0
         self.dead = self.hung = self.full = False
+        self.pulled = False
+        self.owes_an_error = False
+        """It has lost its cache, and nobody could survive that in silence."""
+        self.failure = self.bad_sector = errno.EIO
         self.can_unmap = self.cache_fails_with_it = True
         self.bad = set()
         """Pages that cannot be read until they are written."""
@@ -50,6 +63,27 @@ class Drive:
         for at in range(0, len(data), PAGE):
             self.pages[offset + at] = bytes(data[at : at + PAGE])
 
+    def lose_cache(self):
+        """For a moment's loss of power, or at the start of a longer one."""
+        self.owes_an_error = True
+        self.lose_power()
+
+    def forget_cache(self):
+        """All of it."""
+        self.pages.update({at: undo[0][1] for at, undo in self.undo.items()})
+        self.undo.clear()
+
+    def wipe(self):
+        for at in SUPERBLOCK_OFFSETS:
+            self.write(at, ZERO_PAGE)
+            self.undo.pop(at, None)
+
+    def truncate(self, size):
+        self.size = size
+        for kept in self.pages, self.undo:
+            for at in [at for at in kept if at >= size]:
+                del kept[at]
+
     def stalls(self, op):
         """A longer run of stalled writes would be a limp, for which the engine rightly sets a drive aside."""
         stalls = self.rng.random() < self.stall_chance
@@ -59,14 +93,14 @@ class Drive:
         return stalls
 
     def complete(self, op, writes_at_start):
-        assert op.offset % PAGE == op.length % PAGE == 0 and op.offset + op.length <= self.size
+        assert op.offset % PAGE == op.length % PAGE == 0
         pages = range(op.offset, op.offset + op.length, PAGE)
-        if self.dead or (op.kind is Kind.READ and self.bad and not self.bad.isdisjoint(pages)):
+        if error := self._refusal(op, pages):
             if op.kind is Kind.READ:
                 _scatter(op, b"\xba" * op.length)  # A failed read may have landed anything.
             elif op.kind in (Kind.FLUSH, Kind.DURABLE_WRITE) and self.cache_fails_with_it:
-                self.lose_power()  # No sooner: nobody could survive a cache that is lost in silence.
-            return errno.EIO
+                self.lose_power()
+            return error
         if op.kind is Kind.READ:
             _scatter(op, self.read(op.offset, op.length))
             self.bytes_read += op.length
@@ -82,6 +116,16 @@ class Drive:
             for at in pages:
                 self.undo.pop(at, None)
         return error
+
+    def _refusal(self, op, pages):
+        owed, self.owes_an_error = self.owes_an_error, False
+        if self.pulled:  # With no capacity, every write lies past its end.
+            return errno.EIO if op.kind in (Kind.READ, Kind.FLUSH) else errno.ENOSPC
+        if self.dead or owed:
+            return self.failure
+        if op.kind is Kind.READ and pages.stop > self.size:
+            return errno.EIO
+        return self.bad_sector if op.kind is Kind.READ and self.bad and not self.bad.isdisjoint(pages) else 0
 
     def _miss(self, op, pages):
         missed = [at in self.weak or self.miss_rng.random() < self.miss_chance for at in pages]
@@ -107,20 +151,23 @@ class Drive:
                 self.pages.pop(at, None)
             else:
                 self.pages[at] = data[at - op.offset : at - op.offset + PAGE] or ZERO_PAGE
+            if data:
+                self.size = max(self.size, at + PAGE)
         return 0
 
     def lose_host(self):
         """The daemon dies. Any part of any write in flight may land, in any order."""
         ops = [op for op in self.in_flight if op.kind not in (Kind.READ, Kind.FLUSH)]
         self.rng.shuffle(ops)
-        for op in () if self.dead or (not self.can_unmap and not all(op.buffers for op in ops)) else ops:
+        refusing = self.dead or self.pulled or (not self.can_unmap and not all(op.buffers for op in ops))
+        for op in () if refusing else ops:
             share = self.rng.choice([0, 0.5, 0.9, 1, 1])
             self._land(
                 op, [at for at in range(op.offset, op.offset + op.length, PAGE) if self.rng.random() < share]
             )
         self.in_flight.clear()
         self.held.clear()
-        self.hung = False
+        self.hung = self.owes_an_error = False
 
     def lose_power(self):
         """Each cached page becomes any version since its last flush, or a mix of them by 512-byte sector."""
@@ -153,8 +200,15 @@ class Port(Device):
     def can_fail_fast(self):
         return self.drive.miss_chance is not None
 
+    @property
+    def file_system(self):
+        return self.drive.file_system
+
+    def present_bytes(self):
+        return 0 if self.drive.pulled else self.drive.size
+
     def start(self, op, completed):
-        assert not self.closed and len(op.buffers) <= 1024
+        assert not self.closed and len(op.buffers) <= 1024 and op.offset + op.length <= self.size_bytes
         drive = self.drive
         if op.kind not in (Kind.READ, Kind.FLUSH):
             for other in drive.in_flight:

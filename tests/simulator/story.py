@@ -9,12 +9,13 @@ from contextlib import suppress
 from functools import partial
 from random import Random
 
+from toleraid.drives import Kind
 from toleraid.engine import ArrayError, spawn
 from toleraid.ondisk import Layout
 from toleraid.policy import Policy, ReadSettings
 
 from .bench import KIB, Bench, payload, small_geometry
-from .drive import PAGE
+from .drive import BAD_SECTORS, FAILURES, PAGE
 from .model import SECTOR, ZEROS, Model
 
 TIMEOUT_SECONDS = 1.0
@@ -46,7 +47,11 @@ class Story:
         )
         self.journaling = (consistency or rng.choice(["journal"] * 3 + ["bitmap"])) == "journal"
         self.bench = Bench(
-            self.geometry, "journal" if self.journaling else "bitmap", rng.random(), blank=rng.random() < 0.3
+            self.geometry,
+            "journal" if self.journaling else "bitmap",
+            rng.random(),
+            blank=rng.random() < 0.3,
+            files=rng.random() < 0.5,
         )
         self.bench.on_completion = self._count_down
         self.bench.merging = rng.random() < 0.75
@@ -91,11 +96,12 @@ class Story:
         rng = self.rng
         if rng.random() < 0.3:
             self._impair_one()
-        may_crash = self.journaling or not self.impaired
+        may_crash = self._may_crash()
         if may_crash and rng.random() < 0.25:
             self._crash_within(rng.choice([40, 150]) * self.geometry.slots // 5)
         for drive in self.impaired:
-            drive.dead &= rng.random() < 0.5
+            if rng.random() < 0.5:
+                drive.dead = drive.pulled = False
         if self.impaired and self.journaling and not self.fragile and rng.random() < 0.2:
             self.doomed = rng.choice(self.impaired), rng.randrange(20 * self.geometry.slots)
         self._start(without=[] if self.fragile else [drive for drive in self.impaired if rng.random() < 0.5])
@@ -106,20 +112,30 @@ class Story:
             self._heal()
 
         while True:
-            may_crash = self.journaling or not self.impaired
+            self._between_work()
+            may_crash = self._may_crash()
             if may_crash and self.completions_left is None and rng.random() < 0.7:
                 self._crash_within(rng.choice([30, 100, 400]))
             self._work(rng.choice([3, 10, 25]))
             if rng.random() < 0.1 and not self.errors_allowed:
-                self._finish_commands()
-                self.bench.stop()
-                self.completions_left = None
-                self.model.end_flush(self.model.begin_flush())
+                self._stop()
                 return
             if self.errors_allowed or (not may_crash and rng.random() < 0.5):
                 self._heal()
             if rng.random() < 0.15:
                 self.bench.pause(rng.choice([1.2, 1.5, 6, 12]))
+
+    def _may_crash(self):
+        return self.journaling or not self.impaired
+
+    def _stop(self):
+        self._finish_commands()
+        self.bench.stop()
+        self.completions_left = None
+        self.model.end_flush(self.model.begin_flush())
+
+    def _between_work(self):
+        """No request is in flight."""
 
     def _start(self, without=(), **settings):
         rng = self.rng
@@ -129,6 +145,7 @@ class Story:
             drive.latency = rng.choice([0.001] * 6 + [0.0005, 0.002 if max_lagging else 0.008])
             drive.stall_chance = rng.choice([0, 0.02, 0.1])
             drive.can_unmap = rng.random() < 0.95
+            drive.failure, drive.bad_sector = rng.choice(FAILURES), rng.choice(BAD_SECTORS)
         self.bench.start(
             [*without, *self.retired],
             reads=ReadSettings(rng.choice(list(Policy)), extra_reads=rng.randint(1, 4)),
@@ -236,13 +253,24 @@ class Story:
         ticket = self.model.begin_read(range(len(self.model.now)))
         self.model.end_read(ticket, self.bench.read(), settles=True)
 
+    def _keep_reading(self, seconds):
+        """While requests may fail. No read may be wrong."""
+        until = self.bench.loop.now + seconds
+        while self.bench.loop.now < until:
+            sectors = self._pick_sectors(large=self.rng.random() < 0.2)
+            ticket, data = self.model.begin_read(sectors), b""
+            with suppress(OSError):
+                data = self.bench.read(sectors.start * SECTOR, len(sectors) * SECTOR)
+            self.model.end_read(ticket, data, settles=False)
+            self.bench.pause(self.rng.choice([0.001, 0.03]))
+
     # Faults and operators.
 
     def _something_happens(self):
         self.rng.choice([*self._events(), *[lambda: None] * 5])()
 
     def _events(self):
-        faults = [self._die, self._hang, self._hang, self._limp, self._go_bad]
+        faults = [self._die, self._hang, self._hang, self._limp, self._go_bad, self._shrink, self._blink]
         commands = [
             self._fail,
             self._replace,
@@ -271,6 +299,30 @@ class Story:
         if drive := self._impair_one():
             drive.dead = True
 
+    def _shrink(self):
+        """A block device is pulled. A file is cut short, which waits for the writes that it has been given."""
+        if not (drive := self._impair_one()):
+            return
+        if drive.file_system is None:
+            drive.pulled = True
+            self._lose_cache(drive)
+        elif all(op.kind is Kind.READ for op in drive.in_flight):
+            drive.truncate(
+                min(
+                    drive.size,
+                    self.rng.randrange(self.geometry.data_offset_bytes, self.geometry.member_bytes, PAGE),
+                )
+            )
+
+    def _blink(self):
+        if drive := self._impair_one():
+            self._lose_cache(drive)
+
+    def _lose_cache(self, drive):
+        # An error that a bad sector explains is no sign of anything else.
+        if not drive.bad and not drive.unwritable and not drive.full:
+            drive.lose_cache()
+
     def _hang(self):
         if drive := self._impair_one():
             drive.hung = True
@@ -284,9 +336,9 @@ class Story:
             self.bench.loop.call_later(self.rng.choice([0.5, 3]), partial(setattr, drive, "latency", 0.001))
 
     def _go_bad(self):
-        if drive := self._impair_one():
+        if (drive := self._impair_one()) and not drive.owes_an_error:
             start = self.rng.choice([0, *[self.geometry.data_offset_bytes] * 4])
-            drive.bad.update(self.rng.sample(range(start, drive.size, PAGE), 4))
+            drive.bad.update(self.rng.sample(range(start, self.geometry.member_bytes, PAGE), 4))
 
     def _fail(self):
         if (drive := self._impair_one()) and self.bench.member(drive):
@@ -303,7 +355,7 @@ class Story:
 
     def _bring_back(self):
         for drive in self.impaired:
-            drive.dead = False
+            drive.dead = drive.pulled = drive.full = False
             if self.bench.member(drive) and self.bench.volume.holds(self.bench.uuid_of(drive)):
                 self._command(self.bench.volume.readd(self.bench.uuid_of(drive)))
 
@@ -316,9 +368,13 @@ class Story:
             members = self._members()
             for drive in self.rng.sample(members, self.rng.randint(self.geometry.parity + 1, len(members))):
                 drive.dead = True
+                self._lose_cache(drive)
 
     def _fill_up(self):
-        if not self.impaired and not self.fragile:
+        if not self.bench.files:  # Each runs out by itself, which no client may notice.
+            if (drive := self._impair_one()) and not drive.owes_an_error:
+                drive.full = True
+        elif not self.impaired and not self.fragile:
             self.fragile = self.errors_allowed = True
             for drive in self.bench.drives:
                 drive.full = self.rng.random() < 0.5
@@ -338,17 +394,56 @@ class Story:
     def _mend_drives(self):
         self.errors_allowed, self.doomed = False, None
         for drive in self.bench.drives:
-            drive.dead = drive.full = False
+            drive.dead = drive.pulled = drive.full = False
             drive.latency = min(drive.latency, 0.002)
             drive.unhang()
+
+    def _mend_damage(self):
+        """Every member is back, and no scrub is running."""
+
+    def _end_outage(self):
+        dead = [drive for drive in self.bench.drives if drive.dead]
+        for drive in self.rng.sample(dead, len(dead)):
+            self._keep_reading(self.rng.choice([0, 0.05, 0.6]))
+            drive.dead = False
+        self._keep_reading(0.7 * bool(dead))
+
+    def _stretch_files(self):
+        """A file that was cut short gets its size back, and is added again: afresh, unless the array saw it."""
+        bench, size = self.bench, self.geometry.member_bytes
+        for drive in [drive for drive in self._members() if drive.size < size]:
+            self._write_a_stripe()
+            bench.pause(2 * TIMEOUT_SECONDS)
+            if not (member := bench.member(drive)):
+                continue
+            drive.size, uuid = size, bench.uuid_of(drive)
+            drive.bad.clear()
+            with suppress(ArrayError):  # A spare may take its place meanwhile.
+                if member.slot is None:
+                    bench.do(bench.volume.remove(uuid))
+                elif member.reason == "has shrunk":
+                    bench.do(bench.volume.add(bench.port(drive)))
+                else:
+                    drive.wipe()
+                    bench.do(bench.volume.replace(uuid, bench.port(drive)))
+
+    def _write_a_stripe(self):
+        sectors = range(self.geometry.stripe_bytes // SECTOR)
+        contents = [self.rng.randbytes(8) * (SECTOR // 8) for _ in sectors]
+        self.model.begin_write(sectors, contents)
+        self.bench.write(0, b"".join(contents), fua=True)
+        self.model.end_write(sectors, contents, certain=True, durable=True)
 
     def _heal(self):
         """Mends the drives and does what the runbook says. The array must then be whole."""
         bench = self.bench
+        if self.errors_allowed:
+            self._end_outage()
         self._mend_drives()
         self._finish_commands()
         bench.pause(2 * TIMEOUT_SECONDS)
         bench.wait()
+        self._stretch_files()
         for drive in self._members():
             drive.bad = {at for at in drive.bad if at >= self.geometry.data_offset_bytes}
             if (member := bench.member(drive)) and member.state in ("failed", "missing", "lagging"):
@@ -361,6 +456,7 @@ class Story:
         bench.wait()
         with suppress(ArrayError):
             bench.do(bench.volume.scrub_result())
+        self._mend_damage()
         scrubbed, status = bench.scrub(), bench.wait()
         if scrubbed.unchecked_bytes and not scrubbed.mismatches:
             scrubbed = bench.scrub()  # Bad sectors used up the redundancy, and have been rewritten.

@@ -14,7 +14,7 @@ from pathlib import Path
 import pytest
 
 from tests.system.test_crashes import BLOCK, BLOCKS, WRITERS, assert_nothing_lost, content
-from tests.system.tools import PATIENCE_SECONDS, assert_holds, eventually, fill, states, tool
+from tests.system.tools import PATIENCE_SECONDS, assert_holds, eventually, fill, overwrite, states, tool
 from toleraid.daemon import remains
 from toleraid.daemon.config import load_config
 from toleraid.daemon.launch import module_environment
@@ -233,12 +233,14 @@ def test_where_the_system_refuses_it_says_so_and_waits_for_the_drive(serve, free
 
 TWO_WRITES = """
 import mmap, sys
-from toleraid.drives import Kind, Op, open_drive, ring
+from toleraid.drives import ZEROS, Kind, Op, open_drive, ring
 ring._MAX_WORKERS = 1  # As when the process dies before a second worker has woken.
 loop, buffer = ring.RingLoop(), mmap.mmap(-1, 4096, mmap.MAP_PRIVATE)
 buffer.write(b"x" * 4096)
-for path in sys.argv[1:]:  # To fill a hole takes a worker.
-    loop.device(open_drive(path, writable=True)).start(Op(Kind.WRITE, 0, 4096, [memoryview(buffer)]), print)
+buffers = {"data": [memoryview(buffer)], "zeros": [ZEROS[:4096]], "unmap": []}[sys.argv[1]]
+for path in sys.argv[2:]:  # Reaching past the end of a file takes a worker.
+    op = Op(Kind.WRITE if buffers else Kind.UNMAP, 16 << 20, 4096, buffers)
+    loop.device(open_drive(path, writable=True)).start(op, print)
     loop.call_later(0.2, lambda: None)
     loop.run_once()
 print(flush=True)
@@ -247,11 +249,13 @@ sys.stdin.read()
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGSEGV])
-def test_a_write_that_was_queued_behind_a_hung_drive_never_lands(array, freezer, make_file, cleanup, number):
-    ours, sound = remains_of(array, cleanup), make_file(1)
+@pytest.mark.parametrize("kind", ["data", "zeros", "unmap"])
+def test_a_write_queued_behind_a_hung_drive_never_lands(array, freezer, make_file, cleanup, kind, number):
+    ours, sound = remains_of(array, cleanup), make_file(16)
+    overwrite(sound, 16 << 20, b"kept")
     cleanup.callback(freezer.thaw)
     freezer.freeze()
-    argv = [sys.executable, "-c", TWO_WRITES, freezer.file, sound]
+    argv = [sys.executable, "-c", TWO_WRITES, kind, freezer.file, sound]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen(argv, env=module_environment(), pass_fds=[ours.mark], **pipes) as writer:
         try:
@@ -262,4 +266,4 @@ def test_a_write_that_was_queued_behind_a_hung_drive_never_lands(array, freezer,
                 os.close(fd)
         finally:
             freezer.thaw()
-    assert sound.read_bytes().count(b"x") == 0
+    assert sound.read_bytes()[16 << 20 :] == b"kept"

@@ -5,7 +5,7 @@ from dataclasses import asdict
 
 from toleraid.daemon.messages import Message
 from toleraid.daemon.text import format_size
-from toleraid.ondisk import FORMAT_VERSION, Superblock
+from toleraid.ondisk import Superblock
 
 from .arguments import Drive, Json
 from .output import describe_shape, print_fields, print_json, print_outcome, print_table
@@ -73,7 +73,7 @@ def _describe(superblock: Superblock) -> Message:
         for entry in superblock.members
     }
     return {
-        "format_version": FORMAT_VERSION,
+        "format_version": superblock.version,
         "name": superblock.name,
         "array_uuid": str(superblock.array),
         "member_uuid": str(superblock.member),

@@ -18,13 +18,13 @@ SWITCH = "TOLERAID_COMPILED"
 """Set to 0, an installation compiles nothing, and a process uses nothing compiled."""
 
 _HOT = {
-    "drives": "device latencies loop merging polling queue ring",
+    "drives": "device guard latencies loop merging polling queue ring",
     "policy": "cost hedging lateness typical",
     "ondisk": "journal",
-    "engine": "array assisted bands bitmaps change codec deadlines flags gather journal lagging locks "
+    "engine": "array assisted bands bitmaps change codec deadlines disputes flags gather journal lagging locks "
     "member merged_reads parity payload ranges reads resync roster stale streams superblocks tasks "
     "transfers volume writes zones",
-    "nbd": "budget connection lingering replies requests",
+    "nbd": "budget connection fence lingering replies requests",
 }
 MODULES = [f"toleraid.{package}.{module}" for package, names in _HOT.items() for module in names.split()]
 

@@ -41,6 +41,8 @@ class ServedArray:
         self._admitting = threading.Lock()
         self.daemon: Message = {"emulated": self._emulation is not None}
         """What `status` says about the processes."""
+        self.memory: Message = {}
+        """What the last engine wanted the next to know."""
 
     def start(self, engine: EngineLink, geometry: Geometry, handles: Sequence[Handle]) -> None:
         """Again for each engine, if one dies."""
@@ -50,6 +52,7 @@ class ServedArray:
             give=[handle.fd for handle in handles],
             array=str(self.config.array.uuid),
             settings=self._settings(),
+            memory=self.memory,
             drives=[self._describe(handle) for handle in handles],
         )
         # The operator accepted the risk of one start.
@@ -126,6 +129,7 @@ class ServedArray:
         leaving = self._find(old)["uuid"]
         member = self.roster.by_handle(self._members(), new)
         if not member or not self.engine.call("holds", member=member["uuid"]):
+            self.engine.call("check_replaceable", old=leaving)
             return self._admit(new, force, "replace", old=leaving)
         if member["state"] != "spare":
             raise OperatorError(
@@ -248,7 +252,8 @@ class ServedArray:
             log("warning", warnings[0])
         try:
             yield warnings
-        except OperatorError as error:
-            if added and not isinstance(error, EngineGoneError):
-                self.roster.delist(path)
+        except OperatorError:
+            with suppress(EngineGoneError):  # If the array may have taken the drive, it stays listed.
+                if added and not any(member["path"] == path for member in self._members()):
+                    self.roster.delist(path)
             raise

@@ -23,6 +23,7 @@ from toleraid.drives import (
     Behaviour,
     Device,
     EmulatedDevice,
+    GuardedDevice,
     Handle,
     MergingDevice,
     Pool,
@@ -30,7 +31,7 @@ from toleraid.drives import (
     SystemLoop,
     ThreadLoop,
 )
-from toleraid.engine import ArrayError, Settings, Volume, run, spawn
+from toleraid.engine import ArrayError, Memory, Recollection, Settings, Volume, run, spawn
 from toleraid.engine.tasks import Future, Signal
 from toleraid.nbd import Server
 from toleraid.policy import Policy, ReadSettings
@@ -45,7 +46,7 @@ _PUBLISH_SECONDS = 0.25
 _IDLE_TURNS_PER_SNAPSHOT = 4
 _COLLECT_EVERY_SECONDS = 1.0
 _COLLECTIONS_PER_FULL = 60
-_ONLY_ASKING = {"status", "holds"}
+_ONLY_ASKING = {"status", "holds", "check_replaceable"}
 _OPEN_ENDED = {"wait", "scrub_result"}
 
 
@@ -81,7 +82,15 @@ class EngineProcess:
         self._send_snapshot()
         return await self._volume.stop()
 
-    async def do_start(self, array: str, settings: Message, drives: list[Message], fds: list[int]) -> Message:
+    async def do_start(
+        self,
+        array: str,
+        settings: Message,
+        drives: list[Message],
+        fds: list[int],
+        memory: Message | None = None,
+    ) -> Message:
+        """A supervisor that gives no `memory` is of an earlier release, and would not know the event."""
         try:
             self_test()
         except KernelError as error:
@@ -89,7 +98,12 @@ class EngineProcess:
         devices = [self._device(drive, fd) for drive, fd in zip(drives, fds, strict=True)]
         chosen = _settings(settings)
         report = self.channel.report
-        self._volume = Volume(self._loop, self._pool, UUID(array), devices, chosen, report, SystemRandom())
+        kept = Memory(Recollection.decode(memory or {}))
+        if memory is not None:
+            kept.on_change = lambda: self.channel.send({"event": "memory", "memory": kept.known.encode()})
+        self._volume = Volume(
+            self._loop, self._pool, UUID(array), devices, chosen, report, SystemRandom(), kept
+        )
         await self._volume.start()
         self._volume.on_members_changed = self._announce_members
         self._server = Server(
@@ -138,6 +152,9 @@ class EngineProcess:
     async def do_add(self, drive: Message, fds: list[int]) -> str:
         return await self._volume.add(self._device(drive, fds[0]))
 
+    async def do_check_replaceable(self, old: str) -> None:
+        self._volume.check_replaceable(UUID(old))
+
     async def do_replace(self, old: str, drive: Message, fds: list[int]) -> str:
         return await self._volume.replace(UUID(old), self._device(drive, fds[0]))
 
@@ -155,7 +172,8 @@ class EngineProcess:
             self._emulated[path].behave(Behaviour(**behaviour))
 
     def _device(self, drive: Message, fd: int) -> Device:
-        device = MergingDevice(self._loop, self._loop.device(Handle(**{**drive["handle"], "fd": fd})))
+        raw = self._loop.device(Handle(**{**drive["handle"], "fd": fd}))
+        device = MergingDevice(self._loop, GuardedDevice(self._loop, raw))
         if drive["behaviour"] is None:
             return device
         slowed = EmulatedDevice(self._loop, device, Behaviour(**drive["behaviour"]), Random())
@@ -231,14 +249,14 @@ def _tame_collector(loop: SystemLoop) -> None:
 
 def _open_loop(backend: str) -> tuple[SystemLoop, str | None]:
     if backend == "threads":
-        return ThreadLoop(), None
+        return ThreadLoop(isolated=True), None
     try:
         return RingLoop(), None
     except OSError as error:
         refusal = f"io_uring is refused here ({error.strerror})"
         if backend == "io_uring":
             raise ArrayError(f'{refusal}. No member was touched. Set io.backend to "auto".') from None
-        return ThreadLoop(), f"{refusal}; serving through a thread pool, which is slower."
+        return ThreadLoop(isolated=True), f"{refusal}; serving through a thread pool, which is slower."
 
 
 def _stop_on_signals(loop: SystemLoop, stop: Callable[[], None]) -> None:

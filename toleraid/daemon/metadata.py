@@ -15,6 +15,7 @@ from toleraid.ondisk import (
     NoSuperblockError,
     Superblock,
     SuperblockError,
+    is_intact,
     newest_copy,
 )
 
@@ -40,10 +41,10 @@ def read_superblock(handle: Handle) -> Superblock:
                 copies.append(aligned[: os.preadv(handle.fd, [aligned], offset)])
         except OSError as error:
             failure = error
-    if failure and not any(map(_is_valid, copies)):
+    if failure and not any(map(is_intact, copies)):
         raise failure
     superblock, _ = newest_copy(copies)
-    if not all(map(_is_valid, copies)):
+    if not all(map(is_intact, copies)):
         for signature in find_signatures(handle):
             # From the journal on lies what clients wrote, which may look like anything.
             if signature.offset < superblock.geometry.journal_offset:
@@ -92,11 +93,3 @@ def reserve_metadata(handles: Iterable[Handle], geometry: Geometry) -> None:
 
 def _is_file(handle: Handle) -> bool:
     return stat.S_ISREG(os.fstat(handle.fd).st_mode)
-
-
-def _is_valid(copy: bytes) -> bool:
-    try:
-        Superblock.decode(copy)
-    except SuperblockError:
-        return False
-    return True

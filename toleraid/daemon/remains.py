@@ -91,7 +91,7 @@ class Remains:
                     continue
                 if name.startswith("socket:"):
                     _disconnect(copy_descriptor(pidfd, fd), nbd_socket)
-                elif name.startswith("/"):
+                elif name.startswith("/") and name != "/dev/zero":
                     drives.append(copy_descriptor(pidfd, fd))
                 elif name == "anon_inode:[io_uring]":
                     disarm_ring(pidfd, fd)

@@ -3,6 +3,7 @@
 import glob
 import os
 import threading
+from contextlib import suppress
 from uuid import UUID
 
 from toleraid.ondisk import Superblock
@@ -103,6 +104,11 @@ class Roster:
         for member, path in before.items():
             if member not in self._paths and path not in self._paths.values():
                 self.delist(path)
+        # Its path may have been that of a member who left while it was being added.
+        for joined in members if before else ():
+            if joined["uuid"] not in before and joined["state"] not in ("missing", "failed"):
+                with suppress(OperatorError):  # The command that added it has warned of that.
+                    self.enlist(joined["path"])
 
     def _asks_udev(self) -> bool:
         table = read_tables(self._location).get("array")

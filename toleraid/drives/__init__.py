@@ -1,8 +1,9 @@
 """Moving bytes: event loops, buffers, open drives, member queues and the layers over a drive."""
 
 from ._pool import Pool
-from .device import ZEROS, Completion, Device, Handle, Kind, Op
+from .device import OUT_OF_SPACE, ZEROS, Completion, Device, Fault, Handle, Kind, Op
 from .emulated import Behaviour, EmulatedDevice, Pattern
+from .guard import GuardedDevice
 from .latencies import LATENCY_BOUNDS_SECONDS, Latencies, latencies_by_kind, summaries
 from .loop import Callback, Loop, SystemLoop, Timer, VirtualLoop
 from .merging import MergingDevice
@@ -15,6 +16,7 @@ from .threads import ThreadLoop
 
 __all__ = [
     "LATENCY_BOUNDS_SECONDS",
+    "OUT_OF_SPACE",
     "ZEROS",
     "Behaviour",
     "Callback",
@@ -22,6 +24,8 @@ __all__ = [
     "Device",
     "DriveError",
     "EmulatedDevice",
+    "Fault",
+    "GuardedDevice",
     "Handle",
     "Kind",
     "Latencies",

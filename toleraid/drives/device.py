@@ -6,15 +6,32 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from enum import IntEnum, auto
+from enum import Enum, IntEnum, auto
 from typing import Final
 
 from mypy_extensions import mypyc_attr
 
+from .gauge import Gauge
+
 SECTOR_BYTES: Final = 4096
 
-ZEROS: Final = memoryview(mmap.mmap(-1, 1 << 20)).toreadonly()
-"""Aligned for direct I/O, and as long as the largest chunk."""
+ZEROS: Final = memoryview(mmap.mmap(-1, 1 << 20, mmap.MAP_PRIVATE)).toreadonly()
+"""Aligned for direct I/O, and as long as the largest chunk. Private, so that it dies with its process."""
+
+OUT_OF_SPACE: Final = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+class Fault(Enum):
+    """Why a drive is no longer believed. `guard.py` decides."""
+
+    VANISHED = auto()
+    """It has no capacity left, which is what the kernel makes of a disk that is pulled or dies."""
+    SHRANK = auto()
+    """What lay beyond its new end is lost, whatever size it has later."""
+    RESET = auto()
+    """It failed an operation and then answered again, perhaps without what its cache held."""
+    DIED = auto()
+    """It failed to make writes durable, or stopped answering while its cache held some."""
 
 
 class Kind(IntEnum):  # A plain Enum hashes in Python, and these are keys on the data path.
@@ -116,6 +133,24 @@ class Device(ABC):
         """Whether it heeds `Op.fast_fail`."""
         return False
 
+    @property
+    def file_system(self) -> int | None:
+        """The device number of the one that holds it, if it is a file."""
+        return None
+
+    @property
+    def fault(self) -> Fault | None:
+        """While there is one, every operation fails."""
+        return None
+
+    def forgive(self) -> None:
+        """Ends a fault that can pass. The caller answers for the writes that the drive may have lost."""
+        return
+
+    def present_bytes(self) -> int:
+        """Its size now. Never waits for the drive."""
+        return self.size_bytes
+
     @abstractmethod
     def start(self, op: Op, completed: Completion) -> None:
         """Begins an operation that cannot be taken back.
@@ -127,3 +162,57 @@ class Device(ABC):
     @abstractmethod
     def close(self) -> None:
         """Lets go of the drive. Only when nothing is in flight."""
+
+
+@mypyc_attr(allow_interpreted_subclasses=True)
+class Layer(Device):
+    """A device on top of another, which it resembles in all but `start`."""
+
+    def __init__(self, inner: Device) -> None:
+        super().__init__(inner.path, inner.size_bytes, inner.depth, inner.can_unmap)
+        self._inner = inner
+
+    @property
+    def can_fail_fast(self) -> bool:
+        return self._inner.can_fail_fast
+
+    @property
+    def file_system(self) -> int | None:
+        return self._inner.file_system
+
+    @property
+    def fault(self) -> Fault | None:
+        return self._inner.fault
+
+    def forgive(self) -> None:
+        self._inner.forgive()
+
+    def present_bytes(self) -> int:
+        return self._inner.present_bytes()
+
+    def close(self) -> None:
+        self._inner.close()
+
+
+@mypyc_attr(allow_interpreted_subclasses=True)
+class OpenDevice(Device):
+    """A real drive, whichever loop moves its bytes."""
+
+    def __init__(self, handle: Handle) -> None:
+        super().__init__(handle.path, handle.size_bytes, handle.depth, handle.can_unmap)
+        self._handle = handle
+        self._gauge = Gauge(handle.fd)
+
+    @property
+    def can_fail_fast(self) -> bool:
+        return self._handle.can_fail_fast
+
+    @property
+    def file_system(self) -> int | None:
+        return self._gauge.file_system
+
+    def present_bytes(self) -> int:
+        return self._gauge.size_bytes()
+
+    def close(self) -> None:
+        self._handle.close()

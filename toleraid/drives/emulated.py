@@ -7,7 +7,7 @@ from functools import partial
 from random import Random
 from typing import Literal
 
-from .device import SECTOR_BYTES, Completion, Device, Kind, Op
+from .device import SECTOR_BYTES, Completion, Device, Kind, Layer, Op
 from .loop import Loop
 from .mechanics import Mechanics, failing_sectors
 from .slowdowns import Episodes, rare_slowdown
@@ -51,13 +51,12 @@ class Behaviour:
     """Holds every operation until this is turned off."""
 
 
-class EmulatedDevice(Device):
+class EmulatedDevice(Layer):
     """Delays first and transfers afterwards, so a late operation really does land late."""
 
     def __init__(self, loop: Loop, inner: Device, behaviour: Behaviour, rng: Random) -> None:
-        super().__init__(inner.path, inner.size_bytes, inner.depth, inner.can_unmap)
+        super().__init__(inner)
         self._loop = loop
-        self._inner = inner
         self._rng = rng
         self._waiting: deque[tuple[Op, Completion]] = deque()
         self._in_service = 0
@@ -86,9 +85,6 @@ class EmulatedDevice(Device):
     def start(self, op: Op, completed: Completion) -> None:
         self._waiting.append((op, completed))
         self._serve()
-
-    def close(self) -> None:
-        self._inner.close()
 
     def _serve(self) -> None:
         behaviour, waiting = self._behaviour, self._waiting

@@ -6,7 +6,7 @@ joined, since all get the error of any.
 
 from typing import Final
 
-from .device import Completion, Device, Op
+from .device import Completion, Device, Layer, Op
 from .loop import Loop
 
 MOST_BYTES: Final = 512 << 10
@@ -14,19 +14,14 @@ MOST_BYTES: Final = 512 << 10
 MOST_PARTS: Final = 32
 
 
-class MergingDevice(Device):
+class MergingDevice(Layer):
     """`inner` must take reads with several buffers."""
 
     def __init__(self, loop: Loop, inner: Device) -> None:
-        super().__init__(inner.path, inner.size_bytes, inner.depth, inner.can_unmap)
+        super().__init__(inner)
         self._loop = loop
-        self._inner = inner
         self._runs: list[_Run] = []
         self._by_end: dict[int, _Run] = {}
-
-    @property
-    def can_fail_fast(self) -> bool:
-        return self._inner.can_fail_fast
 
     def start(self, op: Op, completed: Completion) -> None:
         if not op.may_merge:
@@ -38,9 +33,6 @@ class MergingDevice(Device):
                 self._loop.before_wait(self._start_runs)
             self._runs.append(run := _Run(self._inner, op, completed))
         self._by_end[op.offset + op.length] = run
-
-    def close(self) -> None:
-        self._inner.close()
 
     def _start_runs(self) -> None:
         runs, self._runs = self._runs, []

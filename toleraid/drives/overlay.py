@@ -2,25 +2,21 @@
 
 from functools import partial
 
-from .device import ZEROS, Completion, Device, Kind, Op
+from .device import ZEROS, Completion, Device, Kind, Layer, Op
 from .loop import Loop
 
 _PAGE_BYTES = 4096
 
 
-class OverlayDevice(Device):
+class OverlayDevice(Layer):
     """Operations are page-aligned. Memory grows with what is written, which the journal's size bounds."""
 
     def __init__(self, loop: Loop, inner: Device) -> None:
-        super().__init__(inner.path, inner.size_bytes, inner.depth, can_unmap=True)
+        super().__init__(inner)
+        self.can_unmap = True
         self._loop = loop
-        self._inner = inner
         self._pages: dict[int, memoryview] = {}
         self._zeroed: list[range] = []
-
-    @property
-    def can_fail_fast(self) -> bool:
-        return self._inner.can_fail_fast
 
     def start(self, op: Op, completed: Completion) -> None:
         if op.kind is Kind.READ:
@@ -35,9 +31,6 @@ class OverlayDevice(Device):
             for page in span:
                 self._pages.pop(page, None)
         self._loop.call_soon(partial(completed, op, 0))
-
-    def close(self) -> None:
-        self._inner.close()
 
     def _patch(self, completed: Completion, op: Op, error: int) -> None:
         buffer, start, end = op.buffers[0], op.offset, op.offset + op.length

@@ -78,6 +78,10 @@ class MemberQueue:
         """What the drive still holds, abandoned or not."""
         return len(self._started_at)
 
+    @property
+    def is_shut(self) -> bool:
+        return self._shut
+
     def longest_wait(self) -> float:
         """Seconds for which the drive has held its oldest operation."""
         return self._loop.now - next(iter(self._started_at.values()), self._loop.now)
@@ -135,6 +139,7 @@ class MemberQueue:
         """Undoes `shut`, unless the drive still holds something that could land on top of a newer write."""
         if not self._started_at and not self._closed:
             self._shut = False
+            self.device.forgive()
         return not self._shut
 
     def close(self) -> None:

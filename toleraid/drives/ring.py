@@ -35,12 +35,13 @@ from liburing.queue import (
     io_uring_queue_exit,
     io_uring_queue_init,
     io_uring_sq_ready,
+    io_uring_sq_space_left,
     io_uring_submit_and_get_events,
     io_uring_submit_and_wait_timeout,
 )
 from liburing.time import timespec
 
-from .device import FALLOCATE_MODES, Completion, Device, Handle, Kind, Op
+from .device import FALLOCATE_MODES, Completion, Device, Handle, Kind, Op, OpenDevice
 from .limits import duration_limit, pin_priority
 from .loop import Callback, SystemLoop
 
@@ -48,15 +49,21 @@ _ENTRIES: Final = 2048
 _LONGEST_WAIT_SECONDS: Final = 3600.0
 _MAX_WORKERS: Final = 2048
 _MOST_BUFFERS: Final = 60  # The binding takes the number of _SC_IOV_MAX for its value.
+_MOST_RESUBMISSIONS: Final = (
+    10_000  # A drive that never takes an operation must not keep a core busy for ever.
+)
 _TRY_AGAIN: Final = {errno.ETIME, errno.EINTR, errno.EAGAIN, errno.EBUSY}
 
 # From linux/io_uring.h. The system call has one number on every architecture we run on.
 _SETUP_COOP_TASKRUN: Final = 1 << 8
 _FSYNC_DATASYNC: Final = 1
+_SQE_LINK: Final = 1 << 2
+_SQE_ASYNC: Final = 1 << 4
 _REGISTER_IOWQ_MAX_WORKERS: Final = 19
 _SYS_IO_URING_REGISTER: Final = 427
 
 _libc = ctypes.CDLL(None)
+_PULSE: Final = memoryview(bytearray(1))
 
 
 def _clear_errno() -> None:
@@ -87,8 +94,9 @@ class _Watch(_Entry):
 
 
 class _Transfer(_Entry):
-    def __init__(self, device: Device, op: Op, done: Completion) -> None:
+    def __init__(self, device: "_RingDevice", op: Op, done: Completion) -> None:
         self.vector: Any = None
+        self._resubmissions = 0
         self._device = device
         self._op = op
         self._done = done
@@ -97,8 +105,9 @@ class _Transfer(_Entry):
         op, done = self._op, self._done
         if result == (op.length if op.buffers else 0):
             done(op, 0)
-        elif result in (-errno.EAGAIN, -errno.EINTR):
-            self._device.start(op, done)
+        elif result in (-errno.EAGAIN, -errno.EINTR) and self._resubmissions < _MOST_RESUBMISSIONS:
+            self._resubmissions += 1
+            self._device.submit(op, self)
         elif result > 0:
             self._device.start(op.rest(result), partial(_complete_whole, op, done))
         else:
@@ -122,6 +131,7 @@ class RingLoop(SystemLoop):
             if error.errno != errno.EINVAL:
                 raise
             self._ring = _open_ring(0)  # The flag came with Linux 5.19.
+        self._dev_zero = os.open("/dev/zero", os.O_RDONLY | os.O_CLOEXEC)
         self._cqe = io_uring_cqe()
         self._timeout = timespec(0)
         self._errno: ctypes.c_int | None = None
@@ -132,7 +142,7 @@ class RingLoop(SystemLoop):
 
         # Flushes block a kernel worker each, so one hung drive could occupy the default few.
         # The binding's own call passes one integer where the kernel reads and writes two.
-        limits = (ctypes.c_uint * 2)(_MAX_WORKERS, 0)
+        limits = (ctypes.c_uint * 2)(_MAX_WORKERS, _MAX_WORKERS)
         _libc.syscall(_SYS_IO_URING_REGISTER, self._ring.ring_fd, _REGISTER_IOWQ_MAX_WORKERS, limits, 2)
 
     def when_readable(self, fd: int, callback: Callback) -> None:
@@ -154,6 +164,7 @@ class RingLoop(SystemLoop):
 
     def close(self) -> None:
         io_uring_queue_exit(self._ring)
+        os.close(self._dev_zero)
 
     def submission(self, entry: _Entry) -> Any:
         """One for the caller to fill in."""
@@ -162,6 +173,18 @@ class RingLoop(SystemLoop):
         self._last_ticket = sqe.user_data = self._last_ticket + 1
         self._pending[self._last_ticket] = entry
         return sqe
+
+    def only_while_we_live(self) -> None:
+        """Makes the next submission wait for a read into our memory, by the worker that will run it.
+
+        A worker that a hung drive keeps goes on with the queue when the drive answers, even if we were killed
+        hours before. A write then fails for want of its buffer, but zeroing needs none.
+        """
+        while io_uring_sq_space_left(self._ring) < 2:  # A link does not span two submits.
+            self._enter(0.0)
+        sqe = self.submission(_Entry())
+        io_uring_prep_read(sqe, self._dev_zero, _PULSE, len(_PULSE), 0)
+        sqe.flags = _SQE_ASYNC | _SQE_LINK
 
     def with_limit(self, descriptor: int, prepare: Callback) -> None:
         """Has `prepare` fill in its entry for a submission of its own, under a duration limit.
@@ -239,16 +262,11 @@ def _open_ring(flags: int) -> Any:
     return ring
 
 
-class _RingDevice(Device):
+class _RingDevice(OpenDevice):
     def __init__(self, loop: RingLoop, handle: Handle) -> None:
-        super().__init__(handle.path, handle.size_bytes, handle.depth, handle.can_unmap)
+        super().__init__(handle)
         self._loop = loop
-        self._handle = handle
         self._fd = handle.fd
-
-    @property
-    def can_fail_fast(self) -> bool:
-        return self._handle.can_fail_fast
 
     def start(self, op: Op, completed: Completion) -> None:
         if op.fast_fail and self.can_fail_fast:
@@ -256,11 +274,13 @@ class _RingDevice(Device):
         else:
             self._prepare(op, completed)
 
-    def close(self) -> None:
-        self._handle.close()
-
     def _prepare(self, op: Op, completed: Completion) -> None:
-        kind, buffers, transfer = op.kind, op.buffers, _Transfer(self, op, completed)
+        self.submit(op, _Transfer(self, op, completed))
+
+    def submit(self, op: Op, transfer: _Transfer) -> None:
+        kind, buffers = op.kind, op.buffers
+        if not buffers and kind is not Kind.FLUSH:
+            self._loop.only_while_we_live()
         sqe = self._loop.submission(transfer)
         if kind is Kind.FLUSH:
             io_uring_prep_fsync(sqe, self._fd, _FSYNC_DATASYNC)

@@ -3,6 +3,7 @@
 Start with `volume.py` for what it offers, `gather.py` for a read and `change.py` for a write.
 """
 
+from .memory import Memory, Recollection
 from .reports import ArrayError, Counters, MemberStatus, Progress, Report, ScrubResult, Status
 from .settings import Settings
 from .status import stopped_status
@@ -13,7 +14,9 @@ __all__ = [
     "ArrayError",
     "Counters",
     "MemberStatus",
+    "Memory",
     "Progress",
+    "Recollection",
     "Report",
     "ScrubResult",
     "Settings",

@@ -17,12 +17,14 @@ from .bitmaps import IntentBitmap
 from .checkpoints import Checkpoints
 from .codec import Codec
 from .deadlines import Deadlines
+from .disputes import Disputes
 from .flags import units_of
 from .journal import Journal
 from .lagging import Lagging
 from .locks import RangeLocks
 from .member import Member
 from .membership import Membership
+from .memory import Memory
 from .merged_reads import MergedReads
 from .recovery import replay_journal
 from .repairs import Repairs
@@ -37,7 +39,7 @@ from .tasks import Budget, Future, Signal, spawn
 from .transfers import Transfers
 from .zones import Zones
 
-# Separate, so that writes or a rebuild stuck behind a hung member leave reads their parity.
+# Separate, so that writes stuck behind a hung member leave reads their parity.
 _WRITE_BUDGET_BYTES: Final = 48 << 20
 _WIDENING_BUDGET_BYTES: Final = 32 << 20
 
@@ -52,9 +54,11 @@ class Surroundings:
     rng: Random
     report: Report
     counters: Counters
+    memory: Memory
     release: Callable[[MemberQueue], None]
     """Closes a drive that is no longer a member."""
     on_members_changed: Callback
+    on_halted_dirty: Callback
 
 
 class Array:
@@ -65,6 +69,7 @@ class Array:
         self.loop, self.pool, self.rng = around.loop, around.pool, around.rng
         self.settings, self.report, self.counters = around.settings, around.report, around.counters
         self.release, self.on_members_changed = around.release, around.on_members_changed
+        self.memory, self.on_halted_dirty = around.memory, around.on_halted_dirty
 
         self.uuid = state.array
         self.geometry = geometry = state.geometry
@@ -84,7 +89,6 @@ class Array:
         self.locks = RangeLocks(self.loop)
         self.write_budget = Budget(self.loop, _WRITE_BUDGET_BYTES)
         self.widening_budget = Budget(self.loop, _WIDENING_BUDGET_BYTES)
-        self.background_budget = Budget(self.loop, _WIDENING_BUDGET_BYTES)
         self.hedging = Hedging(self.settings.reads, geometry.parity)
         self.roster = Roster(self, [Member(entry, geometry) for entry in state.members])
         self.membership = Membership(self)
@@ -95,6 +99,7 @@ class Array:
         self.journal = Journal(self, state)
         self.checkpoints = Checkpoints(self)
         self.stale = StaleRanges(self)
+        self.disputes = Disputes(state.disputed, self.superblocks.commit_soon)
         self.reads = MergedReads(self)
         self.streams = Streams(self)
         self.resync = Resync(self)
@@ -120,14 +125,15 @@ class Array:
         self.changed.notify()
 
     def may_reconstruct(self, start: int, end: int) -> bool:
-        return not self.roster.halted and (self.forced or not self.resync.doubts(start, end))
+        """Whether any k shards of these rows may be taken at their word. If not, see `crosscheck.py`."""
+        return not (self.roster.halted or self.resync.doubts(start, end) or self.disputes.touch(start, end))
 
     async def start(self) -> None:
         """Raises ArrayError or Halted."""
         self._watch_for_hangs()
         await self._take_stock()
         state = self._assembly.state
-        if self.resync.pending and not self.resync.possible:
+        if self.resync.pending and self.roster.redundancy < self.geometry.parity:
             if not self.settings.force:
                 raise ArrayError(
                     "The array is both dirty and degraded: it has no journal, was not stopped cleanly, and "
@@ -155,10 +161,14 @@ class Array:
         self.journal.restart()
         # A commit that reached only some members is completed, or a start without them would undo it.
         ranks = {self._assembly.present[m.uuid].superblock.rank for m in self.roster.serving if m.is_current}
-        if state.dirty or ranks != {state.rank}:
+        # Likewise a member that has shrunk, which could be stretched again and pass for whole.
+        shrunk = any(entry.valid_bytes for entry in state.members if entry.uuid in self._assembly.too_small)
+        if state.dirty or ranks != {state.rank} or shrunk:
             self.superblocks.dirty = False
             await self.superblocks.commit()
         self.roster.check()
+        self.memory.note_members(self.superblocks.latest)
+        self.memory.note_rank(min(ranks))
         self._run_task(self.background.run())
         self._run_task(self.checkpoints.run())
 
@@ -206,12 +216,14 @@ class Array:
             found, member.left_at = present.get(member.uuid), self.loop.now
             if found is None:
                 member.reason = "was not found"
+                if member.uuid in self._assembly.too_small:
+                    member.reason, member.valid_bytes = "has shrunk", 0
                 member.standing = Standing.BEHIND if member.is_current else member.standing
-                self.report("warning", f"{member} was not found.")
+                self.report("warning", f"{member} {member.reason}.")
             elif member.standing is Standing.FAILED and not self._assembly.rescue:
                 member.drive, member.path, member.reason = found.queue, found.path, "failed in an earlier run"
                 self.report("warning", f"{member} {member.reason}. `add` it if it is sound, or `replace` it.")
-            elif member.is_current and not is_old_copy(entry, found.superblock):
+            elif member.is_current and not is_old_copy(entry, found):
                 self.membership.welcome(member, found)
             else:
                 member.standing = Standing.SPARE if member.slot is None else Standing.BEHIND

@@ -13,6 +13,7 @@ from toleraid.ondisk import (
     Standing,
     Superblock,
     SuperblockError,
+    is_intact,
     newest_copy,
 )
 
@@ -25,6 +26,7 @@ class Found(NamedTuple):
     queue: MemberQueue
     superblock: Superblock
     copy: int
+    other_copy_intact: bool
 
     @property
     def path(self) -> str:
@@ -35,6 +37,7 @@ class Assembly(NamedTuple):
     state: Superblock
     present: dict[UUID, Found]
     highest_promise: int
+    too_small: set[UUID]
     rescue: bool
     """Too few members are current, so those that are behind serve the regions they did not miss."""
 
@@ -60,7 +63,7 @@ async def identify(loop: Loop, pool: Pool, queue: MemberQueue, array: UUID, pati
         if isinstance(error, NewerFormatError) and error.array == array:
             raise ArrayError(f"{queue.device.path} {error}. Nothing was changed. Upgrade toleraid.") from None
         return None
-    return Found(queue, superblock, copy) if superblock.array == array else None
+    return Found(queue, superblock, copy, is_intact(copies[1 - copy])) if superblock.array == array else None
 
 
 def assemble(found: Sequence[Found], read_only: bool) -> Assembly:
@@ -71,13 +74,11 @@ def assemble(found: Sequence[Found], read_only: bool) -> Assembly:
         )
     state = authority(drive.superblock for drive in found)
     _refuse_halves(state, {drive.path: drive.superblock for drive in found})
-    present = {
-        uuid: drive
-        for uuid, drive in _newest_of_each(found).items()
-        if state.entry(uuid) and drive.queue.device.size_bytes >= state.geometry.member_bytes
-    }
+    listed = {uuid: drive for uuid, drive in _newest_of_each(found).items() if state.entry(uuid)}
+    needed = state.geometry.member_bytes
+    present = {uuid: drive for uuid, drive in listed.items() if drive.queue.device.size_bytes >= needed}
     entries = [e for e in state.members if e.uuid in present and e.standing is Standing.CURRENT]
-    current = [entry for entry in entries if not is_old_copy(entry, present[entry.uuid].superblock)]
+    current = [entry for entry in entries if not is_old_copy(entry, present[entry.uuid])]
     rescue = len(current) < state.geometry.data
     partly_readable = (
         len({e.slot for e in state.members if e.uuid in present} - {None}) >= state.geometry.data
@@ -93,7 +94,8 @@ def assemble(found: Sequence[Found], read_only: bool) -> Assembly:
             + " If they are lost, --read-only serves what is left."
             * (bool(current) and partly_readable)
         )
-    return Assembly(state, present, max(drive.superblock.promised_epoch for drive in found), rescue)
+    highest_promise = max(drive.superblock.promised_epoch for drive in found)
+    return Assembly(state, present, highest_promise, listed.keys() - present.keys(), rescue)
 
 
 def authority(superblocks: Iterable[Superblock]) -> Superblock:
@@ -101,18 +103,17 @@ def authority(superblocks: Iterable[Superblock]) -> Superblock:
     return max(superblocks, key=lambda superblock: (superblock.rank, len(superblock.members)))
 
 
-def is_old_copy(entry: MemberEntry, own: Superblock) -> bool:
-    """Whether the drive has gone back in time, like a restored snapshot. The bitmap cannot vouch for it then.
+def is_old_copy(entry: MemberEntry, drive: Found) -> bool:
+    """Whether it has gone back in time, like a clone or a snapshot. The bitmap cannot vouch for it then."""
+    own = drive.superblock
+    generation = own.generation + (not drive.other_copy_intact)  # The damaged one may have been the newer.
+    return own.promised_epoch < entry.seen_epoch or generation < entry.seen_generation
 
-    One generation is allowed for, in case its newer superblock copy is damaged.
-    """
-    return own.promised_epoch < entry.seen_epoch or own.generation < entry.seen_generation - 1
 
-
-def valid_bytes(entry: MemberEntry, own: Superblock) -> int:
+def valid_bytes(entry: MemberEntry, drive: Found) -> int:
     """How much of a returning member can be caught up from the bitmap alone."""
-    own_entry = own.entry(entry.uuid)
-    if is_old_copy(entry, own) or own_entry is None:
+    own_entry = drive.superblock.entry(entry.uuid)
+    if is_old_copy(entry, drive) or own_entry is None:
         return 0
     return (
         entry.valid_bytes
@@ -122,14 +123,19 @@ def valid_bytes(entry: MemberEntry, own: Superblock) -> int:
 
 
 def went_its_own_way(state: Superblock, own: Superblock) -> bool:
-    """Whether a member has served in a run that no current member took part in. That takes m >= k."""
-    if state.geometry.parity < state.geometry.data:
+    """Whether a member went on to a state that `state` does not descend from. That takes m >= k.
+
+    It would descend from it through one of the members that were current there.
+    """
+    if state.geometry.parity < state.geometry.data or not _current(own).isdisjoint(_current(state)):
         return False
     if entry := state.entry(own.member):
-        advanced = own.epoch > entry.seen_epoch
+        # One commit may have reached it without our hearing so. Dropping our members takes another.
+        advanced = own.rank > (entry.seen_epoch, entry.seen_generation + 1)
     else:  # It has left since, or we never knew it and it joined the other half.
         advanced = own.member in _current(own) and own.epoch > dict(state.former).get(own.member, 0)
-    return advanced and _current(own).isdisjoint(_current(state))
+    seen = dict(state.former) | {entry.uuid: entry.seen_epoch for entry in state.members}
+    return advanced and all(seen.get(uuid, 0) <= own.epoch for uuid in _current(own))
 
 
 def _current(superblock: Superblock) -> set[UUID]:

@@ -78,7 +78,7 @@ def assist(array: Array, wants: Sequence[Want], deliver: Delivery) -> bool:
     """Starts on wants that lie in one lock bucket. False if it cannot right now."""
     start, end = rows_of(array, wants)
     size = (end - start) * array.geometry.slots
-    if not _may_decode(array, start, end) or not array.widening_budget.has_room(size):
+    if not array.may_reconstruct(start, end) or not array.widening_budget.has_room(size):
         return False
     sources = {
         slot: member
@@ -94,10 +94,6 @@ def assist(array: Array, wants: Sequence[Want], deliver: Delivery) -> bool:
     array.widening_budget.claim(size)
     _AssistedRead(array, wants, start, end, hold, deliver).ask(sources)
     return True
-
-
-def _may_decode(array: Array, start: int, end: int) -> bool:
-    return array.may_reconstruct(start, end) and not array.resync.doubts(start, end)
 
 
 class _Column(SubRequest):
@@ -215,7 +211,7 @@ class _AssistedRead:
         self._finished = True
         self._timer.cancel()
         # The array may have halted meanwhile, and left members behind without a record of it.
-        hopeless = self._undecodable() if _may_decode(array, start, self._end) else self._all
+        hopeless = self._undecodable() if array.may_reconstruct(start, self._end) else self._all
         results: list[memoryview | None] = []
         lacking: dict[int, int] = {}
         for slot, first, last in self._wants:

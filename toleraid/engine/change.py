@@ -18,7 +18,7 @@ from toleraid.drives import Priority
 
 from .flags import units_of
 from .locks import Hold
-from .refusals import reconcile
+from .refusals import absorb, reconcile
 from .tasks import Future
 from .transfers import Extent
 
@@ -67,8 +67,11 @@ class Change:
             error = await logged if logged else 0
             await array.superblocks.agreed()
             if not error and (refusals := await array.transfers.write_rows(placed, Priority.FOREGROUND)):
-                error = refusals[0].error
-                await reconcile(array, self._start, self._end, extents, undo, refusals)
+                if await absorb(array, refusals):
+                    placed = []  # Nothing is healed, least of all what was just marked.
+                else:
+                    error = refusals[0].error
+                    await reconcile(array, self._start, self._end, extents, undo, refusals)
             await array.superblocks.agreed()
         finally:
             if logged:

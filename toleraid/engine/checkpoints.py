@@ -51,7 +51,7 @@ class Checkpoints:
         writes = intent.writes_begun
         quiet = not intent.has_writers and (final or writes == self._writes_at_last_tidy)
         self._writes_at_last_tidy = writes
-        if not (idle or rebuilt or (quiet and array.superblocks.dirty)):
+        if not (idle or rebuilt or array.superblocks.dirty):
             return
 
         version = array.roster.version
@@ -74,6 +74,9 @@ class Checkpoints:
         array.roster.check()
         mark = array.journal.mark()
         await array.transfers.flush(array.roster.serving)
+        # The second commit records that every member has the first, which came after the flush. A copy
+        # of a member that lacks what we now forget therefore shows its age.
+        await array.superblocks.commit()
         array.journal.publish(mark)
         await array.superblocks.commit()
         array.journal.reclaim(mark)

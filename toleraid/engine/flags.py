@@ -12,10 +12,12 @@ def any_in(flags: bytearray, value: int, start: int, end: int, unit_bytes: int) 
     return flags.find(value, start // unit_bytes, -(-end // unit_bytes)) >= 0
 
 
-def runs(flags: bytes | bytearray, value: int, unit_bytes: int, limit: int) -> Iterator[tuple[int, int]]:
-    """The stretches of rows whose flag has this value now."""
+def runs(
+    flags: bytes | bytearray, value: int, unit_bytes: int, limit: int, first: int = 0
+) -> Iterator[tuple[int, int]]:
+    """The stretches of rows whose flag has this value now, from the unit `first` on."""
     matches = flags.translate(bytes(byte == value for byte in range(256)))
-    end = 0
+    end = first
     while (start := matches.find(1, end)) >= 0:
         if (end := matches.find(0, start)) < 0:
             end = len(matches)

@@ -12,17 +12,16 @@ from __future__ import annotations
 
 import errno
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from functools import partial
 from math import inf
 from typing import TYPE_CHECKING, Any, Final
 
 from toleraid.drives import Kind, MemberQueue, Priority, SubRequest, Timer
 
+from .crosscheck import salvage
 from .locks import Hold
 from .member import Member
-from .survey import salvage
-from .tasks import Budget, Future, Halted, spawn
+from .tasks import Future, spawn
 
 if TYPE_CHECKING:
     from .array import Array
@@ -78,12 +77,12 @@ class _Widening:
 class Gather:
     """Calls `done` once, with 0 and a buffer for each want, or with EIO.
 
-    `locked` says that the caller holds the rows. `repairing` is a member that is not to be read.
+    `locked` says that the caller holds the rows.
     """
 
     __slots__ = (
-        *("array", "wants", "done", "_locked", "_priority", "_results", "_unfinished", "_reads"),
-        *("_failed", "_is_repair", "_timer", "_changes", "_widening", "_put_off", "_finished_at", "_cost"),
+        *("array", "wants", "done", "_locked", "_results", "_unfinished", "_reads"),
+        *("_failed", "_timer", "_changes", "_widening", "_put_off", "_finished_at", "_cost"),
     )
 
     def __init__(
@@ -92,19 +91,15 @@ class Gather:
         wants: Sequence[Want],
         done: Callable[[int, Sequence[memoryview]], None],
         locked: bool = False,
-        priority: Priority = _FOREGROUND,
-        repairing: Member | None = None,
     ) -> None:
         self.array = array
         self.wants = wants if isinstance(wants, list) else list(wants)
         self.done = done
         self._locked = locked
-        self._priority = priority
         self._results: list[Any] = [None] * len(wants)
         self._unfinished = len(wants)
         self._reads: list[_ShardRead] = []
-        self._failed: tuple[Member, ...] = () if repairing is None else (repairing,)
-        self._is_repair = repairing is not None
+        self._failed: tuple[Member, ...] = ()
         self._timer: Timer | None = None
         self._changes = array.locks.changes
         self._widening: _Widening | None = None
@@ -115,14 +110,14 @@ class Gather:
     def start(self) -> None:
         array, hedging = self.array, self.array.hedging
         hedging.earn()
-        widen = hedging.extra_at_once and self._priority is _FOREGROUND
+        widen = hedging.extra_at_once > 0
         for slot, start, end in self.wants:
             member = (not self._failed and array.roster.whole[slot]) or self._source(slot, start, end)
             if member is None:
                 widen = True
             elif member.pace.suspect and hedging.around_suspects:
                 widen = True
-                if not member.pace.probing and self._priority is _FOREGROUND:
+                if not member.pace.probing:
                     self._ask(member, slot, start, end).probe = member.pace.probing = True
             else:
                 self._ask(member, slot, start, end)
@@ -146,7 +141,7 @@ class Gather:
         array, queue, length = self.array, member.queue, end - start
         assert queue
         offset = array.geometry.data_offset_bytes + start
-        read = _ShardRead(_READ, offset, length, (array.pool.take(length),), self._priority, self._on_read)
+        read = _ShardRead(_READ, offset, length, (array.pool.take(length),), _FOREGROUND, self._on_read)
         read.member, read.queue, read.slot, read.start = member, queue, slot, start
         read.issued_at = array.loop.now
         read.ahead = queue.outstanding - member.pace.abandoned
@@ -162,10 +157,8 @@ class Gather:
         if read.probe:
             pace.probing = False
         if error:
-            # A repair reports nothing, or two bad sectors in one row would trigger each other for ever.
-            if not self._is_repair:
-                array.repairs.on_read_error(read.member, read.start, read.start + read.length)
-        elif read.priority is _FOREGROUND:
+            array.repairs.on_read_error(read.member, read.start, read.start + read.length)
+        else:
             seconds = array.loop.now - read.issued_at
             array.hedging.record(read.length, read.ahead, seconds)
             if seconds > read.allowed * array.hedging.blame_share:
@@ -210,7 +203,7 @@ class Gather:
         due = inf
         if self._timer or self._finished_at is not None:
             return due
-        if self.array.hedging.on_deadline and self._priority is _FOREGROUND:
+        if self.array.hedging.on_deadline:
             for read in self._reads:
                 if read.done is not None and not read.late:
                     due = min(due, read.issued_at + read.allowed)
@@ -241,13 +234,10 @@ class Gather:
             return
         waiting = [want for want, result in zip(self.wants, self._results, strict=True) if result is None]
         start, end = rows_of(self.array, waiting)
-        # Shards that might disagree are combined only when there is no other way.
-        if not self.array.may_reconstruct(start, end) or self.array.resync.doubts(start, end):
-            if self._ask_directly():
-                return
-            if not self.array.may_reconstruct(start, end):
+        if not self.array.may_reconstruct(start, end):
+            if not self._ask_directly():
                 self._finish(False)
-                return
+            return
         self._widening = widening = _Widening(start, end)
         spawn(self._prepare(widening))
 
@@ -259,9 +249,9 @@ class Gather:
             if self._finished_at is not None:
                 return
         size = (widening.end - widening.start) * array.geometry.slots
-        await self._wait_for(self._budget.claim(size))
+        await self._wait_for(array.widening_budget.claim(size))
         if self._finished_at is not None:
-            self._budget.release(size)
+            array.widening_budget.release(size)
             return
         widening.claimed_bytes, widening.ready = size, True
         if widening.hold is None or array.locks.unchanged_since(self._changes, widening.hold):
@@ -272,10 +262,6 @@ class Gather:
         if not self._decode_if_possible(widening):
             self._recruit(widening)
             self.set_timer()
-
-    @property
-    def _budget(self) -> Budget:
-        return self.array.widening_budget if self._priority is _FOREGROUND else self.array.background_budget
 
     async def _wait_for(self, granted: Future[None] | None) -> None:
         if granted:
@@ -308,21 +294,18 @@ class Gather:
             for slot in array.geometry.slots_at(start)
             if slot not in shards and (member := self._source(slot, start, end))
         ]
-        if array.resync.doubts(start, end):
-            chosen = candidates[: max(0, k - len(shards))]  # Always the same k, so always the same bytes.
+        extra = hedging.extra_at_once
+        needed = max(0, k + extra - len(shards.keys() - slow))
+        shun = hedging.around_suspects
+        chosen = [c for c in candidates if c[0] not in slow and not (shun and c[1].pace.suspect)]
+        if len(chosen) >= needed:
+            wanted = {want[0] for want in self.wants}
+            chosen.sort(key=lambda c: (c[0] not in wanted, c[1].pace.behind, _outstanding(c[1])))
+            del chosen[needed:]
+        elif extra or any(read.late for read in self._reads) or not self._ask_directly():
+            chosen = candidates
         else:
-            extra = hedging.extra_at_once if self._priority is _FOREGROUND else 0
-            needed = max(0, k + extra - len(shards.keys() - slow))
-            shun = hedging.around_suspects
-            chosen = [c for c in candidates if c[0] not in slow and not (shun and c[1].pace.suspect)]
-            if len(chosen) >= needed:
-                wanted = {want[0] for want in self.wants}
-                chosen.sort(key=lambda c: (c[0] not in wanted, c[1].pace.behind, _outstanding(c[1])))
-                del chosen[needed:]
-            elif extra or any(read.late for read in self._reads) or not self._ask_directly():
-                chosen = candidates
-            else:
-                return  # Too few quick members for a detour to help, so far.
+            return  # Too few quick members for a detour to help, so far.
 
         for slot, member in chosen:
             shards[slot] = self._ask(member, slot, start, end)
@@ -344,8 +327,8 @@ class Gather:
         landed = {slot: read for slot, read in widening.shards.items() if read.landed}
         if len(landed) < array.geometry.data:
             return False
-        if array.roster.halted:
-            widening.shards.clear()  # A write may have been cut short before we got the lock.
+        if not array.may_reconstruct(start, end):
+            widening.shards.clear()  # A halt may have cut a write short before we got the lock.
             self._recruit(widening)
             return self._finished_at is not None
         waiting = [index for index, result in enumerate(self._results) if result is None]
@@ -399,9 +382,8 @@ class Gather:
             self._widening = None
             if widening.hold:
                 array.locks.release(widening.hold)
-            self._budget.release(widening.claimed_bytes)
-            if self._priority is _FOREGROUND:
-                array.counters.extra_read_bytes += max(0, asked_bytes - wanted_bytes)
+            array.widening_budget.release(widening.claimed_bytes)
+            array.counters.extra_read_bytes += max(0, asked_bytes - wanted_bytes)
             if widening.hedged and not array.hedging.extra_at_once:
                 self._cost = widening.extra_bytes / wanted_bytes
         if removed_straggler:
@@ -424,53 +406,20 @@ def _outstanding(member: Member) -> int:
     return member.queue.outstanding if member.queue else 0
 
 
-def fetch(
-    array: Array,
-    wants: Sequence[Want],
-    priority: Priority,
-    *,
-    locked: bool = True,
-    repairing: Member | None = None,
-) -> Future[Sequence[memoryview] | None]:
-    """A gather for coroutines. None if the shards can be neither read nor reconstructed.
+async def fetch(array: Array, wants: Sequence[Want]) -> Sequence[memoryview] | None:
+    """A gather for a coroutine that holds the rows. None if the shards can be neither read nor worked out.
 
-    A gather counts a member out for its whole span. Callers that fail narrow theirs down to one
-    group, and then, if a group has several rows, each sector counts alone.
+    A gather counts a member out for its whole span. A crosscheck then counts each sector alone.
     """
-    result: Future[Sequence[memoryview] | None] = Future(array.loop)
-    if wants:
-        done = partial(_on_fetched, array, wants, priority, locked, result)
-        Gather(array, wants, done, locked, priority, repairing).start()
-    else:
-        result.set(())
-    return result
+    if not wants:
+        return ()
+    if not (array.disputes.rows and array.disputes.touch(*rows_of(array, wants))):
+        result: Future[Sequence[memoryview] | None] = Future(array.loop)
+        Gather(array, wants, partial(_on_fetched, result), locked=True).start()
+        if (found := await result) is not None:
+            return found
+    return await salvage(array, wants, _FOREGROUND)
 
 
-def _on_fetched(
-    array: Array,
-    wants: Sequence[Want],
-    priority: Priority,
-    locked: bool,
-    result: Future[Sequence[memoryview] | None],
-    error: int,
-    found: Sequence[memoryview],
-) -> None:
-    if error and array.geometry.expansion > 1 and not array.geometry.halves(*rows_of(array, wants)):
-        spawn(_fetch_by_sectors(array, wants, priority, locked, result))
-    else:
-        result.set(None if error else found)
-
-
-async def _fetch_by_sectors(
-    array: Array,
-    wants: Sequence[Want],
-    priority: Priority,
-    locked: bool,
-    result: Future[Sequence[memoryview] | None],
-) -> None:
-    found, (start, end) = None, rows_of(array, wants)
-    holds = [] if locked else await array.locks.take(start, end, exclusive=False)
-    with suppress(Halted):
-        found = await salvage(array, wants, start, end, priority)
-    array.locks.release(*holds)
-    result.set(found)
+def _on_fetched(result: Future[Sequence[memoryview] | None], error: int, found: Sequence[memoryview]) -> None:
+    result.set(None if error else found)

@@ -19,7 +19,7 @@ from toleraid.ondisk.journal import Content, Record
 
 from .member import Member
 from .tasks import Future, Signal
-from .transfers import OUT_OF_SPACE, Placed
+from .transfers import Placed
 
 if TYPE_CHECKING:
     from .array import Array
@@ -61,6 +61,13 @@ class Journal:
         self._unfinished: OrderedDict[int, None] = OrderedDict()
         self._finished = Signal(array.loop)
         self._short_of_room = False
+        self._refused: list[int] = []
+        """Writes that a member stayed without, until a checkpoint has passed them."""
+
+    @property
+    def vouched(self) -> int:
+        """Every write before this one is in the log of each of its members that is still current."""
+        return min([self.oldest_unfinished, *self._refused])
 
     @property
     def oldest_unfinished(self) -> int:
@@ -100,6 +107,8 @@ class Journal:
     def finish(self, logged: Logged) -> None:
         """The write is in place, or never will be."""
         del self._unfinished[logged.sequence]
+        if logged.error:
+            self._refused.append(logged.sequence)
         self._finished.notify()
         if self._short_of_room:
             self.ask_for_room()
@@ -125,6 +134,7 @@ class Journal:
 
     def reclaim(self, mark: Mark) -> None:
         """That commit is durable."""
+        self._refused = [sequence for sequence in self._refused if sequence >= mark.sequence]
         for log, tail in mark.tails.items():
             log.reclaim(tail)
 
@@ -182,7 +192,8 @@ class Log:
             return
 
         header, payload_bytes = array.pool.take(SECTOR_BYTES), sum(map(len, payloads))
-        form.encode_header(header, array.journal.id, self._member.number, position, records, payloads)
+        journal, number = array.journal, self._member.number
+        form.encode_header(header, journal.id, number, position, journal.vouched, records, payloads)
         self._batches.append((position, records[-1].sequence))
         self._head = form.next_position(geometry, position, payload_bytes)
         offset, length = form.offset_of(geometry, position), SECTOR_BYTES + payload_bytes
@@ -194,7 +205,7 @@ class Log:
         )
 
     def _on_written(self, _write: SubRequest, error: int) -> None:
-        refused = error in OUT_OF_SPACE and self._member.is_current
+        refused = self._array.transfers.stays_though_full(self._member, error)
         if refused:
             self._head = self._batches.pop()[0]  # A gap would hide every later batch.
         elif error:

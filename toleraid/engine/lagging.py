@@ -10,24 +10,21 @@ member at the same moment. A stall that the peers share then blames nobody.
 
 from __future__ import annotations
 
-import errno
 import os
 from collections.abc import Callable, Hashable
 from functools import partial
 from typing import TYPE_CHECKING, Any, Final
 
-from toleraid.drives import ZEROS, Kind, MemberQueue, Priority, SubRequest
+from toleraid.drives import OUT_OF_SPACE, ZEROS, Kind, MemberQueue, Priority, SubRequest
 from toleraid.ondisk import PROBE_OFFSET, SECTOR_BYTES
 from toleraid.policy import WriteLateness
 
 from .member import Member
 from .tasks import Signal, spawn
-from .transfers import OUT_OF_SPACE
 
 if TYPE_CHECKING:
     from .array import Array
 
-_HARMLESS: Final = {0, errno.ENODEV, *OUT_OF_SPACE}
 _RACES_TO_WIN: Final = 3
 _FIRST_PAUSE_SECONDS: Final = 0.1
 _LONGEST_PAUSE_SECONDS: Final = 5.0
@@ -171,9 +168,10 @@ class Lagging:
             finished.add(runner)
             arrived.notify()
             # Its failure may be that of a flush, which nobody would hear of again.
-            failed = runners[runner] if runner and error not in _HARMLESS else None
-            if failed and (failed.queue or failed.aside):
-                self._array.roster.fail(failed, f"could not write ({os.strerror(error)})")
+            if runner and error and error not in OUT_OF_SPACE and not runner.is_shut:
+                failed = runners[runner]
+                if failed.queue or failed.aside:
+                    self._array.roster.lose(failed, f"could not write ({os.strerror(error)})")
 
         for runner in runners:
             sector, done = [ZEROS[:SECTOR_BYTES]], partial(finish, runner)
@@ -199,15 +197,15 @@ class Lagging:
             return array.running and member.aside is not None and member.left_at == left_at
 
         def urgent() -> bool:
-            return member.aside == "slow" and (array.roster.redundancy < 1 or not array.settings.max_lagging)
+            return member.aside != "full" and (array.roster.redundancy < 1 or not array.settings.max_lagging)
 
-        hold = self._hold_seconds(member) if member.aside == "slow" else _RETRY_FULL_SECONDS
+        hold = _RETRY_FULL_SECONDS if member.aside == "full" else self._hold_seconds(member)
         while still_out() and array.loop.now < left_at + hold and self._hurried_at < left_at and not urgent():
             await array.changed.within(1.0)
         wins, pause = 0, _FIRST_PAUSE_SECONDS
         while still_out():
             if not drive.in_flight and drive.reopen():
-                if member.aside == "full" or urgent() or wins == _RACES_TO_WIN:
+                if member.aside != "slow" or urgent() or wins == _RACES_TO_WIN:
                     member.writes_ended += 1
                     member.write_pace.late_seconds = 0.0
                     member.pace.suspect &= wins < _RACES_TO_WIN

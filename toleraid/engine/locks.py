@@ -18,6 +18,12 @@ _BUCKET_SHIFT: Final = 20
 _HISTORY: Final = 1 << 12
 
 
+def buckets_of(start: int, end: int) -> list[tuple[int, int]]:
+    """These rows, cut wherever a hold must be."""
+    firsts = range(start - start % BUCKET_BYTES, end, BUCKET_BYTES)
+    return [(max(start, first), min(end, first + BUCKET_BYTES)) for first in firsts]
+
+
 class Hold:
     __slots__ = ("bucket", "sectors", "exclusive", "waiting")
 

@@ -11,6 +11,8 @@ from .ranges import RangeSet
 from .reports import MemberState, MemberStatus
 from .tasks import Rounds
 
+Aside = Literal["slow", "full", "reset"]
+
 
 class Member:
     def __init__(self, entry: MemberEntry, geometry: Geometry) -> None:
@@ -35,7 +37,7 @@ class Member:
         """Rows on their way to it from a rebuild. Another write to them now could be overtaken."""
         self.skipped = RangeSet()
         """Rows whose writes it was not given for that reason, which the rebuild copies again."""
-        self.aside: Literal["slow", "full"] | None = None
+        self.aside: Aside | None = None
         """Why it is detached, if it is expected back."""
         self.lagged = False
         """It was set aside as slow, and is not current again yet."""

@@ -8,6 +8,7 @@ member catches up first.
 from __future__ import annotations
 
 import os
+from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING
 from uuid import UUID
@@ -19,7 +20,7 @@ from .assembly import Found, is_old_copy, valid_bytes, went_its_own_way
 from .member import Member
 from .rebuild import heal_stale
 from .reports import ArrayError
-from .tasks import sleep, together
+from .tasks import Halted, sleep, together
 from .transfers import perform
 
 if TYPE_CHECKING:
@@ -38,8 +39,8 @@ class Membership:
     def welcome(self, member: Member, found: Found) -> None:
         """Attaches a member by its own superblock, as current only if it has missed nothing."""
         entry = member.entry(0)
-        member.valid_bytes = valid_bytes(entry, found.superblock)
-        if member.slot is not None and is_old_copy(entry, found.superblock):
+        member.valid_bytes = valid_bytes(entry, found)
+        if member.slot is not None and is_old_copy(entry, found):
             member.standing, member.next_copy = Standing.BEHIND, None
             self._array.report("warning", f"{found.path} is an old copy of a member, and will be rebuilt.")
         else:
@@ -100,7 +101,8 @@ class Membership:
         await array.superblocks.commit()
         return self._announce(f"{member} is back" + ("." if member.slot is None else ", and is catching up."))
 
-    async def add_spare(self, queue: MemberQueue) -> Member:
+    async def add_new(self, queue: MemberQueue, replacing: Member | None = None) -> Member:
+        """As a spare, or straight into the slot of `replacing`, so that no other slot can take it first."""
         array = self._array
         self._check_size(queue)
         uuid = UUID(int=array.rng.getrandbits(128), version=4)
@@ -123,30 +125,36 @@ class Membership:
                 "The array is as it was."
             )
         array.roster.check()
+        slot = self.slot_to_replace(replacing) if replacing else None
         member = Member(self._spare_entry(uuid), array.geometry)
         array.roster.members.append(member)
         array.roster.attach(member, queue)
-        await array.superblocks.commit()
+        await (array.superblocks.commit() if slot is None else self.assign(member, slot))
         if member not in array.roster.members:
             raise ArrayError(f"{member.path} was removed meanwhile, and was not added.")
         array.on_members_changed()
         return member
 
     async def describe_new(self, member: Member) -> str:
-        await self.take_a_spare()
+        with suppress(Halted):  # It was added all the same.
+            await self.take_a_spare()
         if member.slot is not None:
             return f"{member} was added, and is being rebuilt."
         absent = any(not members for members in self._array.roster.writers)
         hint = " A missing member still has time to return; `replace` it to rebuild now." if absent else ""
         return self._announce(f"{member.path} was added as a spare.{hint}")
 
-    def check_replaceable(self, old: Member) -> None:
+    def slot_to_replace(self, old: Member) -> int:
+        """Raises ArrayError if it cannot be replaced now."""
+        if old not in self._array.roster.members:
+            raise ArrayError(f"{old} has left the array meanwhile, so there is nothing to replace.")
         if old.slot is None:
             raise ArrayError(f"{old} holds no data. Use `add` and `remove` to change spares.")
         if any(not member.is_current for member in self._array.roster.writers[old.slot]):
             raise ArrayError(
                 f"Slot {old.slot} is already being rebuilt. Wait for that, or `fail` its new member."
             )
+        return old.slot
 
     async def assign(self, spare: Member, slot: int) -> None:
         assert spare.queue

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from toleraid.drives import Kind, Priority
+from toleraid.drives import Kind
 
 from .bands import Band, Piece, span_of
 from .gather import Want, fetch
@@ -39,11 +39,15 @@ class BandWrite:
             return await self.without_parity() if self._lands_directly() else None
         if not kept:
             return self._reconstruct_write(kept, (), parities)
+        if array.disputes.rows and array.disputes.touch(start, end):
+            # Updating the old parity would carry the damage in the old bytes over to the new ones.
+            found = await fetch(array, kept)
+            return None if found is None else self._reconstruct_write(kept, found, parities)
         old = [self._sectors_of(piece) for piece in self._band]
         old += [(slot, start, end) for slot in parities]
         modify_first = self._is_exposed() or self._cost(old) < self._cost(kept)
         for modify in modify_first, not modify_first:
-            if (found := await fetch(array, old if modify else kept, Priority.FOREGROUND)) is not None:
+            if (found := await fetch(array, old if modify else kept)) is not None:
                 if modify:
                     return self._read_modify_write(old, found, parities)
                 return self._reconstruct_write(kept, found, parities)
@@ -53,7 +57,7 @@ class BandWrite:
         """Just the data. None if a member to take it, or the rest of a sector, cannot be had."""
         ragged = [piece for piece in self._band if piece.sectors != (piece.start, piece.end)]
         wants = [self._sectors_of(piece) for piece in ragged]
-        found = await fetch(self._array, wants, Priority.FOREGROUND)
+        found = await fetch(self._array, wants)
         if found is None or not self._lands_directly():
             return None
         old = dict(zip(ragged, found, strict=True))

@@ -1,30 +1,54 @@
-from collections.abc import Iterator
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterable, Iterator
 
 
 class RangeSet:
-    """A few disjoint half-open ranges, in order."""
+    """Disjoint half-open ranges, in order."""
 
-    def __init__(self) -> None:
-        self._ranges: list[tuple[int, int]] = []
+    def __init__(self, ranges: Iterable[tuple[int, int]] = ()) -> None:
+        self._edges: list[int] = []
+        """Each start, then its end. So a point with an odd number of edges up to it is inside."""
+        for start, end in ranges:
+            self.add(start, end)
 
     def __len__(self) -> int:
-        return len(self._ranges)
+        return len(self._edges) // 2
 
     def __iter__(self) -> Iterator[tuple[int, int]]:
-        return iter(self._ranges)
+        return zip(self._edges[::2], self._edges[1::2], strict=True)
 
     @property
     def total(self) -> int:
-        return sum(end - start for start, end in self._ranges)
+        return sum(self._edges[1::2]) - sum(self._edges[::2])
 
     def overlaps(self, start: int, end: int) -> bool:
-        return any(a < end and start < b for a, b in self._ranges)
+        if not (edges := self._edges):
+            return False
+        after = bisect_right(edges, start)
+        return after % 2 == 1 or (after < len(edges) and edges[after] < end)
+
+    def covers(self, start: int, end: int) -> bool:
+        after = bisect_right(self._edges, start)
+        return after % 2 == 1 and end <= self._edges[after]
+
+    def within(self, start: int, end: int) -> list[tuple[int, int]]:
+        return [(max(a, start), min(b, end)) for a, b in self if a < end and start < b]
+
+    def gaps(self, start: int, end: int) -> list[tuple[int, int]]:
+        """The parts of this range that are not in the set."""
+        rest = RangeSet([(start, end)])
+        for first, last in self.within(start, end):
+            rest.discard(first, last)
+        return list(rest)
 
     def add(self, start: int, end: int) -> None:
-        apart = [(a, b) for a, b in self._ranges if b < start or end < a]
-        joined = [(start, end), *((a, b) for a, b in self._ranges if start <= b and a <= end)]
-        self._ranges = sorted([*apart, (min(a for a, _ in joined), max(b for _, b in joined))])
+        self._paint(start, end, 0)
 
     def discard(self, start: int, end: int) -> None:
-        pieces = (piece for a, b in self._ranges for piece in ((a, min(b, start)), (max(a, end), b)))
-        self._ranges = [(a, b) for a, b in pieces if a < b]
+        self._paint(start, end, 1)
+
+    def _paint(self, start: int, end: int, parity: int) -> None:
+        """An end of the range becomes an edge only where what lies beyond it is of the other colour."""
+        if start < end:
+            first, last = bisect_left(self._edges, start), bisect_right(self._edges, end)
+            self._edges[first:last] = [start] * (first % 2 == parity) + [end] * (last % 2 == parity)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import errno
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -12,9 +13,10 @@ from toleraid.ondisk import SECTOR_BYTES
 
 from .assisted import assist, pays
 from .bands import Band, Piece, bands_of, piece_at
-from .gather import Gather, Want, fetch, rows_of
+from .crosscheck import salvage
+from .gather import Gather, Want, rows_of
 from .locks import BUCKET_BYTES
-from .tasks import spawn
+from .tasks import Halted, spawn
 
 if TYPE_CHECKING:
     from .array import Array
@@ -42,8 +44,15 @@ def read(array: Array, offset: int, length: int, done: ReadDone) -> None:
 def _read_sectors(array: Array, wants: Sequence[Want], done: ReadDone) -> None:
     if array.zones.blank and array.zones.are_blank(wants[0][1], wants[0][2]):
         done(0, [ZEROS[: end - start] for _, start, end in wants])
+    elif array.disputes.rows and _can_correct(array, wants):
+        spawn(_read_crosschecked(array, wants, done))
     else:
         _ClientGather(array, wants, done).start()
+
+
+def _can_correct(array: Array, wants: Sequence[Want]) -> bool:
+    """It takes two spare shards to name a culprit. With fewer, reading them all would change nothing."""
+    return array.roster.redundancy >= 2 and array.disputes.touch(*rows_of(array, wants))
 
 
 def _read_in_runs(array: Array, parts: Sequence[_Part]) -> None:
@@ -69,7 +78,7 @@ def _read_run(array: Array, parts: Sequence[_Part]) -> None:
     wants = [want for part in parts for want in part[0]]
     if not (pays(array, wants) and assist(array, wants, partial(_hand_out, array, parts))):
         for part in parts:
-            _ClientGather(array, *part).start()
+            _read_sectors(array, *part)
 
 
 def _hand_out(array: Array, parts: Sequence[_Part], results: list[memoryview | None]) -> None:
@@ -95,7 +104,7 @@ class _ClientGather(Gather):
         return read.length == self.array.geometry.chunk_bytes and not read.member.pace.suspect
 
     def on_failure(self) -> None:
-        spawn(_read_row_by_row(self.array, self.wants, self.done))
+        spawn(_read_crosschecked(self.array, self.wants, self.done))
 
 
 class _SecondGather(_ClientGather):
@@ -109,19 +118,18 @@ class _SecondGather(_ClientGather):
         return read
 
 
-async def _read_row_by_row(array: Array, wants: Sequence[Want], done: ReadDone) -> None:
-    """More than m members may each have a bad sector in the range, and yet no row be lost."""
-    buffers = []
-    for slot, start, end in wants:
-        buffers.append(buffer := array.pool.take(end - start))
-        for row in range(start, end, SECTOR_BYTES):
-            found = await fetch(array, [(slot, row, row + SECTOR_BYTES)], Priority.FOREGROUND, locked=False)
-            if found is None:
-                array.repairs.on_lost_row(row)
-                done(errno.EIO, ())
-                return
-            buffer[row - start : row - start + SECTOR_BYTES] = found[0]
-    done(0, buffers)
+async def _read_crosschecked(array: Array, wants: Sequence[Want], done: ReadDone) -> None:
+    """Also where a gather fails: more than m members may each have a bad sector, and yet no row be lost."""
+    found, (start, end) = None, rows_of(array, wants)
+    holds = await array.locks.take(start, end, exclusive=False)
+    size = (end - start) * (array.geometry.slots + len(wants))
+    if granted := array.widening_budget.claim(size):
+        await granted
+    with suppress(Halted):
+        found = await salvage(array, wants, Priority.FOREGROUND)
+    array.widening_budget.release(size)
+    array.locks.release(*holds)
+    done(errno.EIO if found is None else 0, found or ())
 
 
 def _trimmed(sectors: memoryview, piece: Piece) -> memoryview:

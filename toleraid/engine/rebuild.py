@@ -14,13 +14,13 @@ from typing import TYPE_CHECKING
 from toleraid.coding import equal
 from toleraid.drives import ZEROS, Kind, Priority
 
+from .crosscheck import Contents, true_contents
 from .flags import as_flags, as_number, runs, union
-from .gather import fetch
-from .locks import BUCKET_BYTES
+from .locks import BUCKET_BYTES, buckets_of
 from .member import Member
 from .ranges import RangeSet
 from .sweep import Job
-from .transfers import Extent, Placed
+from .transfers import Extent
 
 if TYPE_CHECKING:
     from .array import Array
@@ -46,6 +46,7 @@ def rebuild_job(array: Array) -> Job | None:
         (len(urgency) - urgency.count(0)) * array.geometry.region_bytes,
         partial(_rebuild_step, array, list(behind)),
         to_clear=list(behind.values()),
+        needless_until=array.zones.blank_until,
         step_bytes=min(BUCKET_BYTES, array.geometry.region_bytes),
     )
 
@@ -69,9 +70,8 @@ def stale_job(array: Array) -> Job | None:
 
 async def heal_stale(array: Array, member: Member) -> None:
     for start, end in list(member.stale):
-        for first in range(start - start % BUCKET_BYTES, end, BUCKET_BYTES):
-            rows = array.geometry.whole_groups(max(start, first), min(end, first + BUCKET_BYTES))
-            await _heal(array, member, *rows)
+        for rows in buckets_of(start, end):
+            await _heal(array, member, *array.geometry.whole_groups(*rows))
 
 
 def _most_exposed_first(array: Array, urgency: bytearray) -> Iterator[tuple[int, int]]:
@@ -84,12 +84,12 @@ async def _rebuild_step(array: Array, behind: Sequence[Member], start: int, end:
     await _copy(array, members, start, end)
     for member in members:
         pause = _FIRST_PAUSE_SECONDS
-        while skipped := [(a, b) for a, b in member.skipped if member.queue and a < end and start < b]:
+        while skipped := member.queue and member.skipped.within(start, end):
             # A client that keeps writing these rows gets a chance to write them there itself.
             if not await array.rest(pause):
                 return False
             pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
-            first, last = array.geometry.whole_groups(max(start, skipped[0][0]), min(end, skipped[-1][1]))
+            first, last = array.geometry.whole_groups(skipped[0][0], skipped[-1][1])
             if member.skipped.overlaps(first, last):
                 await _copy(array, [member], first, last)
     return True
@@ -97,61 +97,62 @@ async def _rebuild_step(array: Array, behind: Sequence[Member], start: int, end:
 
 async def _copy(array: Array, members: Sequence[Member], start: int, end: int) -> None:
     """Lets go of the rows before the members have taken them, however slow they are."""
-    writing = None
-    async with _locked_contents(array, members, start, end) as placed:
-        halves = array.geometry.halves(start, end) if placed is None else []
-        if placed is None and not halves:
-            await _give_up(array, members, start, end)
-        for member in () if halves else members:
-            member.skipped.discard(start, end)
-        if placed:
-            for member, _ in placed:
-                array.stale.unmark(member, start, end)  # Nobody believes it here until its region is done.
-            writing = array.transfers.write_rows(placed, Priority.BACKGROUND)
-            for member in members:
-                member.copying.append((start, end))
-    if writing:
-        await writing
+    async with _locked_contents(array, members, start, end) as contents:
+        if any(found.unknown for found in contents.values()):
+            await array.transfers.rule_out_outage()
+        placed = []
+        for member, found in contents.items():
+            for first, last in found.unknown:
+                _give_up(array, member, first, last)
+            for extent in _extents(member, found, found.unknown.gaps(start, end)):
+                array.stale.unmark(member, extent.start, extent.end)  # Nobody believes it here yet.
+                placed.append((member, extent))
         for member in members:
-            member.copying.remove((start, end))
-        array.roster.check()  # After a halt, a member that fails a write is not detached.
-    for half in halves:
-        await _copy(array, members, *half)
+            member.skipped.discard(start, end)
+        writing = array.transfers.write_rows(placed, Priority.BACKGROUND)
+        for member in members:
+            member.copying.append((start, end))
+    await writing
+    for member in members:
+        member.copying.remove((start, end))
+    array.roster.check()  # After a halt, a member that fails a write is not detached.
 
 
 async def _heal(array: Array, member: Member, start: int, end: int) -> None:
     if not member.stale.overlaps(start, end) or not member.has_caught_up(start, end):
         return
-    async with _locked_contents(array, [member], start, end) as placed:
-        if placed and not await array.transfers.write_rows(placed, Priority.BACKGROUND):
-            await array.stale.heal(placed)
-        elif placed == []:
+    async with _locked_contents(array, [member], start, end) as contents:
+        if (found := contents.get(member)) is None:
             array.stale.unmark(member, start, end)
-    for half in array.geometry.halves(start, end) if placed is None else ():
-        await _heal(array, member, *half)
+            return
+        known = [part for rows in member.stale.within(start, end) for part in found.unknown.gaps(*rows)]
+        placed = [(member, extent) for extent in _extents(member, found, known)]
+        if not await array.transfers.write_rows(placed, Priority.BACKGROUND):
+            await array.stale.heal(placed)
 
 
 @asynccontextmanager
 async def _locked_contents(
     array: Array, members: Sequence[Member], start: int, end: int
-) -> AsyncIterator[list[Placed] | None]:
-    """What the members should hold: nothing in a blank zone, and None if it cannot be worked out."""
+) -> AsyncIterator[dict[Member, Contents]]:
+    """What the members should hold, which in a blank zone is nothing."""
     # Shared is enough: it keeps writers out, and no reader believes these members here yet.
     holds = await array.locks.take(start, end, exclusive=False)
     try:
-        blank = array.zones.are_blank(start, end)
-        slots = {m: m.slot for m in members if m.slot is not None and m.queue and not blank}
-        wanted = sorted(set(slots.values()))
-        found = await fetch(array, [(slot, start, end) for slot in wanted], Priority.BACKGROUND)
         array.roster.check()
-        if found is None:
-            yield None
+        slots = {member: member.slot for member in members if member.slot is not None and member.queue}
+        if not slots or array.zones.are_blank(start, end):
+            yield {}
         else:
-            yield [
-                (member, _extent(slot, start, found[wanted.index(slot)])) for member, slot in slots.items()
-            ]
+            found = await true_contents(array, set(slots.values()), start, end, Priority.BACKGROUND)
+            yield {member: found[slot] for member, slot in slots.items()}
     finally:
         array.locks.release(*holds)
+
+
+def _extents(member: Member, found: Contents, ranges: list[tuple[int, int]]) -> list[Extent]:
+    assert member.slot is not None
+    return [_extent(member.slot, start, found.cut(start, end)) for start, end in ranges]
 
 
 def _extent(slot: int, start: int, data: memoryview) -> Extent:
@@ -160,9 +161,7 @@ def _extent(slot: int, start: int, data: memoryview) -> Extent:
     return Extent(slot, start, len(data), Kind.WRITE, data)
 
 
-async def _give_up(array: Array, members: Sequence[Member], start: int, end: int) -> None:
-    await array.transfers.rule_out_outage()
+def _give_up(array: Array, member: Member, start: int, end: int) -> None:
     array.repairs.on_lost_row(start)
-    if not array.stale.mark([member for member in members if member.queue], start, end):
-        for member in members:
-            array.roster.drop(member, "cannot be rebuilt, because too many rows are unreadable on the others")
+    if member.queue and not array.stale.mark([member], start, end):
+        array.roster.drop(member, "cannot be rebuilt, because too many rows are unreadable or disagree")

@@ -3,19 +3,21 @@
 A write is rolled forward if every current member in its set logged it. Otherwise nothing of it was
 written in place, and it is dropped. Absent members are recorded as behind first, so a recovery that
 is interrupted and run again, with other members present, never undoes what this one began.
+
+So is a member that has forgotten a write, since dropping that would roll all the others back.
+`evidence.py` tells which have.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from toleraid.drives import Priority
-from toleraid.ondisk import SECTOR_BYTES
-from toleraid.ondisk import journal as form
-from toleraid.ondisk.journal import Record
 
+from .evidence import look_in_place, proven_begun, seemingly_begun
 from .journal import CONTENTS
+from .log_reader import READ_AHEAD_BYTES, LogIndex, LogReader, UnreadableLogError
 from .member import Member
 from .ranges import RangeSet
 from .reports import ArrayError
@@ -25,81 +27,126 @@ from .transfers import Extent
 if TYPE_CHECKING:
     from .array import Array
 
-_READ_AHEAD_BYTES = 1 << 20
 _KINDS = {int(content): kind for kind, content in CONTENTS.items()}
 _MOST_AT_ONCE = 64
 
-
-class _Unreadable(Exception):
-    pass
+_Logs = Mapping[Member, LogIndex]
 
 
 async def replay_journal(array: Array) -> int:
     """Returns how many writes were rolled forward. The array must be activated."""
     members = [member for member in array.roster.serving if member.is_current]
-    scans = await together(array.loop, [_scan(array, member) for member in members])
+    logs = dict(zip(members, await together(array.loop, [_scan(array, m) for m in members]), strict=True))
     await array.superblocks.agreed()
 
-    current = sum(1 << member.number for member in members if member.is_current)
-    lacking: dict[int, int] = {}
-    for member, records in zip(members, scans, strict=True):
-        for record in records if member.is_current else ():
-            lacking[record.sequence] = lacking.get(record.sequence, record.members & current) & ~(
-                1 << member.number
-            )
-    complete = {sequence for sequence, members_without in lacking.items() if not members_without}
-
-    await together(
-        array.loop,
-        [_apply(array, m, len(records), complete) for m, records in zip(members, scans, strict=True)],
-    )
+    begun = proven_begun(logs, _lacking(logs))
+    if (forgetful := _lacking_any(logs, begun)) and not await _put_behind(array, forgetful):
+        _need_force(
+            array,
+            f"{_names(forgetful)} lacked writes that the others had completed, and the array cannot spare "
+            "that many members. If one is a copy, put back the original; bring back any that is missing. "
+            "Or start with --force, which may lose the last writes.",
+        )
+    sightings = await look_in_place(array, logs, _lacking(logs).keys() - begun)
+    replayed = await _replay(array, logs, begun)
+    forgetful = _lacking_any(logs, await seemingly_begun(array, sightings))
+    if forgetful and await _put_behind(array, forgetful):
+        replayed = await _replay(array, logs, begun)
     await array.transfers.flush(array.roster.serving)
+    return replayed
+
+
+def _lacking(logs: _Logs) -> dict[int, int]:
+    """For each write that current members logged, a bit for each of its current members that did not."""
+    current = [member for member in logs if member.is_current]
+    everyone, lacking = sum(1 << member.number for member in current), dict[int, int]()
+    for member in current:
+        for record in logs[member].records:
+            others = lacking.get(record.sequence, record.members & everyone)
+            lacking[record.sequence] = others & ~(1 << member.number)
+    return {sequence: members for sequence, members in lacking.items() if members}
+
+
+def _lacking_any(logs: _Logs, writes: set[int]) -> list[Member]:
+    masks = {members for sequence, members in _lacking(logs).items() if sequence in writes}
+    return [member for member in logs if any(mask >> member.number & 1 for mask in masks)]
+
+
+async def _put_behind(array: Array, forgetful: Sequence[Member]) -> bool:
+    if len(forgetful) > array.roster.redundancy:
+        return False
+    for member in forgetful:
+        array.report(
+            "warning",
+            f"{member} lacks writes that the others completed: it is a copy, or does not honour flushes. "
+            "Data is safe, and it is catching up.",
+        )
+        array.roster.put_behind(member)
+    await array.superblocks.agreed()
+    return True
+
+
+def _need_force(array: Array, refusal: str) -> None:
+    if not array.settings.force:
+        raise ArrayError(refusal)
+    array.forced = True
+    array.resync.distrust(array.intent.flags)
+
+
+def _names(members: Sequence[Member]) -> str:
+    return " and ".join(map(str, members))
+
+
+async def _scan(array: Array, member: Member) -> LogIndex:
+    reader, log = LogReader(array, member, position := array.journal.tail_of(member)), LogIndex()
+    try:
+        while batch := await reader.next_batch():
+            records = [record for record, _ in batch if record.sequence >= array.journal.checkpoint]
+            log.records += records
+            log.positions += [position] * len(records)
+            log.vouched, position = reader.vouched, reader.position
+    except UnreadableLogError:
+        if not array.roster.is_indispensable(member) or not await array.transfers.probe(member):
+            array.roster.drop(member, "could not read its journal")
+        else:
+            _need_force(
+                array,
+                f"Part of the journal on {member} is unreadable, and the array cannot spare that member. "
+                "Bring the missing members back, or start with --force, which may lose the last writes.",
+            )
+    return log
+
+
+async def _replay(array: Array, logs: _Logs, begun: set[int]) -> int:
+    """Those that have `begun` go on, whoever lacks them."""
+    await array.superblocks.agreed()
+    logged = {record.sequence for member, log in logs.items() if member.is_current for record in log.records}
+    complete = logged - (_lacking(logs).keys() - begun)
+    await together(array.loop, [_apply(array, member, log, complete) for member, log in logs.items()])
     return len(complete)
 
 
-async def _scan(array: Array, member: Member) -> list[Record]:
-    reader, records = _LogReader(array, member), []
-    try:
-        while batch := await reader.next_batch():
-            records += [record for record, _ in batch if record.sequence >= array.journal.checkpoint]
-    except _Unreadable:
-        if not array.roster.is_indispensable(member) or not await array.transfers.probe(member):
-            array.roster.drop(member, "could not read its journal")
-        elif array.settings.force:
-            array.forced = True
-            array.resync.distrust(array.intent.flags)
-        else:
-            raise ArrayError(
-                f"Part of the journal on {member} is unreadable, and the array cannot spare that member. "
-                "Bring the missing members back, or start with --force, which may lose the last writes."
-            ) from None
-    return records
-
-
-async def _apply(array: Array, member: Member, record_count: int, complete: set[int]) -> None:
+async def _apply(array: Array, member: Member, log: LogIndex, complete: set[int]) -> None:
     """Writes go out together until one overlaps an earlier one, which must land first."""
-    if member.slot is None or not member.is_current:
+    if member.slot is None or not member.is_current or not log.records:
         return
-    reader, pending, touched = _LogReader(array, member), list[Extent](), RangeSet()
+    reader, pending, touched = LogReader(array, member, log.positions[0]), list[Extent](), RangeSet()
     try:
-        while record_count > 0:
-            if not (batch := await reader.next_batch()):
-                raise _Unreadable
-            for record, data in batch:
-                record_count -= record.sequence >= array.journal.checkpoint
+        while reader.position <= log.positions[-1]:
+            for record, data in await reader.known_batch():
                 if record.sequence not in complete:
                     continue
                 extent = Extent(
                     member.slot, record.row_offset, record.length, _KINDS[record.content], data or None
                 )
-                full = len(pending) == _MOST_AT_ONCE or touched.total >= _READ_AHEAD_BYTES
+                full = len(pending) == _MOST_AT_ONCE or touched.total >= READ_AHEAD_BYTES
                 if full or touched.overlaps(extent.start, extent.end):
                     await _write(array, member, pending)
                     pending, touched = [], RangeSet()
                 pending.append(extent)
                 touched.add(extent.start, extent.end)
         await _write(array, member, pending)
-    except _Unreadable:
+    except UnreadableLogError:
         array.roster.drop(member, "could not read its journal")
 
 
@@ -107,46 +154,8 @@ async def _write(array: Array, member: Member, extents: Sequence[Extent]) -> Non
     array.roster.check()
     for refusal in await array.transfers.write_rows([(member, e) for e in extents], Priority.FOREGROUND):
         await array.transfers.flush([member])  # Halts, if the drive is dead rather than full.
-        rows = refusal.extent.start, refusal.extent.end
-        if not (
-            array.roster.shards_besides(member, *rows) >= array.geometry.data
-            and array.stale.mark([member], *rows)
-        ):
+        if not array.stale.spare(member, refusal.extent.start, refusal.extent.end):
             raise ArrayError(
                 f"{member} refuses the writes that recovery must make. If its file system is full, free some "
                 "space and start again, or serve it with --read-only. Nothing is lost."
             )
-
-
-class _LogReader:
-    def __init__(self, array: Array, member: Member) -> None:
-        self._array = array
-        self._member = member
-        self._position = array.journal.tail_of(member)
-        self._window = memoryview(b"")
-        self._window_offset = 0
-
-    async def next_batch(self) -> list[tuple[Record, memoryview]]:
-        """Empty at the end of the log."""
-        geometry, position = self._array.geometry, self._position
-        offset = form.offset_of(geometry, position)
-        header = await self._read(offset, SECTOR_BYTES)
-        if not (
-            length := form.batch_bytes(
-                header, geometry, self._array.journal.id, self._member.number, position
-            )
-        ):
-            return []
-        self._position = form.next_position(geometry, position, length - SECTOR_BYTES)
-        return form.decode_batch(await self._read(offset, length), geometry)
-
-    async def _read(self, offset: int, length: int) -> memoryview:
-        if not self._window_offset <= offset <= self._window_offset + len(self._window) - length:
-            geometry, read = self._array.geometry, self._array.transfers.read
-            ahead = min(_READ_AHEAD_BYTES, geometry.journal_offset + geometry.journal_bytes - offset)
-            # A bad sector beyond the end of the log is no reason to lose the member.
-            window = await read(self._member, offset, max(length, ahead), Priority.FOREGROUND)
-            if not (window := window or await read(self._member, offset, length, Priority.FOREGROUND)):
-                raise _Unreadable
-            self._window, self._window_offset = window, offset
-        return self._window[offset - self._window_offset :][:length]

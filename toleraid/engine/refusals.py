@@ -24,6 +24,14 @@ if TYPE_CHECKING:
 _WARY_SECONDS = 60.0
 
 
+async def absorb(array: Array, refusals: Sequence[Refusal]) -> bool:
+    """Lets a write succeed in spite of one bad spot, if its own rows have a shard to spare."""
+    member, extent, error = refusals[0]
+    await array.transfers.flush([member])  # Halts, if the drive is dead.
+    alone = error == errno.EIO and len(refusals) == 1 and not array.resync.doubts(extent.start, extent.end)
+    return alone and array.stale.spare(member, extent.start, extent.end)
+
+
 async def reconcile(
     array: Array,
     start: int,
@@ -54,7 +62,8 @@ async def _reconcile_rows(array: Array, rows: Rows, extents: Sequence[Extent]) -
     if not array.stale.mark([m for m in touched if m not in rows.members.values()], rows.start, rows.end):
         return False
     data, k = rows.data(), rows.code.data
-    if len(rows.symbols) < k or (len(data) < k and not array.may_reconstruct(rows.start, rows.end)):
+    trusted = array.forced or array.may_reconstruct(rows.start, rows.end)
+    if rows.spare < 0 or (len(data) < k and not trusted):
         return await array.stale.give_up_parity(rows.start, rows.end)
     # The write as it was meant is a consistent row, so it still tells what the absent data is.
     data |= rows.derive(_as_intended(array, rows, extents), set(range(k)) - data.keys())

@@ -8,7 +8,7 @@ from toleraid.coding import equal
 from toleraid.drives import Kind, Priority
 from toleraid.ondisk import SECTOR_BYTES
 
-from .gather import fetch
+from .crosscheck import true_contents
 from .member import Member
 from .tasks import spawn
 from .transfers import Extent
@@ -48,7 +48,8 @@ class Repairs:
         if not self._array.roster.halted and self._may_report(None):
             self._array.report(
                 "error",
-                f"A row of the stripe at byte {geometry.stripe_start(row)} has too few readable shards. "
+                f"A row of the stripe at byte {geometry.stripe_start(row)} has too few readable shards, "
+                "or shards that disagree. "
                 "Its lost blocks give I/O errors until they are rewritten; other data is safe.",
             )
 
@@ -89,16 +90,19 @@ class Repairs:
     async def _repair(self, member: Member, start: int, end: int) -> bool:
         array, slot = self._array, member.slot
         array.roster.check()
-        if slot is None or member.queue is None or array.stopping or array.resync.doubts(start, end):
+        if slot is None or member.queue is None or array.stopping:
             return False
         holds = await array.locks.take(start, end, exclusive=False)
         try:
-            found = await fetch(array, [(slot, start, end)], Priority.BACKGROUND, repairing=member)
-            if found is not None:
-                return await self.rewrite(member, start, found[0])
+            found = (await true_contents(array, [slot], start, end, Priority.BACKGROUND, repairing=True))[
+                slot
+            ]
+            known = found.unknown.gaps(start, end)
+            return True in [
+                await self.rewrite(member, first, found.cut(first, last)) for first, last in known
+            ]
         finally:
             array.locks.release(*holds)
-        return True in [await self._repair(member, *half) for half in array.geometry.halves(start, end)]
 
     def _may_report(self, subject: Member | None) -> bool:
         now = self._array.loop.now

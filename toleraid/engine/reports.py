@@ -104,6 +104,8 @@ class Status:
     """How many more members can be lost. Negative once too many are."""
     reduced_redundancy_bytes: int = 0
     """Bytes of the array that some slot holds no good shard of."""
+    disputed_bytes: int = 0
+    """Bytes of the array among which shards were found to disagree. Only a scrub clears them."""
     read_only: bool = False
     policy: str | None = None
     note: str | None = None

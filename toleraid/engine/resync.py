@@ -8,9 +8,11 @@ from typing import TYPE_CHECKING
 from toleraid.coding import equal
 from toleraid.drives import Priority
 
+from .crosscheck import Verdict, judge
 from .flags import any_in, as_flags, runs, union
 from .survey import Rows, survey
 from .sweep import Job
+from .tasks import Pacer
 
 if TYPE_CHECKING:
     from .array import Array
@@ -21,6 +23,8 @@ class Resync:
         self.pending = False
         self.regions = bytearray()
         """Where parity is in doubt."""
+        self.blocked = False
+        """It has met a torn row that needs a member who is gone."""
         self._array = array
 
     def distrust(self, regions: bytes | bytearray) -> None:
@@ -32,8 +36,8 @@ class Resync:
 
     @property
     def possible(self) -> bool:
-        """Doubtful parity may stand in for a lost member only by the operator's word."""
-        return self._array.roster.redundancy == self._array.geometry.parity or self._array.forced
+        """Doubtful parity may stand in for a lost member only if a spare one confirms it, or the operator."""
+        return self._array.roster.redundancy >= 1 or self._array.forced
 
     def job(self) -> Job | None:
         if not self.pending or not self.possible:
@@ -46,37 +50,46 @@ class Resync:
             self._step,
             to_clear=[self.regions],
             finish=self._finish,
+            needless_until=self._array.zones.blank_until,
         )
 
     async def _step(self, start: int, end: int) -> bool:
         array = self._array
         holds = await array.locks.take(start, end, exclusive=True)
         try:
-            found = (
-                []
-                if array.zones.are_blank(start, end)
-                else await survey(array, start, end, Priority.BACKGROUND)
-            )
-            for rows in found:
-                if not self.possible:
-                    return False
-                data, k = rows.data(), rows.code.data
-                if array.forced and len(rows.symbols) >= k:
-                    data |= rows.derive(rows.symbols, set(range(k)) - data.keys())
-                if len(data) == k:
-                    settled = await rewrite_parity(array, rows, data, Priority.BACKGROUND)
-                else:
-                    settled = await array.stale.give_up_parity(rows.start, rows.end)
-                if not settled:
-                    return False
+            if array.zones.are_blank(start, end):
+                return True
+            pacer = Pacer(array.loop)
+            for rows in await survey(array, start, end, Priority.BACKGROUND):
+                await pacer.after(len(rows.symbols))
+                if len(rows.data()) == rows.code.data and not array.disputes.touch(rows.start, rows.end):
+                    if not await rewrite_parity(array, rows, rows.data(), Priority.BACKGROUND):
+                        return False
+                    continue
+                for verdict in await judge(array, rows, pacer):
+                    if not await self._settle(verdict):
+                        return False
             return True
         finally:
             array.locks.release(*holds)
 
+    async def _settle(self, verdict: Verdict) -> bool:
+        array, rows = self._array, verdict.rows
+        if len(data := verdict.values(range(rows.code.data))) == rows.code.data:
+            for symbol in verdict.unreadable:
+                array.repairs.on_read_error(rows.members[symbol], rows.start, rows.end)
+            return await rewrite_parity(array, rows, data, Priority.BACKGROUND)
+        if array.roster.redundancy < array.geometry.parity and not array.forced:
+            self.blocked = (
+                True  # Giving up the parity would lose what the operator may still choose to guess.
+            )
+            return False
+        return await array.stale.give_up_parity(rows.start, rows.end)
+
     async def _finish(self) -> None:
         if 1 not in self.regions:
             await self._array.checkpoints.cover_everything()
-            self.pending = False
+            self.pending = self.blocked = False
             await self._array.superblocks.commit()
             self._array.report("info", "Resync is complete.")
 

@@ -4,17 +4,23 @@ from __future__ import annotations
 
 import errno
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Final
 
-from toleraid.drives import MemberQueue
+from toleraid.drives import Fault, MemberQueue
 from toleraid.ondisk import Standing
 
-from .member import Member
+from .member import Aside, Member
 from .tasks import Halted
 from .transfers import Extent, Placed
 
 if TYPE_CHECKING:
     from .array import Array
+
+_REASONS_ASIDE: Final = {
+    "slow": "is too slow",
+    "full": "has no space left",
+    "reset": "failed a request and then answered it, so it may have lost the writes in its cache",
+}
 
 
 class Roster:
@@ -87,7 +93,23 @@ class Roster:
     def drop(self, member: Member, reason: str) -> None:
         """Fails it for an I/O error, unless it is detached: then we abandoned that I/O ourselves."""
         if member.queue is not None:
+            self.lose(member, reason)
+
+    def lose(self, member: Member, reason: str) -> None:
+        """After an I/O error. What became of its drive decides whether, and how, it may return."""
+        fault = member.drive.device.fault if member.drive else None
+        if fault is Fault.VANISHED:
+            self.fail(member, "has vanished", standing=Standing.BEHIND)
+        elif fault is Fault.SHRANK:
+            member.valid_bytes = 0
+            self.fail(member, "has shrunk")
+        elif fault is not Fault.RESET:
             self.fail(member, reason)
+        elif member.slot is not None and self.redundancy >= member.is_current:
+            member.pardonable = True
+            self.set_aside(member, "reset")
+        else:
+            self.fail(member, _REASONS_ASIDE["reset"], standing=Standing.BEHIND)
 
     def fail(
         self, member: Member, reason: str, *, standing: Standing = Standing.FAILED, by_operator: bool = False
@@ -107,11 +129,17 @@ class Roster:
             self._array.report("error", f"{member} {reason}{failed}. Data is safe; {left}.")
             self._array.superblocks.demand()
 
-    def set_aside(self, member: Member, cause: Literal["slow", "full"]) -> None:
+    def put_behind(self, member: Member) -> None:
+        """It stays attached, and is given the regions in the bitmap again."""
+        member.standing, member.missing = Standing.BEHIND, member.missed(self._array.intent.flags)
+        self.changed()
+        self._array.superblocks.demand()
+
+    def set_aside(self, member: Member, cause: Aside) -> None:
         """Goes on without it for now. `lagging.py` brings it back."""
         self.detach(member)
         member.standing, member.aside = Standing.BEHIND, cause
-        member.reason = "is too slow" if cause == "slow" else "has no space left"
+        member.reason = _REASONS_ASIDE[cause]
         self.changed()
         self._array.superblocks.demand()
         self._array.lagging.await_return(member)
@@ -120,6 +148,8 @@ class Roster:
         """Stops all change, which leaves the members as a crash would. `runs.py` recovers from there."""
         if not self.halted:
             self.halted, self.halt_reason = error, reason
+            if self._array.superblocks.dirty:
+                self._array.on_halted_dirty()
             self._array.superblocks.demand()
             self._array.journal.abandon()
             self._array.wake_all()

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from uuid import UUID
 
-from toleraid.drives import Callback, Device, MemberQueue, OverlayDevice
+from toleraid.drives import Device, MemberQueue, OverlayDevice
 from toleraid.ondisk import Standing
 
 from .array import Array, Surroundings
@@ -24,15 +24,12 @@ class Runs:
     array: Array
     """The present run, from `start` on."""
 
-    def __init__(
-        self, around: Surroundings, uuid: UUID, devices: Sequence[Device], on_resumed: Callback
-    ) -> None:
+    def __init__(self, around: Surroundings, uuid: UUID, devices: Sequence[Device]) -> None:
         loop, read_only = around.loop, around.settings.read_only
         self.drives = [MemberQueue(loop, OverlayDevice(loop, d) if read_only else d) for d in devices]
         self._around = around
         self._loop = loop
         self._uuid = uuid
-        self._on_resumed = on_resumed
         self._latecomers: list[MemberQueue] = []
         self._stopping = False
         self._resuming = False
@@ -67,7 +64,9 @@ class Runs:
 
     async def _assemble(self) -> Assembly:
         found = await together(self._loop, [self.identify(queue) for queue in self.drives if queue.reopen()])
-        return assemble([drive for drive in found if drive], self._around.settings.read_only)
+        assembly = assemble([drive for drive in found if drive], self._around.settings.read_only)
+        self._around.memory.check(assembly)
+        return assembly
 
     async def _start_run(self, assembly: Assembly) -> Array:
         array = Array(self._around, assembly)
@@ -121,7 +120,6 @@ class Runs:
             return
         self._resuming = True
         try:
-            # Until it is worth trying, the old run goes on serving what its members can read.
             while halted.superblocks.busy:
                 await sleep(self._loop, _RESUME_EVERY_SECONDS / 10)
             await self._assemble()
@@ -134,7 +132,7 @@ class Runs:
             halted.roster.halt_reason = str(error)
         else:
             self.array.configure(self._around.settings)  # They may have changed while it started.
-            self._on_resumed()
+            self._around.on_members_changed()
             self._around.report("info", "The array has resumed.")
         finally:
             self._resuming = False

@@ -1,24 +1,19 @@
-"""Checking parity against data, and finding the member that is wrong.
-
-With r symbols to spare, members that hold up to r/2 of them are found wrong by leaving them out until
-the rest agree. No other set that small can explain the same group.
-"""
+"""Crosschecking every row, counting what is found, and mending what is certain."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
-from itertools import combinations
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
-from toleraid.coding import equal
 from toleraid.drives import Priority
 from toleraid.ondisk import SECTOR_BYTES
 
+from .change import Change
+from .crosscheck import Verdict, crosscheck
 from .flags import runs
+from .ranges import RangeSet
 from .reports import ScrubResult
-from .survey import Rows, survey
 from .sweep import Job
-from .tasks import sleep
 
 if TYPE_CHECKING:
     from .array import Array
@@ -34,22 +29,27 @@ class Scrub:
 
     def job(self) -> Job:
         geometry, resume_at = self._array.geometry, self._next_row
-        initialised = runs(self._array.zones.flags, 1, geometry.zone_bytes, geometry.data_bytes)
-        left = [(max(start, resume_at), end) for start, end in initialised if end > resume_at]
-        last_row = left[-1][1] if left else resume_at
+        zones, unit = self._array.zones.flags, geometry.zone_bytes
+        last_row = min((zones.rfind(1) + 1) * unit, geometry.data_bytes)
+
+        def left() -> Iterator[tuple[int, int]]:
+            for start, end in runs(zones, 1, unit, geometry.data_bytes, first=resume_at // unit):
+                yield max(start, resume_at), end
 
         async def finish() -> None:
             if self._next_row >= last_row:
-                self._conclude()
+                await self._conclude()
 
-        total = sum(end - start for start, end in left)
-        return Job("scrub", left, total, self._step, finish=finish, on_done=self._advance)
+        total = min(zones.count(1, resume_at // unit) * unit, max(0, last_row - resume_at))
+        return Job("scrub", left(), total, self._step, finish=finish, on_done=self._advance)
 
     def _advance(self, row: int) -> None:
         self._next_row = row
 
-    def _conclude(self) -> None:
-        result = self.result
+    async def _conclude(self) -> None:
+        result, superblocks = self.result, self._array.superblocks
+        if tuple(self._array.disputes.rows) != superblocks.latest.disputed or superblocks.busy:
+            await superblocks.commit()
         result.finished = True
         self._array.report(
             "warning" if result.mismatches or result.unreadable else "info",
@@ -65,65 +65,64 @@ class Scrub:
             return True
         holds = await array.locks.take(start, end, exclusive=False)
         try:
-            for rows in await survey(array, start, end, Priority.BACKGROUND):
-                await self._check(rows)
+            verdicts = await crosscheck(array, start, end, Priority.BACKGROUND)
+            for verdict in verdicts:
+                self._count(verdict)
+                if verdict.agree and verdict.decodable:
+                    await self._mend(verdict)
         finally:
             array.locks.release(*holds)
+        sound = [verdict for verdict in verdicts if verdict.agree]
+        if self.result.repair and (wrong := [verdict.rows for verdict in verdicts if verdict.wrong]):
+            sound += await self._repair(wrong[0].start, wrong[-1].end)
+        self._settle_disputes(sound)
         return True
 
-    async def _check(self, rows: Rows) -> None:
-        result, length, spare = self.result, rows.end - rows.start, len(rows.symbols) - rows.code.data
-        if spare < 0:
+    def _count(self, verdict: Verdict) -> None:
+        result, rows, length = self.result, verdict.rows, verdict.rows.end - verdict.rows.start
+        if rows.spare < 0:
             result.unreadable += length // SECTOR_BYTES
-            return
-        if spare == 0:
+        elif rows.spare == 0:
             result.unchecked_bytes += length
         else:
             result.checked_bytes += length
-        if _agree(rows, rows.symbols):
-            await self._mend(rows, ())
-            return
-        for group in rows.groups():
-            if not _agree(group, group.symbols):
-                await sleep(self._array.loop, 0)  # A long run of damage must not keep clients waiting.
-                await self._attribute(group, spare)
+        result.mismatches += not verdict.agree
+        for member in dict.fromkeys(rows.members[symbol] for symbol in verdict.wrong):
+            result.wrong_members[member.path] = result.wrong_members.get(member.path, 0) + 1
+        if not verdict.agree and not verdict.wrong:
+            result.unattributed += 1
+            offset, offsets = self._array.geometry.stripe_start(rows.start), result.unattributed_offsets
+            if len(offsets) < _OFFSETS_LISTED and offset not in offsets:
+                offsets.append(offset)
 
-    async def _attribute(self, group: Rows, spare: int) -> None:
-        result, members = self.result, list(dict.fromkeys(group.members[symbol] for symbol in group.symbols))
-        result.mismatches += 1
-        for count in range(1, self._array.geometry.parity // 2 + 1):
-            for culprits in combinations(members, count):
-                wrong = [symbol for symbol in group.symbols if group.members[symbol] in culprits]
-                if 2 * len(wrong) <= spare and _agree(group, _without(group.symbols, wrong)):
-                    for member in culprits:
-                        result.wrong_members[member.path] = result.wrong_members.get(member.path, 0) + 1
-                    if result.repair and await self._mend(group, wrong):
-                        result.repaired += 1
-                    return
-        result.unattributed += 1
-        offset = self._array.geometry.stripe_start(group.start)
-        if len(result.unattributed_offsets) < _OFFSETS_LISTED and offset not in result.unattributed_offsets:
-            result.unattributed_offsets.append(offset)
+    async def _repair(self, start: int, end: int) -> list[Verdict]:
+        """As a change, so that a replacement with a copy of the damage is mended too, now or on return."""
+        async with Change(self._array, start, end) as change:
+            await change.permitted()
+            verdicts = await crosscheck(self._array, start, end, Priority.BACKGROUND)
+            repaired = [verdict for verdict in verdicts if verdict.wrong and await self._mend(verdict)]
+            await self._array.superblocks.agreed()
+        self.result.repaired += len(repaired)
+        return repaired
 
-    async def _mend(self, rows: Rows, wrong: Collection[int]) -> bool:
+    async def _mend(self, verdict: Verdict) -> bool:
         """Rewrites the wrong symbols, and any that could not be read."""
-        if self._array.settings.read_only:
+        array, rows = self._array, verdict.rows
+        if array.settings.read_only:
             return False
-        unreadable = rows.members.keys() - rows.symbols.keys()
-        for symbol in unreadable:
+        for symbol in verdict.unreadable:
             rows.members[symbol].read_errors += 1
         mended = True
-        for symbol, data in rows.derive(_without(rows.symbols, wrong), [*wrong, *unreadable]).items():
-            mended &= await self._array.repairs.rewrite(
-                rows.members[symbol], rows.extent(symbol, data).start, data
-            )
+        for symbol, data in verdict.values([*verdict.wrong, *verdict.unreadable]).items():
+            extent, found_on = rows.extent(symbol, data), rows.members[symbol]
+            peers = array.roster.writers[extent.slot] if symbol in verdict.wrong else []
+            copies = [m for m in peers if m is not found_on and m.has_caught_up(extent.start, extent.end)]
+            for member in found_on, *copies:
+                mended &= await array.repairs.rewrite(member, extent.start, data)
         return mended
 
-
-def _agree(rows: Rows, symbols: Mapping[int, memoryview]) -> bool:
-    derived = rows.derive(symbols, sorted(symbols)[rows.code.data :])
-    return all(equal(symbols[symbol], data) for symbol, data in derived.items())
-
-
-def _without(symbols: Mapping[int, memoryview], excluded: Collection[int]) -> dict[int, memoryview]:
-    return {symbol: data for symbol, data in symbols.items() if symbol not in excluded}
+    def _settle_disputes(self, sound: Sequence[Verdict]) -> None:
+        """Only where every member was heard: the one that is away may be the one that is wrong."""
+        whole = [v.rows for v in sound if v.rows.spare > 0 and len(v.rows.members) == v.rows.symbol_count]
+        for start, end in RangeSet((rows.start, rows.end) for rows in whole):
+            self._array.disputes.settle(start, end)

@@ -33,6 +33,12 @@ class StaleRanges:
             self._array.superblocks.demand()
         return True
 
+    def spare(self, member: Member, start: int, end: int) -> bool:
+        """Marks them, unless that would leave the rows too few shards."""
+        array = self._array
+        enough = array.roster.shards_besides(member, start, end) >= array.geometry.data
+        return enough and self.mark([member], start, end)
+
     async def give_up_parity(self, start: int, end: int) -> bool:
         """For rows of one stripe whose data cannot all be read, so that no right parity can be computed."""
         array = self._array

@@ -21,6 +21,7 @@ def running_status(array: Array) -> Status:
     status.read_only = array.settings.read_only
     status.policy = array.hedging.settings.policy.value
     status.reduced_redundancy_bytes = _reduced_redundancy_bytes(array)
+    status.disputed_bytes = array.disputes.rows.total * array.geometry.data
     status.note = _note(array)
     status.progress = array.background.progress()
     status.scrub = replace(scrub.result) if scrub else None
@@ -46,6 +47,7 @@ def stopped_status(found: Mapping[str, Superblock]) -> Status:
     status = _status("stopped", state, members, current - state.geometry.data)
     if status.redundancy < state.geometry.parity:
         status.reduced_redundancy_bytes = status.size_bytes
+    status.disputed_bytes = sum(end - start for start, end in state.disputed) * state.geometry.data
     if state.dirty:
         status.note = "It was not stopped cleanly, and will recover when it is next served."
     return status
@@ -103,7 +105,7 @@ def _reduced_redundancy_bytes(array: Array) -> int:
 
 
 def _obstacle(array: Array) -> str | None:
-    if array.resync.pending and not array.resync.possible:
+    if array.resync.pending and (array.resync.blocked or not array.resync.possible):
         return (
             "A member was lost before the resync ended, so its blocks near the last writes give I/O errors. "
             "Restart with --force to rebuild them from parity that may be out of date."

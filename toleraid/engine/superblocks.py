@@ -25,7 +25,14 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Final
 
-from toleraid.ondisk import MAX_FORMER_MEMBERS, SUPERBLOCK_OFFSETS, StaleRange, Standing, Superblock
+from toleraid.ondisk import (
+    FORMAT_VERSION,
+    MAX_FORMER_MEMBERS,
+    SUPERBLOCK_OFFSETS,
+    StaleRange,
+    Standing,
+    Superblock,
+)
 
 from .member import Member
 from .tasks import Future, Halted, Rounds, sleep, together
@@ -60,6 +67,10 @@ class Superblocks:
     def demand(self) -> None:
         """Starts a commit that `agreed` waits for."""
         self._barrier = self._rounds.request()
+
+    def commit_soon(self) -> None:
+        """Starts a commit that nothing waits for."""
+        self._rounds.request()
 
     def mark_dirty(self) -> None:
         if not self.dirty:
@@ -97,11 +108,22 @@ class Superblocks:
             await sleep(array.loop, _OUTAGE_SPREADS_SECONDS)
             array.roster.check()
             await self._repeat_latest()
-        state = self._compose()
+        state, version = self._compose(), self.latest.version
         self.activated = True
+        lasting = not array.settings.read_only
+        if lasting:
+            array.memory.note_members(state)
         await self._write(state, array.roster.serving)  # Not the spares, which need not spin.
         array.roster.check()
         self._last_complete = state
+        if lasting:
+            array.memory.note_rank(state.rank)
+        if lasting and version < state.version:
+            array.report(
+                "info",
+                f"The array was upgraded from format {version} to {state.version}, "
+                "which earlier releases do not open.",
+            )
 
     async def _repeat_latest(self) -> None:
         # A drive whose contents we have disowned must not be stamped with a state that vouches for them.
@@ -154,6 +176,7 @@ class Superblocks:
             members=tuple(member.entry(array.journal.tail_of(member)) for member in members),
             stale=tuple(StaleRange(start, end, m.number) for m in members for start, end in m.stale),
             former=tuple(self.former),
+            disputed=tuple(array.disputes.rows),
             dirty=self.dirty,
             needs_resync=array.resync.pending,
             promised_epoch=self._epoch,
@@ -161,6 +184,7 @@ class Superblocks:
             generation=self.latest.generation + 1,
             journal_id=array.journal.id,
             checkpoint=array.journal.checkpoint,
+            version=FORMAT_VERSION,
         )
 
     async def _write(self, state: Superblock, members: list[Member]) -> None:

@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, NamedTuple
 
-from toleraid.coding import Code
+from toleraid.coding import Code, equal
 from toleraid.drives import Kind, Pool, Priority
 from toleraid.ondisk import SECTOR_BYTES
 
 from .member import Member
-from .tasks import together
+from .tasks import Pacer, together
 from .transfers import Extent, perform
 
 if TYPE_CHECKING:
     from .array import Array
+
+_PARTS = 16
+"""Of a read that fails. A drive searches a bad sector for seconds each time, and reads the rest in a moment."""
 
 
 @dataclass
@@ -36,12 +39,37 @@ class Rows:
     """Those that could be read."""
 
     @property
+    def symbol_count(self) -> int:
+        return self.code.data + self.code.parity
+
+    @property
     def per_shard(self) -> int:
-        return (self.code.data + self.code.parity) // len(self.slots)
+        return self.symbol_count // len(self.slots)
 
     @property
     def symbol_bytes(self) -> int:
         return (self.end - self.start) // self.per_shard
+
+    @property
+    def spare(self) -> int:
+        """How many more symbols were read than it takes to decode. Negative if too few were."""
+        return len(self.symbols) - self.code.data
+
+    def symbols_of(self, slot: int) -> range:
+        first = self.slots.index(slot) * self.per_shard
+        return range(first, first + self.per_shard)
+
+    def start_of(self, symbol: int) -> int:
+        return self.start + symbol % self.per_shard * self.symbol_bytes
+
+    def without(self, excluded: Collection[int]) -> dict[int, memoryview]:
+        return {symbol: data for symbol, data in self.symbols.items() if symbol not in excluded}
+
+    def agree(self, excluded: Collection[int] = ()) -> bool:
+        """Whether all the symbols that were read, but for these, belong to one codeword."""
+        symbols = self.without(excluded)
+        derived = self.derive(symbols, sorted(symbols)[self.code.data :])
+        return all(equal(symbols[symbol], data) for symbol, data in derived.items())
 
     def data(self) -> dict[int, memoryview]:
         return {symbol: found for symbol, found in self.symbols.items() if symbol < self.code.data}
@@ -54,8 +82,9 @@ class Rows:
         return derived
 
     def extent(self, symbol: int, data: memoryview) -> Extent:
-        shard, index = divmod(symbol, self.per_shard)
-        return Extent(self.slots[shard], self.start + index * len(data), len(data), Kind.WRITE, data)
+        return Extent(
+            self.slots[symbol // self.per_shard], self.start_of(symbol), len(data), Kind.WRITE, data
+        )
 
     def groups(self) -> Iterator[Rows]:
         for at in range(0, self.symbol_bytes, SECTOR_BYTES):
@@ -73,7 +102,7 @@ class _Column(NamedTuple):
 
 async def survey(array: Array, start: int, end: int, priority: Priority) -> list[Rows]:
     """Whole groups, at most 1 MiB of them, which the caller has locked."""
-    geometry = array.geometry
+    geometry, pacer = array.geometry, Pacer(array.loop)
     array.roster.check()
     columns = await together(
         array.loop, [_read(array, slot, start, end, priority) for slot in range(geometry.slots)]
@@ -84,28 +113,14 @@ async def survey(array: Array, start: int, end: int, priority: Priority) -> list
     found = []
     for stripe_start in range(start - start % geometry.chunk_bytes, end, geometry.chunk_bytes):
         first, last = max(start, stripe_start), min(end, stripe_start + geometry.chunk_bytes)
-        alike = geometry.expansion == 1 and not any(first <= row < last for row in holes)
+        alike = geometry.expansion == 1 and holes.isdisjoint(range(first, last, SECTOR_BYTES))
         for span in [(first, last)] if alike else geometry.groups(first, last):
             code = array.codec.code_for(1 if alike else (span[1] - span[0]) // SECTOR_BYTES)
-            found.append(rows := Rows(*span, geometry.slots_at(first), code, array.pool))
+            rows = Rows(*span, geometry.slots_at(first), code, array.pool)
             _fill(rows, columns, start)
+            found.append(rows)
+            await pacer.after(rows.symbol_count)
     return found
-
-
-async def salvage(
-    array: Array, wants: Sequence[tuple[int, int, int]], start: int, end: int, priority: Priority
-) -> list[memoryview] | None:
-    """The wanted parts of one locked group, from whichever of its sectors can be read."""
-    (rows,) = await survey(array, start, end, priority)
-    wanted = []
-    for slot, first, last in wants:
-        symbol = rows.slots.index(slot) * rows.per_shard + (first - start) // SECTOR_BYTES
-        wanted.append(range(symbol, symbol + (last - first) // SECTOR_BYTES))
-    lacking = {symbol for symbols in wanted for symbol in symbols} - rows.symbols.keys()
-    if lacking and (len(rows.symbols) < rows.code.data or not array.may_reconstruct(start, end)):
-        return None
-    known = rows.symbols | rows.derive(rows.symbols, lacking)
-    return [array.transfers.aligned(b"".join([known[symbol] for symbol in symbols])) for symbols in wanted]
 
 
 def _fill(rows: Rows, columns: Sequence[_Column | None], columns_start: int) -> None:
@@ -120,10 +135,11 @@ def _fill(rows: Rows, columns: Sequence[_Column | None], columns_start: int) -> 
 
 
 async def _read(array: Array, slot: int, start: int, end: int, priority: Priority) -> _Column | None:
-    caught_up = (member for member in array.roster.writers[slot] if member.has_caught_up(start, end))
-    if (member := array.roster.source(slot, start, end) or next(caught_up, None)) is None:
+    caught_up = [member for member in array.roster.writers[slot] if member.has_caught_up(start, end)]
+    if not caught_up:
         return None
-    stale = {row for a, b in member.stale for row in range(max(a, start), min(b, end), SECTOR_BYTES)}
+    member = next((m for m in caught_up if m.holds(start, end)), caught_up[0])
+    stale = {row for a, b in member.stale.within(start, end) for row in range(a, b, SECTOR_BYTES)}
     column, queue = _Column(member, array.pool.take(end - start), stale, set()), member.queue
     spans = [(start, end)]
     while spans and member.queue is queue:
@@ -136,6 +152,6 @@ async def _read(array: Array, slot: int, start: int, end: int, priority: Priorit
         if last - first == SECTOR_BYTES:
             column.unreadable.add(first)
         else:
-            middle = first + (last - first) // SECTOR_BYTES // 2 * SECTOR_BYTES
-            spans += [(middle, last), (first, middle)]
+            part = -(-(last - first) // SECTOR_BYTES // _PARTS) * SECTOR_BYTES
+            spans += [(at, min(last, at + part)) for at in reversed(range(first, last, part))]
     return column if member.queue is queue else None

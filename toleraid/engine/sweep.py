@@ -33,6 +33,8 @@ class Job:
     to_clear: Sequence[bytearray] = ()
     """Region flags, cleared as each region is completed."""
     finish: Callable[[], Awaitable[None]] | None = None
+    needless_until: Callable[[int, int], int] = min
+    """How far from the start of some rows, up to their end, there is nothing to do."""
     on_done: Callable[[int], None] | None = None
     """Told the end of each step, in order."""
     step_bytes: int = BUCKET_BYTES
@@ -63,8 +65,8 @@ class Sweep:
     async def run(self) -> bool:
         """False if a step could not be done."""
         array, loop = self._array, self._array.loop
-        for start, end, gentle in self._steps():
-            if limit := array.settings.background_bytes_per_second:
+        for start, end, gentle, needed in self._steps():
+            if needed and (limit := array.settings.background_bytes_per_second):
                 self._not_before = max(self._not_before, loop.now - _QUIET_SECONDS) + (end - start) / limit
             while loop.now < self._not_before - 1e-6 and not self._interrupted():
                 await array.rest(min(self._not_before - loop.now, _LONGEST_REST_SECONDS))
@@ -73,9 +75,11 @@ class Sweep:
                 break
             began, succeeded = loop.now, Future[bool](loop)
             self._in_flight.append((start, end, succeeded))
-            spawn(self._step(start, end, succeeded))
+            spawn(self._step(start, end, needed, succeeded))
             await self._collect(0 if gentle else _STEPS_AT_ONCE - 1)
-            if gentle:
+            if (
+                gentle or loop.now == began
+            ):  # However little a step waits for, the loop turns before the next.
                 await array.rest(min((loop.now - began) * _REST_PER_SECOND_WORKED, _LONGEST_REST_SECONDS))
         await self._collect(0)
         array.roster.check()
@@ -83,15 +87,17 @@ class Sweep:
             await self._job.finish()
         return not self._blocked
 
-    def _steps(self) -> Iterator[tuple[int, int, bool]]:
+    def _steps(self) -> Iterator[tuple[int, int, bool, bool]]:
         for start, end in self._job.runs:
             while start < end:
                 gentle = self._clients_are_active()
                 size = (
                     min(self._job.step_bytes, self._job.gentle_step_bytes) if gentle else self._job.step_bytes
                 )
-                stop = min(end, start - start % size + size)
-                yield start, stop, gentle
+                stop = self._job.needless_until(start, end)
+                if needed := stop == start:
+                    stop = min(end, start - start % size + size)
+                yield start, stop, gentle, needed
                 start = stop
 
     def _requests(self) -> int:
@@ -102,10 +108,10 @@ class Sweep:
             self._requests_seen, self._gentle_until = requests, self._array.loop.now + _QUIET_SECONDS
         return self._array.loop.now < self._gentle_until
 
-    async def _step(self, start: int, end: int, succeeded: Future[bool]) -> None:
+    async def _step(self, start: int, end: int, needed: bool, succeeded: Future[bool]) -> None:
         outcome = False
         try:
-            outcome = await self._job.step(start, end)
+            outcome = not needed or await self._job.step(start, end)
         finally:
             succeeded.set(outcome)
 

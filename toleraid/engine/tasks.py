@@ -8,11 +8,13 @@ from collections import deque
 from collections.abc import Awaitable, Callable, Coroutine, Generator, Iterable
 from contextlib import suppress
 from functools import partial
-from typing import Any, Generic, TypeVar
+from typing import Any, Final, Generic, TypeVar
 
 from toleraid.drives import Callback, Loop
 
 T = TypeVar("T")
+
+_SYMBOLS_PER_TURN: Final = 256
 
 
 class Halted(Exception):
@@ -74,6 +76,21 @@ def sleep(loop: Loop, seconds: float) -> Future[None]:
     woken: Future[None] = Future(loop)
     loop.call_later(seconds, partial(woken.set, None))
     return woken
+
+
+class Pacer:
+    """Breaks up a long computation, so that the loop turns and clients are heard."""
+
+    def __init__(self, loop: Loop) -> None:
+        self._loop = loop
+        self._symbols = 0
+
+    async def after(self, symbols: int) -> None:
+        """Work is counted, not timed, so that a simulation repeats exactly."""
+        self._symbols += symbols
+        if self._symbols >= _SYMBOLS_PER_TURN:
+            self._symbols = 0
+            await sleep(self._loop, 0)
 
 
 async def together(loop: Loop, work: Iterable[Awaitable[T]], at_once: int | None = None) -> list[T]:

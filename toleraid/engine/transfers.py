@@ -6,9 +6,9 @@ import errno
 import os
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Final, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-from toleraid.drives import ZEROS, Kind, Loop, MemberQueue, Priority, SubRequest
+from toleraid.drives import OUT_OF_SPACE, ZEROS, Kind, Loop, MemberQueue, Priority, SubRequest
 from toleraid.ondisk import SECTOR_BYTES, SUPERBLOCK_OFFSETS
 
 from .member import Member
@@ -17,8 +17,6 @@ from .tasks import Future, Rounds, together
 
 if TYPE_CHECKING:
     from .array import Array
-
-OUT_OF_SPACE: Final = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class Extent:
@@ -132,10 +130,25 @@ class Transfers:
         reason = f"could not {action} ({os.strerror(error)})"
         if error not in OUT_OF_SPACE or member.slot is None:
             self._array.roster.drop(member, reason)
-        elif member.is_current:
+        elif self.stays_though_full(member, error):
             self._array.roster.halt(errno.ENOSPC, f"{member} {reason}.")
         elif member.queue is not None:
             self._array.roster.set_aside(member, "full")
+
+    def stays_though_full(self, member: Member, error: int) -> bool:
+        """Whether this is a lack of space that going on without the member would not cure.
+
+        Files on one file system run out together, so all of them would have to be spared.
+        """
+        if error not in OUT_OF_SPACE or not member.is_current or member.queue is None:
+            return False
+        roster, file_system = self._array.roster, member.queue.device.file_system
+        neighbours = sum(
+            other is not member and other.is_current and other.queue.device.file_system == file_system
+            for other in roster.serving
+            if other.queue and file_system is not None
+        )
+        return self._array.resync.pending or roster.parities_without(member) < neighbours
 
     def aligned(self, data: bytes | memoryview) -> memoryview:
         buffer = self._array.pool.take(len(data))
@@ -160,13 +173,10 @@ class Transfers:
 
 def _clear_of_copies(member: Member, extent: Extent) -> list[Extent]:
     """The parts that can be written now. The rebuild is told of the rest, so that no client waits for it."""
-    clear = RangeSet()
-    clear.add(extent.start, extent.end)
-    for start, end in member.copying:
-        if start < extent.end and extent.start < end:
-            clear.discard(start, end)
-            member.skipped.add(max(start, extent.start), min(end, extent.end))
-    return [extent.cut(start, end) for start, end in clear]
+    copying = RangeSet(member.copying)
+    for start, end in copying.within(extent.start, extent.end):
+        member.skipped.add(start, end)
+    return [extent.cut(start, end) for start, end in copying.gaps(extent.start, extent.end)]
 
 
 class _RowWrite(SubRequest):
@@ -217,9 +227,9 @@ class _RowWrites(Future[list[Refusal]]):
         assert member.queue
         if write.may_merge and not roster.halted:  # The error may be a neighbour's. Alone, it is judged.
             self._submit(member, write.extent, write.kind, retried=True)
-        elif roster.halted or (error in OUT_OF_SPACE and member.is_current):
+        elif roster.halted or self._array.transfers.stays_though_full(member, error):
             self._refusals.append(Refusal(member, write.extent, roster.halted or errno.ENOSPC))
-        elif error in OUT_OF_SPACE:
+        elif error in OUT_OF_SPACE or member.queue.device.fault:
             self._array.transfers.condemn(member, error, "write")
         elif not write.buffers:
             if write.kind is Kind.UNMAP and error == errno.EOPNOTSUPP:

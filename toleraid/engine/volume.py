@@ -15,6 +15,7 @@ from . import reads, writes
 from .array import Array, Surroundings
 from .assembly import Found
 from .member import Member
+from .memory import Memory, Recollection
 from .reports import ArrayError, Counters, Report, ScrubResult, Status
 from .runs import Runs
 from .scrub import Scrub
@@ -36,7 +37,9 @@ class Volume:
         settings: Settings,
         report: Report,
         rng: Random,
+        memory: Memory | None = None,
     ) -> None:
+        self._memory = memory or Memory(Recollection())
         self.on_members_changed: Callback = lambda: None
         self._loop = loop
         self._counters = Counters()
@@ -47,15 +50,16 @@ class Volume:
             rng,
             report,
             self._counters,
+            self._memory,
             release=lambda queue: self._runs.release(queue),
             on_members_changed=lambda: self.on_members_changed(),
+            on_halted_dirty=self._on_halted_dirty,
         )
-        self._runs: Runs = Runs(self._around, array, devices, self._on_resumed)
+        self._runs: Runs = Runs(self._around, array, devices)
         self._latencies = latencies_by_kind()
         self._read_latencies = self._latencies["read"]
         self._request_errors = 0
         self._writes_acknowledged = self._writes_flushed = 0
-        self._writes_in_doubt = False
 
     @property
     def name(self) -> str:
@@ -85,7 +89,11 @@ class Volume:
     def read(self, offset: int, length: int, done: reads.ReadDone) -> None:
         self._counters.reads += 1
         self._counters.read_bytes += length
-        self._runs.array.reads.read(offset, length, partial(self._on_read, self._loop.now, length, done))
+        array = self._runs.array
+        if array.roster.halted:
+            self._on_read(array, self._loop.now, length, done, errno.EIO, ())
+        else:
+            array.reads.read(offset, length, partial(self._on_read, array, self._loop.now, length, done))
 
     def write(self, offset: int, payload: memoryview, fua: bool, done: Done) -> None:
         self._counters.write_bytes += len(payload)
@@ -101,8 +109,16 @@ class Volume:
         spawn(self._flush(done))
 
     def _on_read(
-        self, began: float, length: int, done: reads.ReadDone, error: int, views: Sequence[memoryview]
+        self,
+        array: Array,
+        began: float,
+        length: int,
+        done: reads.ReadDone,
+        error: int,
+        views: Sequence[memoryview],
     ) -> None:
+        if array.roster.halted:  # Any member may have lost its cache, and only recovery restores that.
+            error, views = errno.EIO, ()
         self._read_latencies.record(self._loop.now - began, length)
         if error:
             self._request_errors += 1
@@ -134,15 +150,17 @@ class Volume:
         try:
             await writes.flush(array)
             self._writes_flushed = max(self._writes_flushed, acknowledged)
-            error, self._writes_in_doubt = errno.EIO if self._writes_in_doubt else 0, False
+            error = errno.EIO if self._memory.known.flush_owed else 0
+            self._memory.note_flush_owed(False)
         except Halted:
             error = array.roster.halted
         array.lagging.clients_waiting -= 1
         self._answer("flush", began, 0, done, error)
 
-    def _on_resumed(self) -> None:
+    def _on_halted_dirty(self) -> None:
         """Members that lost power took their caches with them. The next flush must say so."""
-        self._writes_in_doubt |= self._writes_acknowledged > self._writes_flushed
+        if self._writes_acknowledged > self._writes_flushed:
+            self._memory.note_flush_owed(True)
 
     # Commands. Each raises ArrayError.
 
@@ -225,9 +243,14 @@ class Volume:
         async def act(array: Array, queue: MemberQueue, found: Found | None) -> str:
             if found and (member := array.membership.find(found.superblock.member)):
                 return await array.membership.rejoin(member, found)
-            return await array.membership.describe_new(await array.membership.add_spare(queue))
+            return await array.membership.describe_new(await array.membership.add_new(queue))
 
         return await self._with_new_drive(device, act)
+
+    def check_replaceable(self, old: UUID) -> None:
+        """Lets the caller learn of a refusal before it erases a drive."""
+        self._check_changeable()
+        self._array.membership.slot_to_replace(self._member(old))
 
     async def replace(self, old: UUID, new: Device | UUID) -> str:
         """`new` is a drive to overwrite, or a spare. The old member serves until the new one is whole."""
@@ -238,16 +261,16 @@ class Volume:
             if member.slot is None or spare.slot != member.slot:
                 if spare.slot is not None or spare.queue is None:
                     raise ArrayError(f"{spare} is not a spare that can be used.")
-                array.membership.check_replaceable(member)
-                assert member.slot is not None
-                await array.membership.assign(spare, member.slot)
+                await array.membership.assign(spare, array.membership.slot_to_replace(member))
             return f"{spare.path} is being rebuilt to replace {member}."
 
         async def act(array: Array, queue: MemberQueue, found: Found | None) -> str:
             if found and (member := array.membership.find(found.superblock.member)):
                 raise ArrayError(f"{found.path} is already listed, as {member}. Use `add` to bring it back.")
-            array.membership.check_replaceable(self._member(old))
-            return await assign(array, await array.membership.add_spare(queue))
+            self.check_replaceable(old)
+            leaving = self._member(old)
+            await array.membership.add_new(queue, leaving)
+            return f"{queue.device.path} is being rebuilt to replace {leaving}."
 
         if isinstance(new, UUID):
             if new == old:
@@ -296,7 +319,10 @@ class Volume:
         try:
             return await act(array)
         except Halted:
-            raise ArrayError(f"The array halted meanwhile. {array.roster.halt_reason}") from None
+            raise ArrayError(
+                f"The array halted meanwhile. {array.roster.halt_reason} "
+                "Once it has resumed, `status` shows whether the command took effect."
+            ) from None
 
     async def _with_new_drive(
         self, device: Device, act: Callable[[Array, MemberQueue, Found | None], Awaitable[str]]

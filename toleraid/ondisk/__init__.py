@@ -1,4 +1,4 @@
-"""Format 1 as bytes and arithmetic, with no I/O. docs/format.md describes it byte by byte."""
+"""The on-disk format as bytes and arithmetic, with no I/O. docs/format.md describes it byte by byte."""
 
 from .formatting import first_superblocks, initial_writes
 from .geometry import (
@@ -12,6 +12,7 @@ from .geometry import (
 )
 from .superblock import (
     FORMAT_VERSION,
+    MAX_DISPUTED_RANGES,
     MAX_FORMER_MEMBERS,
     MAX_MEMBERS,
     MAX_STALE_RANGES,
@@ -23,11 +24,13 @@ from .superblock import (
     Standing,
     Superblock,
     SuperblockError,
+    is_intact,
     newest_copy,
 )
 
 __all__ = [
     "FORMAT_VERSION",
+    "MAX_DISPUTED_RANGES",
     "MAX_FORMER_MEMBERS",
     "MAX_MEMBERS",
     "MAX_STALE_RANGES",
@@ -48,5 +51,6 @@ __all__ = [
     "SuperblockError",
     "first_superblocks",
     "initial_writes",
+    "is_intact",
     "newest_copy",
 ]

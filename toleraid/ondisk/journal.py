@@ -16,7 +16,7 @@ from .geometry import MIB, SECTOR_BYTES, Geometry
 
 _MAGIC: Final = b"TOLERLOG"
 _SEAL: Final = struct.Struct("<8sQ")
-_HEADER: Final = struct.Struct("<QQHHI24x")
+_HEADER: Final = struct.Struct("<QQHHIQ16x")
 _RECORD: Final = struct.Struct("<QQQII")
 _RECORDS_OFFSET: Final = _SEAL.size + _HEADER.size
 
@@ -65,10 +65,11 @@ def encode_header(
     journal_id: int,
     member: int,
     position: int,
+    vouched: int,
     records: Sequence[Record],
     payloads: Sequence[memoryview],
 ) -> None:
-    fields = _HEADER.pack(journal_id, position, member, len(records), sum(map(len, payloads)))
+    fields = _HEADER.pack(journal_id, position, member, len(records), sum(map(len, payloads)), vouched)
     body = fields + b"".join([_RECORD.pack(*record) for record in records])
     header[_SEAL.size :] = body.ljust(SECTOR_BYTES - _SEAL.size, b"\0")
     _SEAL.pack_into(header, 0, _MAGIC, _checksum([header[_SEAL.size :], *payloads]))
@@ -76,7 +77,7 @@ def encode_header(
 
 def batch_bytes(header: memoryview, geometry: Geometry, journal_id: int, member: int, position: int) -> int:
     """The length of the batch this sector starts, or 0 if it is not the one expected at `position`."""
-    *identity, count, payload_bytes = _HEADER.unpack_from(header, _SEAL.size)
+    *identity, count, payload_bytes, _ = _HEADER.unpack_from(header, _SEAL.size)
     expected = _SEAL.unpack_from(header)[0] == _MAGIC and identity == [journal_id, position, member]
     fits = count <= MAX_RECORDS and payload_bytes <= max_payload_bytes(geometry)
     return SECTOR_BYTES + payload_bytes if expected and fits and payload_bytes % SECTOR_BYTES == 0 else 0
@@ -95,6 +96,11 @@ def decode_batch(raw: memoryview, geometry: Geometry) -> list[tuple[Record, memo
         batch.append((record, raw[at : at + record.payload_bytes]))
         at += record.payload_bytes
     return batch if at == len(raw) else []
+
+
+def vouched_by(header: memoryview) -> int:
+    """Every write with a lower sequence number had been logged by all of its members. 0 in format 1."""
+    return int(_HEADER.unpack_from(header, _SEAL.size)[5])
 
 
 def _is_sound(record: Record, geometry: Geometry) -> bool:

@@ -9,18 +9,19 @@ import struct
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum, StrEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from uuid import UUID
 
 from xxhash import xxh3_64_intdigest
 
 from .geometry import SECTOR_BYTES, SUPERBLOCK_SLOT_BYTES, Geometry, Layout
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_MEMBERS = 64
 """Spares and replacements included."""
 MAX_STALE_RANGES = 512
 MAX_FORMER_MEMBERS = 64
+MAX_DISPUTED_RANGES = 128
 
 _MAGIC = b"TOLERAID"
 _NAME_BYTES, _PATH_BYTES = 64, 200
@@ -29,12 +30,18 @@ _DIRTY, _NEEDS_RESYNC = 1, 2
 
 # Every format keeps the preamble and the array's UUID after it, so a newer one is recognised.
 _PREAMBLE = struct.Struct("<8sIIQ")
-_BODY = struct.Struct(f"<16s16s{_NAME_BYTES}sQ BBBBBBHI4x QQQQQ QQQQQ HHH26x")
+_BODY = struct.Struct(f"<16s16s{_NAME_BYTES}sQ BBBBBBHI4x QQQQQ QQQQQ HHHH24x")
 _ENTRY = struct.Struct(f"<16sBBB5xQQQQ{_PATH_BYTES}s")
 _STALE = struct.Struct("<QQB7x")
 _FORMER = struct.Struct("<16sQ")
+_DISPUTED = struct.Struct("<QQ")
 assert (_PREAMBLE.size + _BODY.size, _ENTRY.size) == (256, 256)
-_LISTS = (MAX_MEMBERS, _ENTRY), (MAX_STALE_RANGES, _STALE), (MAX_FORMER_MEMBERS, _FORMER)
+_LISTS = (
+    (MAX_MEMBERS, _ENTRY),
+    (MAX_STALE_RANGES, _STALE),
+    (MAX_FORMER_MEMBERS, _FORMER),
+    (MAX_DISPUTED_RANGES, _DISPUTED),
+)
 assert 256 + sum(most * form.size for most, form in _LISTS) <= SUPERBLOCK_SLOT_BYTES
 
 
@@ -49,7 +56,7 @@ class NoSuperblockError(SuperblockError):
 
 class NewerFormatError(SuperblockError):
     def __init__(self, version: int, array: UUID, verified: bool) -> None:
-        super().__init__(f"has on-disk format {version}, and this release knows only {FORMAT_VERSION}")
+        super().__init__(f"has on-disk format {version}, and this release knows none after {FORMAT_VERSION}")
         self.array = array
         self.verified = verified
 
@@ -109,6 +116,8 @@ class Superblock:
     stale: tuple[StaleRange, ...] = ()
     former: tuple[tuple[UUID, int], ...] = ()
     """The latest members to have left, oldest first, each with its `seen_epoch`."""
+    disputed: tuple[tuple[int, int], ...] = ()
+    """The start and end of rows among which shards were found to disagree."""
     dirty: bool = False
     """Writes may have been in flight."""
     needs_resync: bool = False
@@ -121,6 +130,8 @@ class Superblock:
     journal_id: int = 0
     checkpoint: int = 0
     """Every write with a lower sequence number is durable in place."""
+    version: int = FORMAT_VERSION
+    """The format that it was read in. It is always written in the newest."""
 
     @property
     def rank(self) -> tuple[int, int]:
@@ -141,7 +152,7 @@ class Superblock:
                 *(_CONSISTENCIES.index(self.consistency), flags, 0, g.chunk_bytes),
                 *(g.data_offset_bytes, g.data_bytes, g.region_bytes, g.zone_bytes, g.journal_bytes),
                 *(self.promised_epoch, self.epoch, self.generation, self.journal_id, self.checkpoint),
-                *(len(self.members), len(self.stale), len(self.former)),
+                *(len(self.members), len(self.stale), len(self.former), len(self.disputed)),
             )
         ]
         for uuid, number, slot, *numbers, last_path in self.members:
@@ -149,6 +160,7 @@ class Superblock:
             parts.append(_ENTRY.pack(uuid.bytes, number, slot, *numbers, os.fsencode(last_path)))
         parts += [_STALE.pack(*stale) for stale in self.stale]
         parts += [_FORMER.pack(uuid.bytes, epoch) for uuid, epoch in self.former]
+        parts += [_DISPUTED.pack(*rows) for rows in self.disputed]
         body = b"".join(parts)
         length = -(-(_PREAMBLE.size + len(body)) // SECTOR_BYTES) * SECTOR_BYTES
         body = body.ljust(length - _PREAMBLE.size, b"\0")
@@ -167,14 +179,22 @@ class Superblock:
         intact = SECTOR_BYTES <= length <= len(raw) and checksum == xxh3_64_intdigest(body, seed=version)
         if version > FORMAT_VERSION:
             raise NewerFormatError(version, UUID(bytes=bytes(raw[_PREAMBLE.size :][:16])), intact)
-        if not intact or version != FORMAT_VERSION:
+        if not intact or not version:
             raise SuperblockError("has a damaged superblock: its checksum is wrong")
         try:
-            superblock = _parse(body)
+            superblock = _parse(body, version)
             _check(superblock)
         except (ValueError, IndexError, struct.error) as error:
             raise SuperblockError(f"has a superblock that makes no sense ({error})") from None
         return superblock
+
+
+def is_intact(copy: bytes | memoryview) -> bool:
+    try:
+        Superblock.decode(copy)
+    except SuperblockError:
+        return False
+    return True
 
 
 def newest_copy(copies: Sequence[bytes | memoryview]) -> tuple[Superblock, int]:
@@ -194,28 +214,20 @@ def newest_copy(copies: Sequence[bytes | memoryview]) -> tuple[Superblock, int]:
     return max(valid, key=lambda copy: (copy[0].promised_epoch, copy[0].rank))
 
 
-def _parse(body: bytes) -> Superblock:
+def _parse(body: bytes, version: int) -> Superblock:
+    """Format 1 is format 2 with zeros for what it lacked."""
     array, member, name, created, *fields = _BODY.unpack_from(body)
     data, parity, layout, expansion, consistency, flags, _, chunk_bytes, *fields = fields
-    (
-        *sizes,
-        promised_epoch,
-        epoch,
-        generation,
-        journal_id,
-        checkpoint,
-        member_count,
-        stale_count,
-        former_count,
-    ) = fields
-    too_many = (
-        member_count > MAX_MEMBERS or stale_count > MAX_STALE_RANGES or former_count > MAX_FORMER_MEMBERS
-    )
-    if too_many or flags & ~(_DIRTY | _NEEDS_RESYNC):
-        raise ValueError("a count or flag is out of range")
-    stale_at = _BODY.size + member_count * _ENTRY.size
-    former_at = stale_at + stale_count * _STALE.size
-    former = [_FORMER.unpack_from(body, former_at + i * _FORMER.size) for i in range(former_count)]
+    *sizes, promised_epoch, epoch, generation, journal_id, checkpoint = fields[: -len(_LISTS)]
+    if flags & ~(_DIRTY | _NEEDS_RESYNC):
+        raise ValueError("a flag is out of range")
+    lists, at = [], _BODY.size
+    for count, (most, form) in zip(fields[-len(_LISTS) :], _LISTS, strict=True):
+        if count > most:
+            raise ValueError("a count is out of range")
+        lists.append([form.unpack_from(body, at + index * form.size) for index in range(count)])
+        at += count * form.size
+    entries, stale, former, disputed = lists
     return Superblock(
         array=UUID(bytes=array),
         member=UUID(bytes=member),
@@ -223,11 +235,10 @@ def _parse(body: bytes) -> Superblock:
         created=created,
         geometry=Geometry(data, parity, chunk_bytes, _LAYOUTS[layout], expansion, *sizes),
         consistency=_CONSISTENCIES[consistency],
-        members=tuple(_parse_entry(body, at) for at in range(_BODY.size, stale_at, _ENTRY.size)),
-        stale=tuple(
-            StaleRange(*_STALE.unpack_from(body, stale_at + i * _STALE.size)) for i in range(stale_count)
-        ),
+        members=tuple(map(_parse_entry, entries)),
+        stale=tuple(StaleRange(*rows) for rows in stale),
         former=tuple((UUID(bytes=uuid), epoch) for uuid, epoch in former),
+        disputed=tuple(disputed),
         dirty=bool(flags & _DIRTY),
         needs_resync=bool(flags & _NEEDS_RESYNC),
         promised_epoch=promised_epoch,
@@ -235,11 +246,12 @@ def _parse(body: bytes) -> Superblock:
         generation=generation,
         journal_id=journal_id,
         checkpoint=checkpoint,
+        version=version,
     )
 
 
-def _parse_entry(body: bytes, at: int) -> MemberEntry:
-    uuid, number, slot, standing, epoch, generation, valid_bytes, tail, path = _ENTRY.unpack_from(body, at)
+def _parse_entry(fields: tuple[Any, ...]) -> MemberEntry:
+    uuid, number, slot, standing, epoch, generation, valid_bytes, tail, path = fields
     slot = None if slot == _NO_SLOT else slot
     return MemberEntry(
         UUID(bytes=uuid), number, slot, Standing(standing), epoch, generation, valid_bytes, tail, _text(path)
@@ -262,9 +274,11 @@ def _check(superblock: Superblock) -> None:
             or entry.journal_tail % SECTOR_BYTES
         ):
             raise ValueError(f"member {entry.number} is out of range")
-    for start, end, member in superblock.stale:
-        if member not in numbers or not start < end <= geometry.data_bytes or (start | end) % SECTOR_BYTES:
-            raise ValueError("a stale range is out of range")
+    if any(stale.member not in numbers for stale in superblock.stale):
+        raise ValueError("a stale range is of no member")
+    for start, end in *(stale[:2] for stale in superblock.stale), *superblock.disputed:
+        if not start < end <= geometry.data_bytes or (start | end) % SECTOR_BYTES:
+            raise ValueError("some rows are out of range")
 
 
 def _text(field: bytes) -> str:

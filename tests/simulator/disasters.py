@@ -1,0 +1,212 @@
+"""A story with episodes that take several steps: copies of members, silent damage, and halves.
+
+Each begins with a whole array, and stays within what the docs promise.
+"""
+
+from dataclasses import replace
+
+from toleraid.engine import ArrayError
+
+from .drive import PAGE
+from .story import Crash, Story
+
+
+class Disasters(Story):
+    copy = None
+    """A drive, and what it held at some moment of this run."""
+    damaged = False
+    """A scrub has found damage. Correcting it takes two parities, so nothing else may go wrong."""
+
+    def _start(self, without=(), **settings):
+        self.copy = None
+        super()._start(without, **settings)
+
+    def _events(self):
+        return [self._replace, self._scrub] if self.damaged else [*super()._events(), self._take_a_copy]
+
+    def _impair_one(self):
+        return None if self.damaged else super()._impair_one()
+
+    def _may_crash(self):
+        """Without a journal, a torn row that is also damaged has two things wrong."""
+        return super()._may_crash() and (self.journaling or not self.damaged)
+
+    def _between_work(self):
+        if self.copy and self.copy[0] in self.impaired and not self.errors_allowed:
+            self._swap_in_the_copy()
+        elif self.damaged and self.rng.random() < 0.3:
+            self._heal()
+        elif not (self.impaired or self.fragile or self.damaged) and self.rng.random() < 0.15:
+            self.completions_left = None
+            self._heal()
+            if episodes := self._episodes():
+                self.rng.choice(episodes)()
+
+    def _episodes(self):
+        geometry, episodes = self.geometry, []
+        has_drives = len(self.bench.drives) < geometry.slots + 6
+        if geometry.parity >= 2:
+            episodes += [self._scrub_finds_damage]
+            episodes += [self._rebuild_meets_damage, self._repair_misses_a_replacement] * has_drives
+            episodes += [self._bad_sector_in_a_resync] * (not self.journaling)
+        if geometry.parity >= geometry.data and self.journaling:
+            episodes += [self._halves_take_turns, *[self._split] * has_drives]
+        return episodes
+
+    # Members that are older than they look.
+
+    def _take_a_copy(self):
+        if (drive := self._impair_one()) and drive.size == self.geometry.member_bytes:
+            self.copy = drive, dict(drive.pages)
+
+    def _swap_in_the_copy(self):
+        """The very last write before a crash leaves no proof, so a checkpoint or another write follows it."""
+        (drive, pages), bench = self.copy, self.bench
+        ending = self.rng.choice(["stop", "checkpoint", "write"]) if self.journaling else "stop"
+        self.completions_left = None
+        self._finish_commands()
+        if ending == "stop":
+            self._stop()
+        elif ending == "checkpoint":
+            bench.pause(4)
+        else:
+            self._write_a_stripe()
+            self._write_a_stripe()
+        drive.lose_host()
+        drive.pages, drive.undo, drive.bad, drive.size = pages, {}, set(), self.geometry.member_bytes
+        if ending != "stop":
+            raise Crash
+        self._start()
+        self._verify()
+
+    # Mending.
+
+    def _damage(self, drive):
+        """With the array stopped, so that no replay or cache undoes it."""
+        self._write_a_stripe()  # Only a run that writes clears the bitmap as it stops.
+        self._stop()
+        rows = range(self.geometry.data_offset_bytes, self.geometry.member_bytes, PAGE)
+        for at in rows[0], *self.rng.sample(rows, self.rng.choice([1, 4, len(rows)])):
+            drive.write(at, self.rng.randbytes(PAGE))
+        self._start()
+
+    def _scrub_finds_damage(self):
+        self._damage(drive := self.rng.choice(self._active()))
+        found = self.bench.scrub()
+        assert found.wrong_members == {drive.path: found.mismatches}, found
+        self.damaged = True
+
+    def _mend_damage(self):
+        if self.damaged:
+            found = self.bench.scrub(repair=True)
+            assert found.repaired == found.mismatches, found
+            self.damaged = False
+
+    def _rebuild_meets_damage(self):
+        """Nobody knows of it. Then the operator learns which drive lies, and has it rebuilt too."""
+        liar, dead = self.rng.sample(self._active(), 2)
+        self._remove_spares()
+        self._damage(liar)
+        for drive in dead, liar:
+            self._fail_now(drive)
+            self._replace_now(drive)
+            self.bench.wait()
+        self._heal()
+
+    def _repair_misses_a_replacement(self):
+        """It copies the damage while no parity can tell, and is away during the repair."""
+        bench, (liar, *others) = self.bench, self.rng.sample(self._active(), self.geometry.parity + 1)
+        self._remove_spares()
+        self._damage(liar)
+        for drive in others:
+            self._fail_now(drive)
+        settings = bench.volume._around.settings
+        bench.volume.configure(replace(settings, background_bytes_per_second=self.geometry.region_bytes // 8))
+        new = self._replace_now(liar)
+        bench.pause(15.5)  # One region, and a record of that.
+        if bench.member(liar):
+            bench.volume.unplugged(bench.uuid_of(new))
+        bench.volume.configure(settings)
+        for drive in others:
+            bench.do(bench.volume.readd(bench.uuid_of(drive)))
+        bench.wait()
+        assert bench.scrub(repair=True).repaired
+        self._heal()
+
+    def _bad_sector_in_a_resync(self):
+        drive = self.rng.choice(self._active())
+        self._write_a_stripe()
+        self.bench.crash()
+        self.model.crash()
+        drive.bad.add(self.geometry.data_offset_bytes)
+        self._start()
+        self._verify()
+        self._heal()
+
+    # Halves, where m >= k.
+
+    def _leave_behind(self):
+        """Returns m members that have missed a write, and the others."""
+        self._remove_spares()
+        active = self._active()
+        self.rng.shuffle(active)
+        stale, fresh = active[: self.geometry.parity], active[self.geometry.parity :]
+        self._write_a_stripe()
+        for drive in stale:  # All in one commit, so that none knows of it.
+            self._command(self.bench.volume.fail(self.bench.uuid_of(drive)))
+        self._write_a_stripe()
+        return stale, fresh
+
+    def _halves_take_turns(self):
+        _, fresh = self._leave_behind()
+        self.errors_allowed = True
+        for drive in fresh:
+            drive.dead = True
+        self._keep_reading(1.5)
+        if self.rng.random() < 0.5:
+            self.bench.crash(power_too=False)
+            self._must_refuse("older than", remembering=True)
+            self._mend_drives()
+            self._start(remembering=True)
+        self._heal()
+
+    def _split(self):
+        bench, (stale, fresh) = self.bench, self._leave_behind()
+        self._stop()
+        self._start(without=fresh)
+        bench.write(0, self.rng.randbytes(PAGE))
+        bench.stop()
+        self._must_refuse("written separately")
+        for drive in stale:
+            drive.wipe()
+        self._start()
+        for drive in stale:
+            bench.do(bench.volume.replace(bench.uuid_of(drive), bench.port(drive)))
+        self._heal()
+
+    def _must_refuse(self, phrase, **options):
+        try:
+            self._start(**options)
+        except ArrayError as refusal:
+            assert phrase in str(refusal), refusal
+            self.bench.crash(power_too=False)
+        else:
+            raise AssertionError("the array went back in time")
+
+    # The operator, with nothing else going on.
+
+    def _active(self):
+        return [drive for drive in self._members() if self.bench.member(drive).state == "active"]
+
+    def _remove_spares(self):
+        for drive in [drive for drive in self._members() if self.bench.member(drive).slot is None]:
+            self.bench.do(self.bench.volume.remove(self.bench.uuid_of(drive)))
+            self.retired.append(drive)
+
+    def _fail_now(self, drive):
+        self.bench.do(self.bench.volume.fail(self.bench.uuid_of(drive)))
+
+    def _replace_now(self, old):
+        new = self.bench.new_drive()
+        self.bench.do(self.bench.volume.replace(self.bench.uuid_of(old), self.bench.port(new)))
+        return new

@@ -1,0 +1,37 @@
+"""Disputed rows: those whose shards were found to disagree, kept in the superblock until a scrub clears them.
+
+Whoever reads or writes them crosschecks them first. That is right for any row, so the list may say too much.
+"""
+
+from collections.abc import Iterable
+from itertools import pairwise
+
+from toleraid.drives import Callback
+from toleraid.ondisk import MAX_DISPUTED_RANGES
+
+from .ranges import RangeSet
+
+
+class Disputes:
+    def __init__(self, found: Iterable[tuple[int, int]], on_change: Callback) -> None:
+        self.rows = RangeSet(found)
+        self._on_change = on_change
+
+    def touch(self, start: int, end: int) -> bool:
+        return self.rows.overlaps(start, end)
+
+    def open(self, start: int, end: int) -> None:
+        if not self.rows.covers(start, end):
+            self.rows.add(start, end)
+            self._changed()
+
+    def settle(self, start: int, end: int) -> None:
+        if self.rows.overlaps(start, end):
+            self.rows.discard(start, end)
+            self._changed()
+
+    def _changed(self) -> None:
+        if len(self.rows) > MAX_DISPUTED_RANGES:
+            gaps = [(before[1], after[0]) for before, after in pairwise(self.rows)]
+            self.rows.add(*min(gaps, key=lambda gap: gap[1] - gap[0]))
+        self._on_change()

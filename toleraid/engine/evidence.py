@@ -1,0 +1,139 @@
+"""Telling a write that a crash cut short from one that a member has forgotten.
+
+Both are missing from some logs. But a clone, or a drive that lied about its cache, lacks writes that went
+on in place, and these leave signs:
+
+- A later batch vouches for the write, or a later write to the same rows is logged. That is proof.
+- A member holds its new sectors in place, and the replay then undoes them or leaves their rows in
+  disagreement. That is all there is of the very last writes, and short of proof.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from contextlib import suppress
+from typing import TYPE_CHECKING, NamedTuple
+
+from xxhash import xxh3_64_intdigest
+
+from toleraid.drives import ZEROS, Priority
+from toleraid.ondisk import SECTOR_BYTES
+from toleraid.ondisk.journal import Record
+
+from .locks import buckets_of
+from .log_reader import LogIndex, LogReader, UnreadableLogError
+from .member import Member
+from .ranges import RangeSet
+from .survey import survey
+from .tasks import together
+
+if TYPE_CHECKING:
+    from .array import Array
+
+_ZEROS_DIGEST = xxh3_64_intdigest(ZEROS[:SECTOR_BYTES])
+
+
+class Sighting(NamedTuple):
+    """Sectors of one lock bucket that held in place what a write was to put there."""
+
+    sequence: int
+    member: Member
+    start: int
+    end: int
+    digests: dict[int, int]
+    """By row."""
+
+
+def proven_begun(logs: Mapping[Member, LogIndex], unsure: Collection[int]) -> set[int]:
+    vouched = max(log.vouched for log in logs.values())
+    begun = {sequence for sequence in unsure if sequence < vouched}
+    for log in logs.values() if unsure else ():
+        written_later = RangeSet()
+        for record in reversed(log.records):
+            rows = record.row_offset, record.row_offset + record.length
+            if record.sequence in unsure and written_later.overlaps(*rows):
+                begun.add(record.sequence)
+            written_later.add(*rows)
+    return begun
+
+
+async def look_in_place(
+    array: Array, logs: Mapping[Member, LogIndex], unsure: Collection[int]
+) -> list[Sighting]:
+    """Before the replay."""
+    found = await together(
+        array.loop, [_look(array, m, log, unsure) for m, log in logs.items() if m.is_current]
+    )
+    return [sighting for sightings in found for sighting in sightings]
+
+
+async def seemingly_begun(array: Array, sightings: list[Sighting]) -> set[int]:
+    """After the replay."""
+    begun = set[int]()
+    for sighting in sightings:
+        if sighting.sequence not in begun and (
+            await _was_undone(array, sighting) or await _is_torn(array, sighting)
+        ):
+            begun.add(sighting.sequence)
+    return begun
+
+
+async def _look(array: Array, member: Member, log: LogIndex, unsure: Collection[int]) -> list[Sighting]:
+    sightings = []
+    positions = [
+        at for record, at in zip(log.records, log.positions, strict=True) if record.sequence in unsure
+    ]
+    with suppress(UnreadableLogError):  # The replay deals with that.
+        for position in dict.fromkeys(positions):
+            for record, payload in await LogReader(array, member, position).known_batch():
+                if record.sequence in unsure:
+                    sightings += await _look_for(array, member, record, payload)
+    return sightings
+
+
+async def _look_for(array: Array, member: Member, record: Record, payload: memoryview) -> list[Sighting]:
+    sightings = []
+    for start, end in buckets_of(record.row_offset, record.row_offset + record.length):
+        meant = _digests(
+            start, payload[start - record.row_offset : end - record.row_offset] or ZEROS[: end - start]
+        )
+        found = await _digests_in_place(array, member, start, end)
+        if same := {row: digest for row, digest in found.items() if meant[row] == digest}:
+            sightings.append(Sighting(record.sequence, member, start, end, same))
+    return sightings
+
+
+async def _was_undone(array: Array, sighting: Sighting) -> bool:
+    """Zeros and parity often return to what they were, so they may have been left from before."""
+    geometry, member = array.geometry, sighting.member
+    telling = {
+        row: digest
+        for row, digest in sighting.digests.items()
+        if digest != _ZEROS_DIGEST and member.slot in geometry.slots_at(row)[: geometry.data]
+    }
+    now = await _digests_in_place(array, member, sighting.start, sighting.end) if telling else {}
+    return any(now.get(row, digest) != digest for row, digest in telling.items())
+
+
+async def _is_torn(array: Array, sighting: Sighting) -> bool:
+    start, end = array.geometry.whole_groups(sighting.start, sighting.end)
+    if array.disputes.touch(start, end) or array.resync.doubts(start, end):
+        return False
+    return any(
+        not rows.agree()
+        for rows in await survey(array, start, end, Priority.FOREGROUND)
+        if not array.zones.are_blank(rows.start, rows.end)
+        and not sighting.digests.keys().isdisjoint(range(rows.start, rows.end, SECTOR_BYTES))
+    )
+
+
+async def _digests_in_place(array: Array, member: Member, start: int, end: int) -> dict[int, int]:
+    found = await array.transfers.read_rows(member, start, end, Priority.FOREGROUND)
+    return {} if found is None else _digests(start, found)
+
+
+def _digests(start: int, data: memoryview) -> dict[int, int]:
+    return {
+        start + at: xxh3_64_intdigest(data[at : at + SECTOR_BYTES])
+        for at in range(0, len(data), SECTOR_BYTES)
+    }
