@@ -32,6 +32,14 @@ def test_a_healthy_array_takes_one_line(shown):
     assert verdict(shown()) == ["tank is clean: it can lose 2 members and keep all data."]
 
 
+def test_known_damage_is_in_the_first_line(shown):
+    assert verdict(shown(disputed_bytes=8192)) == [
+        "tank is clean: it can lose 2 members, "
+        "but up to 8 KiB disagrees with its parity, and may be damaged.",
+        "Next: Find the rows that disagree, and mend them: toleraid scrub 'my tank' --repair --wait",
+    ]
+
+
 def test_a_failed_drive_is_named_by_model_and_serial_with_the_command_to_run(shown):
     drive = {"model": "ACME 8T", "serial": "Z123", "by_id": None}
     assert verdict(shown({"state": "failed", "drive": drive}, state="degraded", redundancy=1)) == [

@@ -1,8 +1,11 @@
 """Starting after a crash, a new array's first sync, and damaged metadata."""
 
-import pytest
+import struct
 
-from tests.simulator.bench import KIB, Bench, payload, small_geometry
+import pytest
+from xxhash import xxh3_64_intdigest
+
+from tests.simulator.bench import KIB, Bench, filled, payload, small_geometry
 from tests.simulator.drive import PAGE
 from toleraid.drives import Kind
 from toleraid.engine import ArrayError, Settings, spawn
@@ -235,3 +238,24 @@ def test_a_commit_that_reached_one_member_is_completed_even_if_nothing_is_writte
     assert not all(clean())
     bench.start().crash()
     assert all(clean())
+
+
+def as_format_1(raw):
+    body = raw[24:]
+    return raw[:8] + struct.pack("<IIQ", 1, PAGE, xxh3_64_intdigest(body, seed=1)) + body
+
+
+@pytest.mark.parametrize("completions", range(0, 60, 3))
+def test_the_upgrade_from_format_1_survives_a_power_cut_at_any_point(completions):
+    bench = filled(seed=completions)
+    bench.stop()
+    for drive in bench.drives:
+        for at in SUPERBLOCK_OFFSETS:
+            drive.write(at, as_format_1(drive.read(at, PAGE)))
+    bench.start().volume.write(0, payload(bench.data[:PAGE]), False, lambda _: None)
+    seen = []
+    for port in bench.ports:
+        port.on_completion = lambda: seen.append(None)
+    bench.loop.run_until(lambda: len(seen) >= completions)
+    bench.crash()
+    assert bench.start(without=(1, 2)).read() == bench.data

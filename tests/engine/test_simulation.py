@@ -10,6 +10,7 @@ import pytest
 
 from tests.simulator.bench import KIB, small_geometry
 from tests.simulator.chaos import Chaos
+from tests.simulator.disasters import Disasters
 from tests.simulator.story import Story
 from toleraid import compiled
 
@@ -19,7 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptio
 
 @pytest.mark.parametrize("seed", range(40))
 def test_nothing_is_lost(seed):
-    story = Story(seed)
+    story = Disasters(seed)
     story.play(crashes=20)
     assert story.crashes == 20
 
@@ -45,7 +46,7 @@ def test_sets_of_sectors_and_members_may_outgrow_a_machine_word(monkeypatch, dat
 
 
 def test_a_seed_replays_exactly():
-    first, second = Story(7), Story(7)
+    first, second = Disasters(7), Disasters(7)
     first.play(5)
     second.play(5)
     assert first.bench.log == second.bench.log
@@ -69,24 +70,41 @@ def test_compiled_and_interpreted_engines_write_the_same_bytes(mode):
     assert ours[2] == plain[2]
 
 
+LIES = r"sector \d+ holds|mismatches=[1-9]|writes race"
+
+
 @pytest.mark.parametrize(
-    ("sabotage", "consistency"),
+    ("sabotage", "consistency", "focus", "symptom"),
     [
-        ("no_flush", "journal"),
-        ("no_flush", "bitmap"),
-        ("no_locks", "journal"),
-        ("no_version_check", "journal"),
-        ("no_journal", "journal"),
-        ("journal_not_durable", "journal"),
-        ("old_records_revive", "journal"),
-        ("no_intent_bitmap", "bitmap"),
-        ("failures_not_recorded", "journal"),
-        ("no_checkpoint_before_promotion", "journal"),
-        ("batch_answered_early", "journal"),
+        ("no_flush", "journal", "", LIES),
+        ("no_flush", "bitmap", "", LIES),
+        ("no_locks", "journal", "", LIES),
+        ("no_version_check", "journal", "", LIES),
+        ("no_journal", "journal", "", LIES),
+        ("journal_not_durable", "journal", "", f"{LIES}|lacked writes"),
+        ("old_records_revive", "journal", "", LIES),
+        ("no_intent_bitmap", "bitmap", "", LIES),
+        ("failures_not_recorded", "journal", "", LIES),
+        ("no_checkpoint_before_promotion", "journal", "", LIES),
+        ("batch_answered_early", "journal", "", LIES),
+        ("enospc_means_full", "journal", "shrink", "request failed"),
+        ("full_member_stays", "journal", "fill_up", "failed with errno 28|Errno 28"),
+        ("sizes_unchecked", "journal", "shrink", LIES),
+        ("lost_caches_trusted", "journal", "blink", LIES),
+        ("lost_caches_trusted", "bitmap", "blink", LIES),
+        ("halted_array_reads", "journal", "enclosure_loses_power", LIES),
+        ("no_memory", "journal", "halves_take_turns", f"{LIES}|back in time"),
+        ("splits_only_between_runs", "journal", "split", "back in time"),
+        ("one_generation_allowed", "bitmap", "take_a_copy", LIES),
+        ("one_commit_a_checkpoint", "journal", "take_a_copy", LIES),
+        ("forgetful_members_trusted", "journal", "take_a_copy", LIES),
+        ("writes_ignore_disputes", "journal", "scrub_finds_damage", LIES),
+        ("disputes_forgotten_at_a_start", "journal", "scrub_finds_damage", LIES),
+        ("rebuild_unchecked", "journal", "rebuild_meets_damage", LIES),
+        ("resync_needs_all_data", "bitmap", "bad_sector_in_a_resync", "Errno 5"),
+        ("repair_is_no_change", "journal", "repair_misses_a_replacement", LIES),
     ],
 )
-def test_the_simulator_bites(sabotage, consistency):
-    words = "--sabotage", sabotage, "--consistency", consistency, "--crashes", "4000"
-    assert re.search(
-        r"Error: .*(sector \d+ holds|mismatches=[1-9]|writes race)", simulate(*words, interpreted=True)
-    )
+def test_the_simulator_bites(sabotage, consistency, focus, symptom):
+    words = "--sabotage", sabotage, "--consistency", consistency, "--focus", focus, "--crashes", "4000"
+    assert re.search(f"Error: .*({symptom})", simulate(*words, interpreted=True))

@@ -19,6 +19,7 @@ parser.add_argument("--seed", type=int, default=0, help="the first seed")
 parser.add_argument("--crashes", type=int, default=100_000, help="in all; each seed has twenty")
 parser.add_argument("--chaos", action="store_true", help="more faults than the array can survive")
 parser.add_argument("--consistency", choices=["journal", "bitmap"], help="by default each seed picks")
+parser.add_argument("--focus", help="an event or episode, such as take_a_copy, to happen far more often")
 parser.add_argument("--sabotage", help="a function of sabotage.py; the run then ends at the first failure")
 arguments = parser.parse_args()
 if arguments.sabotage:
@@ -31,7 +32,7 @@ sys.unraisablehook = lambda _: None
 began, failed, crashes, digest = time.monotonic(), [], 0, 0
 seeds = range(arguments.seed, arguments.seed - (-arguments.crashes // CRASHES_PER_SEED))
 for seed in seeds:
-    story = (Chaos if arguments.chaos else Disasters)(seed, arguments.consistency)
+    story = (Chaos if arguments.chaos else Disasters)(seed, arguments.consistency, arguments.focus)
     try:
         story.play(CRASHES_PER_SEED)
     except Exception:

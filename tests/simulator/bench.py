@@ -64,7 +64,7 @@ class Bench:
         return MergingDevice(self.loop, guarded) if self.merging else guarded
 
     def start(self, without=(), remembering=False, **settings):
-        """`without` holds drives or their indices. An engine that the supervisor restarts is `remembering`."""
+        """`without` holds drives or their indices. An engine that is restarted is `remembering`."""
         known = Recollection.decode(self.memory.known.encode()) if remembering else Recollection()
         self.memory = Memory(known)
         self.loop, self.ports = VirtualLoop(), []

@@ -3,8 +3,10 @@
 Each begins with a whole array, and stays within what the docs promise.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 
+from toleraid.drives import Kind
 from toleraid.engine import ArrayError
 
 from .drive import PAGE
@@ -40,11 +42,12 @@ class Disasters(Story):
             self.completions_left = None
             self._heal()
             if episodes := self._episodes():
-                self.rng.choice(episodes)()
+                self._choose(episodes)()
 
     def _episodes(self):
         geometry, episodes = self.geometry, []
         has_drives = len(self.bench.drives) < geometry.slots + 6
+        episodes += [self._enclosure_loses_power] * self.journaling
         if geometry.parity >= 2:
             episodes += [self._scrub_finds_damage]
             episodes += [self._rebuild_meets_damage, self._repair_misses_a_replacement] * has_drives
@@ -52,6 +55,30 @@ class Disasters(Story):
         if geometry.parity >= geometry.data and self.journaling:
             episodes += [self._halves_take_turns, *[self._split] * has_drives]
         return episodes
+
+    def _enclosure_loses_power(self):
+        """One write halts the array, so that most members have failed no client by the time they return."""
+        bench, members = self.bench, self._members()
+
+        def cut_while_logging():
+            if any(op.kind is Kind.DURABLE_WRITE for drive in members for op in drive.in_flight):
+                for drive in members:
+                    drive.dead = True
+                    self._lose_cache(drive)
+            else:
+                bench.loop.call_later(0.0001, cut_while_logging)
+
+        self._write(range(len(self.model.now)))
+        self.errors_allowed = True
+        cut_while_logging()
+        with suppress(OSError):
+            self._write(range(8))
+        bench.pause(1.2)
+        for drive in self.rng.sample(members, self.rng.randrange(len(members))):
+            drive.dead = False
+        bench.pause(self.rng.choice([0, 0.6]))
+        self._keep_reading(0.5)
+        self._heal()
 
     # Members that are older than they look.
 

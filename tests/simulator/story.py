@@ -28,7 +28,9 @@ class Crash(BaseException):
 class Story:
     shapes = ((2, 1), (1, 2), (2, 2), (3, 1), (3, 2), (4, 2), (6, 2), (2, 3), (4, 3), (1, 4), (3, 4), (5, 4))
 
-    def __init__(self, seed, consistency=None):
+    def __init__(self, seed, consistency=None, focus=None):
+        """`focus` names an event or episode that is to happen far more often than the others."""
+        self.focus = focus
         self.rng = rng = Random(seed)
         data, parity = rng.choice(self.shapes)
         expansion = rng.choice([1, 1, 1, 2, 3, 4])
@@ -267,7 +269,11 @@ class Story:
     # Faults and operators.
 
     def _something_happens(self):
-        self.rng.choice([*self._events(), *[lambda: None] * 5])()
+        self._choose([*self._events(), *[lambda: None] * 5])()
+
+    def _choose(self, events):
+        favoured = [event for event in events if event.__name__ == f"_{self.focus}"]
+        return self.rng.choice(events + favoured * len(events))
 
     def _events(self):
         faults = [self._die, self._hang, self._hang, self._limp, self._go_bad, self._shrink, self._blink]
@@ -300,7 +306,7 @@ class Story:
             drive.dead = True
 
     def _shrink(self):
-        """A block device is pulled. A file is cut short, which waits for the writes that it has been given."""
+        """A block device is pulled. A file is cut short, which waits for the writes in flight."""
         if not (drive := self._impair_one()):
             return
         if drive.file_system is None:
@@ -409,7 +415,7 @@ class Story:
         self._keep_reading(0.7 * bool(dead))
 
     def _stretch_files(self):
-        """A file that was cut short gets its size back, and is added again: afresh, unless the array saw it."""
+        """A file that was cut short is stretched, and added again: afresh, unless the array saw it."""
         bench, size = self.bench, self.geometry.member_bytes
         for drive in [drive for drive in self._members() if drive.size < size]:
             self._write_a_stripe()
@@ -428,11 +434,16 @@ class Story:
                     bench.do(bench.volume.replace(uuid, bench.port(drive)))
 
     def _write_a_stripe(self):
-        sectors = range(self.geometry.stripe_bytes // SECTOR)
-        contents = [self.rng.randbytes(8) * (SECTOR // 8) for _ in sectors]
+        self._write(range(self.geometry.stripe_bytes // SECTOR))
+
+    def _write(self, sectors):
+        contents, certain = [self.rng.randbytes(8) * (SECTOR // 8) for _ in sectors], False
         self.model.begin_write(sectors, contents)
-        self.bench.write(0, b"".join(contents), fua=True)
-        self.model.end_write(sectors, contents, certain=True, durable=True)
+        try:
+            self.bench.write(sectors.start * SECTOR, b"".join(contents), fua=True)
+            certain = True
+        finally:
+            self.model.end_write(sectors, contents, certain, durable=True)
 
     def _heal(self):
         """Mends the drives and does what the runbook says. The array must then be whole."""
@@ -447,7 +458,7 @@ class Story:
         for drive in self._members():
             drive.bad = {at for at in drive.bad if at >= self.geometry.data_offset_bytes}
             if (member := bench.member(drive)) and member.state in ("failed", "missing", "lagging"):
-                uuid = bench.uuid_of(drive)
+                uuid, drive.owes_an_error = bench.uuid_of(drive), False
                 with suppress(ArrayError):  # A spare may take its place meanwhile.
                     if bench.volume.holds(uuid):
                         bench.do(bench.volume.readd(uuid))

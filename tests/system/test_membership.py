@@ -232,3 +232,29 @@ def test_writes_go_on_past_a_hung_member_which_then_catches_up(array):
         array.emulate()
         array.run("wait")
     assert_holds_without(array, data, *array.members[:2])
+
+
+def test_the_second_of_two_failed_members_is_replaced_first(array, make_file):
+    new, (first, second) = make_file(), array.members[1:3]
+    with array.serving():
+        data = fill(array)
+        for member in first, second:
+            array.run("fail", member)
+        array.run("replace", second, new)
+        array.run("wait", check=False)
+    assert new in listed(array) and second not in listed(array)
+    with array.serving():
+        assert {m["path"]: m["slot"] for m in array.status()["members"]}[str(new)] == 2
+    assert_holds_without(array, data, array.members[0])
+
+
+def test_a_replacement_that_is_refused_erases_nothing_and_is_not_listed(array, make_file):
+    array.configure("recovery", rate_limit="64k")
+    tool("mkswap", second := make_file())
+    before = digests(second)
+    with array.serving():
+        array.run("replace", array.members[0], make_file())
+        assert_refused(
+            array.run("replace", array.members[0], second, "--force", check=False), "already being"
+        )
+    assert digests(second) == before and second not in listed(array)

@@ -38,3 +38,15 @@ def test_a_scrub_that_is_not_awaited_shows_in_status(array):
         assert "mismatches" in array.json("scrub")
         eventually(lambda: array.status()["scrub"]["finished"])
         assert "0 mismatched rows" in array.run("status").stdout
+
+
+def test_damage_is_read_around_and_reported_across_a_restart_until_it_is_mended(array):
+    data = damaged(array)
+    with array.serving():
+        array.run("scrub", "--wait", check=False)
+    assert "48 KiB disagrees" in array.run("status").stdout.splitlines()[0]
+    with array.serving():
+        assert "48 KiB disagrees" in array.run("status").stdout.splitlines()[0]
+        assert_holds(array, data)
+        array.run("scrub", "--repair", "--wait")
+        assert array.status()["disputed_bytes"] == 0

@@ -4,6 +4,7 @@ import shlex
 from collections.abc import Iterator
 
 from toleraid.daemon.messages import Message
+from toleraid.daemon.text import format_size
 
 from .output import counted
 
@@ -16,6 +17,9 @@ def describe_redundancy(report: Message) -> str:
         return f"it needs {counted(-spare, 'more member')} before it can be read"
     if report["state"] == "failed":
         return "requests give I/O errors"
+    if disputed := report.get("disputed_bytes"):  # A daemon of an earlier release does not say.
+        lose = f"it can lose {counted(spare, 'member')}" if spare else "no further member can be lost"
+        return f"{lose}, but up to {format_size(disputed)} disagrees with its parity, and may be damaged"
     if spare == 0:
         return "all data is readable, but no further member can be lost"
     return f"it can lose {counted(spare, 'member')} and keep all data"
@@ -77,10 +81,12 @@ def next_steps(report: Message, array: str) -> Iterator[str]:
             yield f"Or, if it was only unplugged, reconnect it: {command('add', name)}"
         elif state not in _OUT and _trouble(member) and not replacing:
             yield f"If slot {member['slot']} keeps giving trouble: {command('replace', name, 'NEW_DRIVE')}"
-    if scrub and scrub["finished"]:
-        if scrub["unreadable"] or scrub["unattributed"]:
-            yield "Restore the rows that the scrub could not mend from a backup. The log says where they are."
-        elif scrub["mismatches"] > scrub["repaired"] and not scrub["repair"]:
-            yield f"Mend what the scrub found: {command('scrub', '--repair')}"
+    finished = scrub and scrub["finished"]
+    if finished and (scrub["unreadable"] or scrub["unattributed"]):
+        yield "Restore the rows that the scrub could not mend from a backup, then scrub again."
+    elif finished and scrub["mismatches"] > scrub["repaired"] and not scrub["repair"]:
+        yield f"Mend what the scrub found: {command('scrub', '--repair')}"
+    elif report.get("disputed_bytes") and (finished or not scrub):
+        yield f"Find the rows that disagree, and mend them: {command('scrub', '--repair', '--wait')}"
     if report["state"] in ("recovering", "syncing"):
         yield f"It is usable meanwhile. To follow the work: {command('wait')}"

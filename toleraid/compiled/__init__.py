@@ -21,8 +21,8 @@ _HOT = {
     "drives": "device guard latencies loop merging polling queue ring",
     "policy": "cost hedging lateness typical",
     "ondisk": "journal",
-    "engine": "array assisted bands bitmaps change codec deadlines disputes flags gather journal lagging locks "
-    "member merged_reads parity payload ranges reads resync roster stale streams superblocks tasks "
+    "engine": "array assisted bands bitmaps change codec deadlines disputes flags gather journal lagging "
+    "locks member merged_reads parity payload ranges reads resync roster stale streams superblocks tasks "
     "transfers volume writes zones",
     "nbd": "budget connection fence lingering replies requests",
 }

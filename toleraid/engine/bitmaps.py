@@ -11,13 +11,14 @@ from typing import TYPE_CHECKING, Final
 from toleraid.drives import Priority
 from toleraid.ondisk import bitmap
 
-from .flags import as_flags, as_number, runs, union, units_of
+from .flags import as_flags, as_number, union, units_of
 from .member import Member
-from .tasks import Future, Rounds, together
+from .tasks import Future, Pacer, Rounds, together
 
 if TYPE_CHECKING:
     from .array import Array
 
+_SYMBOLS_A_PAGE_COSTS: Final = 24
 _MOST_LEAD_BYTES: Final = 16 << 20
 """Setting bits ahead spares small regions an update each, and lengthens a resync by this much."""
 
@@ -44,6 +45,16 @@ class StoredBitmap:
             self._changed_pages.add(unit // bitmap.UNITS_PER_PAGE)
         return self._rounds.request()
 
+    def change_all(self, flags: bytearray) -> Future[None]:
+        for page, first in enumerate(range(0, len(flags), bitmap.UNITS_PER_PAGE)):
+            if (
+                flags[first : first + bitmap.UNITS_PER_PAGE]
+                != self.flags[first : first + bitmap.UNITS_PER_PAGE]
+            ):
+                self._changed_pages.add(page)
+        self.flags[:] = flags
+        return self._rounds.request()
+
     def save_all(self) -> Future[None]:
         self._changed_pages.update(units_of(0, len(self.flags), bitmap.UNITS_PER_PAGE))
         return self._rounds.request()
@@ -64,11 +75,13 @@ class StoredBitmap:
         array = self._array
         array.roster.check()
         pages, self._changed_pages = sorted(self._changed_pages), set()
-        writes = []
+        writes, pacer = [], Pacer(array.loop)
         for page in pages:
+            await pacer.after(_SYMBOLS_A_PAGE_COSTS)
             flags = self.flags[page * bitmap.UNITS_PER_PAGE : (page + 1) * bitmap.UNITS_PER_PAGE]
             offset = self._offset + page * bitmap.PAGE_BYTES
             writes.append((offset, array.transfers.aligned(bitmap.encode(flags, array.uuid, offset))))
+        array.roster.check()
         if writes:
             members = array.roster.serving
             await together(array.loop, [array.transfers.write_metadata(m, writes, "bitmap") for m in members])
@@ -85,7 +98,7 @@ class IntentBitmap(StoredBitmap):
         super().__init__(array, array.geometry.intent_bitmap_offset, array.geometry.regions)
         self.writes_begun = 0
         self._writers: dict[int, int] = {}
-        self._recent: set[int] = set()
+        self._recent = bytearray(len(self.flags))
         self._being_set: dict[int, Future[None]] = {}
 
     @property
@@ -96,7 +109,7 @@ class IntentBitmap(StoredBitmap):
         """Await the result, if any, before changing the region. Pair with `leave`."""
         self.writes_begun += 1
         self._writers[region] = self._writers.get(region, 0) + 1
-        self._recent.add(region)
+        self._recent[region] = 1
         self._array.superblocks.mark_dirty()
         if not self.flags[region]:
             clear = [r for r in range(region, region + 1 + self._lead(region)) if not self.flags[r]]
@@ -105,9 +118,11 @@ class IntentBitmap(StoredBitmap):
 
     def _lead(self, region: int) -> int:
         """How many regions after this one a sequential writer will want soon. It grows as the writer goes."""
-        most = min(_MOST_LEAD_BYTES // self._array.geometry.region_bytes, len(self.flags) - region - 1)
+        most = min(
+            _MOST_LEAD_BYTES // self._array.geometry.region_bytes, len(self.flags) - region - 1, region - 1
+        )
         lead = 0
-        while lead < most and region - 1 in self._writers and region - 2 - lead in self._recent:
+        while lead < most and region - 1 in self._writers and self._recent[region - 2 - lead]:
             lead += 1
         return lead
 
@@ -118,27 +133,20 @@ class IntentBitmap(StoredBitmap):
             if (durable := self._being_set.get(region)) and durable.done:
                 del self._being_set[region]
 
-    def pick_idle(self, however_recent: bool) -> list[int]:
+    def pick_idle(self, however_recent: bool) -> int:
         """Regions to `clear` after the next checkpoint. Normally, none written since the last call."""
-        busy = self._writers.keys() | (() if however_recent else self._recent)
-        self._recent = set(self._writers)
-        unneeded = self._unneeded()
-        return [
-            r
-            for start, end in runs(unneeded, 1, 1, len(unneeded))
-            for r in range(start, end)
-            if r not in busy
-        ]
+        recent, self._recent = self._recent, bytearray(len(self.flags))
+        for region in self._writers:
+            self._recent[region] = 1
+        return self._unneeded() & ~as_number(self._recent if however_recent else recent)
 
-    def clear(self, idle: list[int]) -> Future[None]:
-        unneeded = self._unneeded()
-        regions = [region for region in idle if unneeded[region] and region not in self._recent]
-        for region in regions:
-            self._being_set.pop(region, None)  # Set ahead, and never written.
-        return self.change(regions, 0)
+    def clear(self, idle: int) -> Future[None]:
+        cleared = idle & self._unneeded() & ~as_number(self._recent)
+        flags = as_flags(as_number(self.flags) ^ cleared, len(self.flags))
+        # Those that were set ahead, and never written.
+        self._being_set = {region: durable for region, durable in self._being_set.items() if flags[region]}
+        return self.change_all(flags)
 
-    def _unneeded(self) -> bytearray:
-        needed = union(
-            [self._array.resync.regions, *(member.needs() for member in self._array.roster.members)]
-        )
-        return as_flags(as_number(self.flags) & ~needed, len(self.flags))
+    def _unneeded(self) -> int:
+        needs = [member.needs() for member in self._array.roster.members]
+        return as_number(self.flags) & ~union([self._array.resync.regions, *needs])

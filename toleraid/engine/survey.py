@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from .array import Array
 
 _PARTS = 16
-"""Of a read that fails. A drive searches a bad sector for seconds each time, and reads the rest in a moment."""
+"""Of a read that fails. A drive searches a bad sector for seconds each time; the rest takes a moment."""
 
 
 @dataclass

@@ -31,6 +31,7 @@ _OF_ARRAY = {
     "parity": ("array_parity_members", "Members that a whole array can lose."),
     "redundancy": ("array_redundancy_members", "Members that it can still lose. Negative once too many are."),
     "reduced_redundancy_bytes": ("array_reduced_redundancy_bytes", "Data with less than full redundancy."),
+    "disputed_bytes": ("array_disputed_bytes", "Data among which shards were found to disagree."),
     "connections": ("connections", "NBD clients."),
     "request_errors": ("request_errors_total", "Requests that were answered with an error."),
 }

@@ -1,0 +1,40 @@
+"""An array that the last release wrote opens whole, and that release leaves a newer one alone."""
+
+import pytest
+
+from tests.system.tools import MIB, absent, assert_holds, assert_holds_without, assert_refused, digests, fill
+from toleraid.daemon.offline import examine
+
+
+def versions(array):
+    return {examine(str(member)).version for member in array.members}
+
+
+@pytest.mark.parametrize(
+    ("consistency", "ending"),
+    [("journal", "stop"), ("journal", "crash"), ("journal", "degraded crash"), ("bitmap", "crash")],
+)
+def test_its_arrays_are_upgraded_and_then_refused_by_it(release, make_array, consistency, ending):
+    with release():
+        array = make_array("--consistency", consistency)
+        with absent(*array.members[:1] * ("degraded" in ending)), array.serving():
+            data = fill(array)
+            if "crash" in ending:
+                array.kill()
+    before = digests(*array.members)
+    with array.serving("--read-only"):
+        assert_holds(array, data)
+    assert versions(array) == {1} and digests(*array.members) == before
+
+    with array.serving():
+        assert_holds(array, data)
+        data = fill(array, MIB, seed=1) + data[MIB:]
+        array.run("wait")
+        assert "upgraded from format 1 to 2" in array.log
+    assert versions(array) == {2}
+    assert_holds_without(array, data, *array.members[1:3])
+
+    before = digests(*array.members)
+    with release():
+        assert_refused(array.run("serve", "--force", check=False), "format 2", "Upgrade")
+    assert digests(*array.members) == before
