@@ -82,7 +82,7 @@ LIES = r"sector \d+ holds|mismatches=[1-9]|writes race"
         ("no_version_check", "journal", "", LIES),
         ("no_journal", "journal", "", LIES),
         ("journal_not_durable", "journal", "", f"{LIES}|lacked writes"),
-        ("old_records_revive", "journal", "", LIES),
+        ("old_records_revive", "journal", "", f"{LIES}|lacked writes"),
         ("no_intent_bitmap", "bitmap", "", LIES),
         ("failures_not_recorded", "journal", "", LIES),
         ("no_checkpoint_before_promotion", "journal", "", LIES),

@@ -12,9 +12,11 @@ from toleraid.daemon.launch import module_environment
 from toleraid.daemon.location import locate
 
 PRETEND_KERNEL = """
+import sys
 from pathlib import Path
-from toleraid.daemon import kernel_device
-kernel_device.RUN_FOLDER = kernel_device.kernel.SYS_BLOCK = Path(__file__).parent
+if "serve" in sys.orig_argv:  # The engine must import nothing before its compiled modules.
+    from toleraid.daemon import kernel_device
+    kernel_device.RUN_FOLDER = kernel_device.kernel.SYS_BLOCK = Path(__file__).parent
 """
 
 
