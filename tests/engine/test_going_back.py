@@ -4,7 +4,7 @@ from contextlib import suppress
 
 import pytest
 
-from tests.simulator.bench import KIB, filled
+from tests.simulator.bench import KIB, Bench, filled
 from tests.simulator.drive import PAGE
 from toleraid.engine import ArrayError
 
@@ -186,12 +186,38 @@ def test_a_later_batch_proves_a_write_whose_every_trace_in_place_was_lost():
     assert bench.start().read() == bench.data
 
 
-def test_more_forgetful_members_than_parities_need_force():
+def test_a_copy_that_lacks_the_zeroing_of_a_zone_is_noticed():
+    bench = Bench(blank=True).start(background_bytes_per_second=1)
+    bench.data = bytearray(bench.geometry.size_bytes)
+    bench.rewrite(0, PAGE)
+    bench.pause(1.1)
+    last = len(bench.data) - PAGE
+    bystander = bench.drives.index(bench.locate(last - 16 * KIB)[0])
+    copy = dict(bench.drives[bystander].pages)
+    bench.rewrite(last, PAGE)
+    bench.crash()
+    swap_in(bench, bystander, copy)
+    assert bench.start().read() == bench.data
+
+
+def test_a_start_that_fails_for_lack_of_members_leaves_a_flush_to_fail():
+    bench = filled(consistency="bitmap")
+    bench.write(0, b"cached")
+    bench.crash()
+    with pytest.raises(ArrayError):
+        bench.start(without=range(3), remembering=True)
+    bench.crash()
+    with pytest.raises(OSError):
+        bench.start(remembering=True).flush()
+
+
+@pytest.mark.parametrize("writes", [1, 2])
+def test_more_forgetful_members_than_parities_need_force(writes):
     bench = filled(parity=1)
     bench.pause(1.1)
     copies = [dict(drive.pages) for drive in bench.drives]
-    bench.rewrite()
-    bench.rewrite()
+    for _ in range(writes):
+        bench.rewrite()
     bench.crash(power_too=False)
     for index in 0, 1:
         swap_in(bench, index, copies[index])

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.simulator.bench import KIB, filled
+from tests.simulator.bench import KIB, Bench, filled
 from tests.simulator.drive import PAGE
 from toleraid.engine import Settings
 from toleraid.engine.rebuild import rebuild_job
@@ -98,9 +98,59 @@ def test_a_rebuild_with_one_parity_to_spare_leaves_a_row_that_disagrees(consiste
         bench.read(16 * KIB, PAGE)
     assert bench.scrub(repair=True).wrong_members == {}
     replace(bench, liar)
+    assert any(member.stale_bytes for member in bench.wait().members)
+    bench.stop()
+    assert not any(member.stale_bytes for member in bench.start(force=True).wait().members)
+    assert bench.read() == bench.data
+
+
+@pytest.mark.parametrize("loss", ["member", "sector"])
+def test_a_disputed_row_is_not_decoded_once_no_spare_is_left(loss):
+    bench = filled(4, 1)
+    damage(bench, 0)
+    bench.scrub()
+    drive, at = bench.locate(16 * KIB)
+    replace(bench, drive) if loss == "member" else drive.bad.add(at)
     bench.wait()
+    for _ in range(2):
+        with pytest.raises(OSError):
+            bench.read(16 * KIB, PAGE)
+        assert bench.scrub(repair=True).unreadable == 1 and bench.volume.status().disputed_bytes
+    assert bench.read(20 * KIB) == bench.data[20 * KIB :]
+
+
+@pytest.mark.parametrize("lost", [[1], [0, 1]])
+def test_a_member_that_was_convicted_is_left_out_with_fewer_parities(lost):
+    bench = filled(4, 2)
+    damage(bench, 0)
+    bench.scrub()
+    bench.stop()
+    assert bench.start(without=[bench.locate(shard * 16 * KIB)[0] for shard in lost]).read() == bench.data
+
+
+@pytest.mark.parametrize("known", [False, True])
+def test_catching_up_beside_damage_loses_nothing(known):
+    bench = filled(4, 2)
+    damage(bench, 0)
+    if known:
+        bench.scrub()
+    away = bench.uuid_of(bench.locate(16 * KIB)[0])
+    bench.do(bench.volume.fail(away))
+    bench.rewrite(PAGE, PAGE)
+    bench.do(bench.volume.readd(away))
     assert not any(member.stale_bytes for member in bench.wait().members)
     assert bench.read() == bench.data
+
+
+def test_a_write_with_no_room_leaves_damage_correctable(consistency):
+    bench = Bench(consistency=consistency).start()
+    bench.write(0, right := bench.rng.randbytes(PAGE))
+    damage(bench, 0)
+    bench.scrub()
+    bench.locate(16 * KIB)[0].full = True
+    with pytest.raises(OSError):
+        bench.write(16 * KIB, b"n" * PAGE)
+    assert bench.read(0, PAGE) == right
 
 
 @pytest.mark.parametrize(("parity", "fail"), [(3, True), (2, False)])

@@ -1,10 +1,11 @@
 """Whatever one drive answers, no client fails while a parity is left, and no wrong byte is read."""
 
 import errno
+from contextlib import suppress
 
 import pytest
 
-from tests.simulator.bench import KIB, Bench, filled
+from tests.simulator.bench import KIB, Bench, filled, payload
 from tests.simulator.drive import FAILURES, PAGE
 from toleraid.drives import OUT_OF_SPACE, Kind
 
@@ -180,3 +181,39 @@ def test_a_member_lost_during_a_resync_is_rebuilt_from_parities_that_agree():
     assert bench.wait().state == "degraded"
     bench.stop()
     assert bench.start(without=(0, 1)).read() == bench.data
+
+
+def test_a_reset_during_the_resync_of_one_parity_costs_no_block():
+    bench = filled(4, 1, "bitmap")
+    bench.crash()
+    bench.start(background_bytes_per_second=64 * KIB).rewrite(fua=False)
+    bench.drives[0].owes_an_error = True
+    with suppress(OSError):
+        bench.read()
+    bench.pause(1)
+    assert bench.wait().state == "clean" and bench.read() == bench.data
+
+
+def test_a_full_drive_during_a_resync_fails_no_client():
+    bench = Bench(consistency="bitmap", files=False).start()
+    bench.data = bytearray(bench.geometry.size_bytes)
+    bench.rewrite(0, PAGE)
+    bench.crash()
+    bench.start(background_bytes_per_second=1).drives[1].full = True
+    bench.rewrite(0, len(bench.data))
+    assert bench.read() == bench.data
+
+
+def test_a_sector_that_was_mended_long_ago_excuses_no_reset(bench):
+    drive, offset = bench.locate(0)
+    drive.bad.add(offset)
+    bench.read(0, PAGE)
+    bench.pause(12)
+    bench.rewrite(64 * KIB, fua=False)
+    drive.extra_seconds = lambda op: 0.1 * (op.kind is Kind.WRITE)
+    bench.volume.write(0, payload(bench.data[: 64 * KIB]), False, lambda _: None)
+    bench.loop.run_until(lambda: any(op.kind is Kind.WRITE for op in drive.in_flight))
+    drive.forget_cache()
+    drive.owes_an_error = True
+    assert bench.read(0, PAGE) == bench.data[:PAGE]
+    assert bench.read() == bench.data

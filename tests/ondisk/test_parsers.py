@@ -37,6 +37,7 @@ SUPERBLOCK = replace(
     first_superblocks(ARRAY, "tank", 1, GEOMETRY, Consistency.JOURNAL, MEMBERS)[1],
     stale=(StaleRange(0, 4096, 2),),
     disputed=((8192, 16384),),
+    suspects=0b101,
 )
 
 

@@ -138,6 +138,8 @@ class Disasters(Story):
             self._fail_now(drive)
             self._replace_now(drive)
             self.bench.wait()
+        self._stop()
+        self._start(force=True)  # With two parities, only the operator knows that the liar has gone.
         self._heal()
 
     def _repair_misses_a_replacement(self):

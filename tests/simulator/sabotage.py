@@ -1,5 +1,7 @@
 """Safeguards to take away, to prove that the simulator notices. Compiled code cannot be patched."""
 
+from dataclasses import replace
+
 from toleraid.drives import OUT_OF_SPACE, Kind, guard
 from toleraid.engine import (
     assembly,
@@ -143,7 +145,7 @@ def one_commit_a_checkpoint():
 
 def forgetful_members_trusted():
     async def none(*_):
-        return set()
+        return set(), set()
 
     _patch(recovery, "proven_begun", lambda *_: set())
     _patch(recovery, "seemingly_begun", none)
@@ -154,7 +156,7 @@ def writes_ignore_disputes():
 
     async def unaware(self):
         array = self._array
-        self._array = _Overriding(array, disputes=disputes.Disputes((), lambda: None))
+        self._array = _Overriding(array, disputes=_Overriding(array.disputes, rows=()))
         return await with_parity(self)
 
     _patch(parity.BandWrite, "with_parity", unaware)
@@ -162,7 +164,11 @@ def writes_ignore_disputes():
 
 def disputes_forgotten_at_a_start():
     init = disputes.Disputes.__init__
-    _patch(disputes.Disputes, "__init__", lambda self, _, *rest: init(self, (), *rest))
+    _patch(
+        disputes.Disputes,
+        "__init__",
+        lambda self, found, *rest: init(self, replace(found, disputed=()), *rest),
+    )
 
 
 def rebuild_unchecked():

@@ -7,10 +7,11 @@ Two things go wrong without any later operation failing:
 - The drive loses power for a moment, and with it the writes in its cache. One failed operation may be
   the only sign, and its errno that of a bad sector.
 
-So a file's size is checked whenever a write may have changed it, and any drive's after an error. An
-error while the cache holds writes opens an *inquiry*: the drive is read elsewhere, then given the same
-operation again. Only if it answers the first and fails the second is the fault in those sectors alone.
-Nothing else starts or completes meanwhile. After any other outcome everything fails, until `forgive`.
+So a file's size is checked whenever a write may have changed it, and any drive's after an error. A failed
+write, or a failed read while the cache holds writes, opens an *inquiry*: the drive is read elsewhere, then
+given the same operation again. Nothing else starts or completes meanwhile. If it answers the first and fails
+the second, the fault is in those sectors alone. If it answers both with nothing in its cache, no harm was
+done. After any other outcome everything fails, until `forgive`.
 """
 
 import errno
@@ -100,6 +101,9 @@ class GuardedDevice(Layer):
                 self._cached_flushed = max(self._cached_flushed, covered)
         elif error and op.kind is _READ and self._fault is None and not op.missed:
             self._bad_reads.append((op.offset, op.length))
+        elif self._bad_reads and not error and op.kind is not _READ:
+            for bad in [bad for bad in self._bad_reads if _overlap(op, *bad)]:
+                self._bad_reads.remove(bad)
         self._completions.pop(op)(op, error)
 
     def _measure(self) -> None:
@@ -121,13 +125,15 @@ class GuardedDevice(Layer):
             self._distrust(Fault.DIED, error)
         declined = error in OUT_OF_SPACE or (error == errno.EOPNOTSUPP and not op.buffers)
         explained = declined or error in _BAD_SECTOR or op.missed or self._is_being_mended(op)
-        others_cached = self._cached_begun - self._cached_flushed - (kind is not _READ)
-        if self._fault is not None or explained or others_cached <= 0:
+        if self._fault is not None or explained or (kind is _READ and not self._has_cached_others(op)):
             return False
         self._inquiring = True
         sectors = self.size_bytes // SECTOR_BYTES
         self._read_elsewhere(op, error, [sectors - 1, sectors // 2, 0])  # One may be bad itself.
         return True
+
+    def _has_cached_others(self, op: Op) -> bool:
+        return self._cached_begun - self._cached_flushed > (op.kind is not _READ)
 
     def _is_being_mended(self, read: Op) -> bool:
         """A bad sector that a write is on its way to would pass a second try."""
@@ -155,9 +161,9 @@ class GuardedDevice(Layer):
 
     def _on_second_try(self, failed: Op, error: int, _again: Op, outcome: int) -> None:
         self._measure()
-        if not outcome:
+        if not outcome and self._has_cached_others(failed):
             self._distrust(Fault.RESET, error)
-        self._close_inquiry(failed, error)
+        self._close_inquiry(failed, error if outcome else 0)
 
     def _close_inquiry(self, failed: Op, error: int) -> None:
         self._deliver(failed, error)

@@ -59,6 +59,7 @@ class _Run:
     def start(self) -> None:
         first = self._first
         if len(self._parts) == 1:
+            first.may_merge = False  # So that its error is known to be its own.
             self._device.start(first, self._parts[0][1])
         else:
             buffers = [op.buffers[0] for op, _ in self._parts]

@@ -26,7 +26,7 @@ from .member import Member
 from .membership import Membership
 from .memory import Memory
 from .merged_reads import MergedReads
-from .recovery import replay_journal
+from .recovery import check_zeroing, replay_journal
 from .repairs import Repairs
 from .reports import ArrayError, Counters, Report
 from .resync import Resync
@@ -99,7 +99,7 @@ class Array:
         self.journal = Journal(self, state)
         self.checkpoints = Checkpoints(self)
         self.stale = StaleRanges(self)
-        self.disputes = Disputes(state.disputed, self.superblocks.commit_soon)
+        self.disputes = Disputes(state, self.settings.force, self.superblocks.commit_soon)
         self.reads = MergedReads(self)
         self.streams = Streams(self)
         self.resync = Resync(self)
@@ -247,6 +247,7 @@ class Array:
         self.roster.check()
         self.resync.distrust(doubtful)
         self.zones.count_blank()
+        await check_zeroing(self)
 
     def _run_task(self, task: Coroutine[Any, Any, None]) -> None:
         async def counted() -> None:

@@ -75,7 +75,7 @@ class Background:
                     await array.superblocks.commit()
                 if not await self._do(job):
                     self.postponed[make_job] = array.loop.now + _RETRY_SECONDS
-                elif make_job is stale_job and stale_job(array):
+                elif make_job is stale_job and not self._think_again and stale_job(array):
                     # What is left is probably lost, and each try makes a drive search a bad sector.
                     self.postponed[make_job] = array.loop.now + self._retry_seconds
                     self._retry_seconds = min(2 * self._retry_seconds, _LONGEST_RETRY_SECONDS)

@@ -26,6 +26,8 @@ _MOST_LEAD_BYTES: Final = 16 << 20
 class StoredBitmap:
     def __init__(self, array: Array, offset: int, units: int) -> None:
         self.flags = bytearray(units)
+        self.lacking: dict[Member, bytearray] = {}
+        """The units that a member's own copy had clear at the start, though another's had them set."""
         self._array = array
         self._offset = offset
         self._changed_pages: set[int] = set()
@@ -36,6 +38,9 @@ class StoredBitmap:
         array, units = self._array, len(self.flags)
         copies = await together(array.loop, map(self._read_copy, members))
         self.flags, unknown = bitmap.merge(copies, units, array.uuid, self._offset)
+        for member, copy in zip(members, copies, strict=True) if len(set(map(bytes, copies))) > 1 else ():
+            own = bitmap.merge([copy], units, array.uuid, self._offset)[0]
+            self.lacking[member] = as_flags(as_number(self.flags) & ~as_number(own), units)
         return unknown
 
     def change(self, units: Iterable[int], value: int) -> Future[None]:

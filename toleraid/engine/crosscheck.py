@@ -3,7 +3,8 @@
 Every shard is read, and the spare ones check the rest. With r symbols to spare, members that hold up to
 r/2 of them are found wrong by leaving them out until the rest agree: no other set that small can explain
 the same group. Where the shards disagree and no culprit is certain, each is only what its own member says,
-and nothing is derived from them. Whatever mends goes through here, so it never spreads damage.
+and nothing is derived from them, then or when there is no spare left to show it.
+Whatever mends goes through here, so it never spreads damage.
 
 Rows that a crash left in doubt may be torn, which is nobody's fault. Their data counts as it is found, and
 their parity only if a spare symbol confirms it.
@@ -12,6 +13,7 @@ their parity only if a spare symbol confirms it.
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from itertools import combinations
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -68,26 +70,60 @@ async def crosscheck(array: Array, start: int, end: int, priority: Priority) -> 
 
 
 async def judge(array: Array, rows: Rows, pacer: Pacer) -> list[Verdict]:
-    torn = array.resync.doubts(rows.start, rows.end)
-    decodable = rows.spare >= (torn and not array.forced)
     await pacer.after(len(rows.symbols))
-    if rows.agree():
-        return [Verdict(rows, True, [], decodable)]
-    verdicts, suspects = [], _suspects(rows)
+    sound = rows.agree()
+    # With no spare symbol they always agree, and only a dispute can tell their groups apart.
+    if sound and (rows.spare or not array.disputes.touch(rows.start, rows.end)):
+        return [_of_agreeing(array, rows)]
+    verdicts, candidates = [], _candidates(rows)
     for group in rows.groups():
         await pacer.after(len(rows.symbols))
-        if group.agree():
-            verdicts.append(Verdict(group, True, [], decodable))
-        elif torn and not array.disputes.touch(group.start, group.end):
-            verdicts.append(Verdict(group, False, [], array.forced))
+        if sound or group.agree():
+            verdicts.append(_of_agreeing(array, group))
         else:
-            array.disputes.open(group.start, group.end)
-            wrong = await _attribute(group, suspects, pacer)
-            verdicts.append(Verdict(group, False, wrong, bool(wrong) or (torn and array.forced)))
+            verdicts.append(await _of_disagreeing(array, group, candidates, pacer))
     return verdicts
 
 
-def _suspects(rows: Rows) -> list[list[int]]:
+def _of_agreeing(array: Array, rows: Rows) -> Verdict:
+    torn = array.resync.doubts(rows.start, rows.end) and not array.forced
+    tainted = bool(_suspected(array, rows)) and not array.disputes.overruled
+    return Verdict(rows, True, [], rows.spare >= (torn or tainted))
+
+
+async def _of_disagreeing(array: Array, group: Rows, candidates: list[list[int]], pacer: Pacer) -> Verdict:
+    torn = array.resync.doubts(group.start, group.end)
+    if torn and not array.disputes.touch(group.start, group.end):
+        return Verdict(group, False, [], array.forced)
+    # Members that were convicted in these rows before need no second conviction, only leaving out.
+    known = _suspected(array, group)
+    wrong = await _attribute(group, [*candidates, *[known] * (0 < len(known) <= group.spare)], pacer)
+    wrong = wrong or await _attribute_with_old_copies(array, group, pacer)
+    array.disputes.open(group.start, group.end, map(group.slot_of, wrong or group.symbols))
+    return Verdict(group, False, wrong, bool(wrong) or (torn and array.forced))
+
+
+def _suspected(array: Array, rows: Rows) -> list[int]:
+    suspects = array.disputes.suspects if array.disputes.touch(rows.start, rows.end) else 0
+    return [symbol for symbol in rows.symbols if suspects >> rows.slot_of(symbol) & 1] if suspects else []
+
+
+async def _attribute_with_old_copies(array: Array, group: Rows, pacer: Pacer) -> list[int]:
+    """A member that is catching up mostly holds what it did. Where that fits, it settles the case."""
+    symbols = dict(group.symbols)
+    for slot in group.slots:
+        lacking = [symbol for symbol in group.symbols_of(slot) if symbol not in group.members]
+        for member in array.roster.writers[slot][:1] if lacking else ():
+            if old := await array.transfers.read_rows(member, group.start, group.end, Priority.BACKGROUND):
+                symbols |= {s: old[group.start_of(s) - group.start :][: group.symbol_bytes] for s in lacking}
+    if len(symbols) == len(group.symbols):
+        return []
+    wider = replace(group, symbols=symbols)
+    heard = [wrong for wrong in _candidates(wider) if set(wrong) <= group.symbols.keys()]
+    return await _attribute(wider, [wrong for wrong in heard if len(wrong) <= group.spare], pacer)
+
+
+def _candidates(rows: Rows) -> list[list[int]]:
     """The symbols of each set of members that is small enough to be convicted, smallest first."""
     by_slot = [[symbol for symbol in rows.symbols_of(slot) if symbol in rows.symbols] for slot in rows.slots]
     sets = (
@@ -98,8 +134,8 @@ def _suspects(rows: Rows) -> list[list[int]]:
     return [symbols for symbols in sets if 2 * len(symbols) <= rows.spare]
 
 
-async def _attribute(group: Rows, suspects: list[list[int]], pacer: Pacer) -> list[int]:
-    for symbols in suspects:
+async def _attribute(group: Rows, candidates: list[list[int]], pacer: Pacer) -> list[int]:
+    for symbols in candidates:
         await pacer.after(len(group.symbols))
         if group.agree(excluded=symbols):
             return symbols

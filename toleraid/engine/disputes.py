@@ -7,27 +7,34 @@ from collections.abc import Iterable
 from itertools import pairwise
 
 from toleraid.drives import Callback
-from toleraid.ondisk import MAX_DISPUTED_RANGES
+from toleraid.ondisk import MAX_DISPUTED_RANGES, Superblock
 
 from .ranges import RangeSet
 
 
 class Disputes:
-    def __init__(self, found: Iterable[tuple[int, int]], on_change: Callback) -> None:
-        self.rows = RangeSet(found)
+    def __init__(self, found: Superblock, overruled: bool, on_change: Callback) -> None:
+        self.rows = RangeSet(found.disputed)
+        self.suspects = found.suspects
+        """A bit for each slot that was convicted in some of these rows, or could not be cleared."""
+        self.overruled = overruled
+        """The operator would rather have a guess than an error."""
         self._on_change = on_change
 
     def touch(self, start: int, end: int) -> bool:
         return self.rows.overlaps(start, end)
 
-    def open(self, start: int, end: int) -> None:
-        if not self.rows.covers(start, end):
+    def open(self, start: int, end: int, slots: Iterable[int]) -> None:
+        suspects = self.suspects | sum(1 << slot for slot in set(slots))
+        if suspects != self.suspects or not self.rows.covers(start, end):
             self.rows.add(start, end)
+            self.suspects = suspects
             self._changed()
 
     def settle(self, start: int, end: int) -> None:
         if self.rows.overlaps(start, end):
             self.rows.discard(start, end)
+            self.suspects *= bool(self.rows)
             self._changed()
 
     def _changed(self) -> None:

@@ -12,14 +12,17 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from contextlib import suppress
+from itertools import islice
 from typing import TYPE_CHECKING, NamedTuple
 
 from xxhash import xxh3_64_intdigest
 
+from toleraid.coding import equal
 from toleraid.drives import ZEROS, Priority
 from toleraid.ondisk import SECTOR_BYTES
 from toleraid.ondisk.journal import Record
 
+from .flags import runs
 from .locks import buckets_of
 from .log_reader import LogIndex, LogReader, UnreadableLogError
 from .member import Member
@@ -30,6 +33,7 @@ from .tasks import together
 if TYPE_CHECKING:
     from .array import Array
 
+_MOST_STEPS_SAMPLED = 64
 _ZEROS_DIGEST = xxh3_64_intdigest(ZEROS[:SECTOR_BYTES])
 
 
@@ -67,15 +71,33 @@ async def look_in_place(
     return [sighting for sightings in found for sighting in sightings]
 
 
-async def seemingly_begun(array: Array, sightings: list[Sighting]) -> set[int]:
-    """After the replay."""
-    begun = set[int]()
+async def seemingly_begun(array: Array, sightings: list[Sighting]) -> tuple[set[int], set[int]]:
+    """After the replay: the writes that it undid, and those whose rows it left torn."""
+    undone, torn = set[int](), set[int]()
     for sighting in sightings:
-        if sighting.sequence not in begun and (
-            await _was_undone(array, sighting) or await _is_torn(array, sighting)
-        ):
-            begun.add(sighting.sequence)
-    return begun
+        if sighting.sequence not in torn and await _is_torn(array, sighting):
+            torn.add(sighting.sequence)
+        elif await _was_undone(array, sighting):
+            undone.add(sighting.sequence)
+    return undone, torn
+
+
+async def lacks_zeroing(array: Array, member: Member, zones: bytearray) -> bool:
+    """Of zones that only other members have marked as initialised.
+
+    A crash can leave that, but only of zones that were zeroed everywhere, and not yet written.
+    """
+    geometry = array.geometry
+    steps = (
+        step
+        for rows in runs(zones, 1, geometry.zone_bytes, geometry.data_bytes)
+        for step in buckets_of(*rows)
+    )
+    for start, end in islice(steps, _MOST_STEPS_SAMPLED):
+        found = await array.transfers.read_rows(member, start, end, Priority.FOREGROUND)
+        if found is not None and not equal(found, ZEROS[: end - start]):
+            return True
+    return False
 
 
 async def _look(array: Array, member: Member, log: LogIndex, unsure: Collection[int]) -> list[Sighting]:

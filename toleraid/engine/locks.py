@@ -4,6 +4,7 @@ Whoever changes rows holds them exclusively. Whoever combines shards holds them 
 sees one version. A plain read takes no lock at all.
 """
 
+from collections.abc import Iterator
 from typing import Final
 
 from toleraid.drives import Loop
@@ -18,10 +19,10 @@ _BUCKET_SHIFT: Final = 20
 _HISTORY: Final = 1 << 12
 
 
-def buckets_of(start: int, end: int) -> list[tuple[int, int]]:
+def buckets_of(start: int, end: int) -> Iterator[tuple[int, int]]:
     """These rows, cut wherever a hold must be."""
-    firsts = range(start - start % BUCKET_BYTES, end, BUCKET_BYTES)
-    return [(max(start, first), min(end, first + BUCKET_BYTES)) for first in firsts]
+    for first in range(start - start % BUCKET_BYTES, end, BUCKET_BYTES):
+        yield max(start, first), min(end, first + BUCKET_BYTES)
 
 
 class Hold:

@@ -8,7 +8,7 @@ from typing import Any, Self
 from uuid import UUID
 
 from toleraid.drives import Callback
-from toleraid.ondisk import Standing, Superblock
+from toleraid.ondisk import Consistency, Standing, Superblock
 
 from .assembly import Assembly
 from .reports import ArrayError
@@ -20,12 +20,19 @@ class Recollection:
     """Of a state that every current member has had."""
     witnesses: tuple[tuple[UUID, str], ...] = ()
     """The current members, and their paths. Only they can tell what happened since."""
+    cached: bool = False
+    """Acknowledged writes may be only in the drives' caches."""
     flush_owed: bool = False
     """Acknowledged writes may have been lost, and no flush has failed for that yet."""
 
     def encode(self) -> dict[str, Any]:
         witnesses = {str(uuid): path for uuid, path in self.witnesses}
-        return {"rank": self.rank, "witnesses": witnesses, "flush_owed": self.flush_owed}
+        return {
+            "rank": self.rank,
+            "witnesses": witnesses,
+            "cached": self.cached,
+            "flush_owed": self.flush_owed,
+        }
 
     @classmethod
     def decode(cls, fields: dict[str, Any]) -> Self:
@@ -33,7 +40,7 @@ class Recollection:
         try:
             epoch, generation = map(int, fields["rank"])
             witnesses = tuple((UUID(uuid), str(path)) for uuid, path in fields["witnesses"].items())
-            return cls((epoch, generation), witnesses, bool(fields["flush_owed"]))
+            return cls((epoch, generation), witnesses, bool(fields["cached"]), bool(fields["flush_owed"]))
         except (KeyError, TypeError, ValueError, AttributeError):
             return cls()
 
@@ -58,7 +65,12 @@ class Memory:
     def note_members(self, state: Superblock) -> None:
         """Before any member is sent this state."""
         current = tuple((e.uuid, e.last_path) for e in state.members if e.standing is Standing.CURRENT)
-        self._set(replace(self.known, witnesses=current))
+        cached = state.dirty and state.consistency is Consistency.BITMAP
+        self._set(replace(self.known, witnesses=current, cached=cached))
+
+    def note_failed_start(self) -> None:
+        """Members that cannot be reached may be without power."""
+        self.note_flush_owed(self.known.flush_owed or self.known.cached)
 
     def note_rank(self, rank: tuple[int, int]) -> None:
         self._set(replace(self.known, rank=max(rank, self.known.rank)))

@@ -51,8 +51,9 @@ def _read_sectors(array: Array, wants: Sequence[Want], done: ReadDone) -> None:
 
 
 def _can_correct(array: Array, wants: Sequence[Want]) -> bool:
-    """It takes two spare shards to name a culprit. With fewer, reading them all would change nothing."""
-    return array.roster.redundancy >= 2 and array.disputes.touch(*rows_of(array, wants))
+    """It takes two spare shards to name a culprit, and one to do without a known one."""
+    needed = min(2, array.disputes.suspects.bit_count())
+    return array.roster.redundancy >= needed and array.disputes.touch(*rows_of(array, wants))
 
 
 def _read_in_runs(array: Array, parts: Sequence[_Part]) -> None:

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING
 
 from toleraid.drives import Priority
 
-from .evidence import look_in_place, proven_begun, seemingly_begun
+from .evidence import lacks_zeroing, look_in_place, proven_begun, seemingly_begun
 from .journal import CONTENTS
 from .log_reader import READ_AHEAD_BYTES, LogIndex, LogReader, UnreadableLogError
 from .member import Member
@@ -40,20 +40,25 @@ async def replay_journal(array: Array) -> int:
     await array.superblocks.agreed()
 
     begun = proven_begun(logs, _lacking(logs))
-    if (forgetful := _lacking_any(logs, begun)) and not await _put_behind(array, forgetful):
-        _need_force(
-            array,
-            f"{_names(forgetful)} lacked writes that the others had completed, and the array cannot spare "
-            "that many members. If one is a copy, put back the original; bring back any that is missing. "
-            "Or start with --force, which may lose the last writes.",
-        )
+    if (forgetful := _lacking_any(logs, begun)) and not _put_behind(array, forgetful):
+        _need_force(array, _too_forgetful(forgetful))
     sightings = await look_in_place(array, logs, _lacking(logs).keys() - begun)
     replayed = await _replay(array, logs, begun)
-    forgetful = _lacking_any(logs, await seemingly_begun(array, sightings))
-    if forgetful and await _put_behind(array, forgetful):
+    undone, torn = await seemingly_begun(array, sightings)
+    if forgetful := _lacking_any(logs, undone | torn):
+        if not _put_behind(array, forgetful) and torn:
+            _need_force(array, _too_forgetful(forgetful))
         replayed = await _replay(array, logs, begun)
     await array.transfers.flush(array.roster.serving)
     return replayed
+
+
+async def check_zeroing(array: Array) -> None:
+    """Zeroing a zone is not journalled, so a member that has forgotten it needs a check of its own."""
+    lacking = array.zones.lacking
+    forgetful = [m for m, zones in lacking.items() if m.is_current and await lacks_zeroing(array, m, zones)]
+    if not _put_behind(array, forgetful):
+        _need_force(array, _too_forgetful(forgetful))
 
 
 def _lacking(logs: _Logs) -> dict[int, int]:
@@ -72,8 +77,16 @@ def _lacking_any(logs: _Logs, writes: set[int]) -> list[Member]:
     return [member for member in logs if any(mask >> member.number & 1 for mask in masks)]
 
 
-async def _put_behind(array: Array, forgetful: Sequence[Member]) -> bool:
-    if len(forgetful) > array.roster.redundancy:
+def _too_forgetful(members: Sequence[Member]) -> str:
+    return (
+        f"{' and '.join(map(str, members))} lacked writes that the others had completed, and the array "
+        "cannot spare that many members. If one is a copy, put back the original; bring back any that is "
+        "missing. Or start with --force, which may lose the last writes."
+    )
+
+
+def _put_behind(array: Array, forgetful: Sequence[Member]) -> bool:
+    if forgetful and len(forgetful) > array.roster.redundancy:
         return False
     for member in forgetful:
         array.report(
@@ -82,7 +95,6 @@ async def _put_behind(array: Array, forgetful: Sequence[Member]) -> bool:
             "Data is safe, and it is catching up.",
         )
         array.roster.put_behind(member)
-    await array.superblocks.agreed()
     return True
 
 
@@ -91,10 +103,6 @@ def _need_force(array: Array, refusal: str) -> None:
         raise ArrayError(refusal)
     array.forced = True
     array.resync.distrust(array.intent.flags)
-
-
-def _names(members: Sequence[Member]) -> str:
-    return " and ".join(map(str, members))
 
 
 async def _scan(array: Array, member: Member) -> LogIndex:

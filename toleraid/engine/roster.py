@@ -105,11 +105,11 @@ class Roster:
             self.fail(member, "has shrunk")
         elif fault is not Fault.RESET:
             self.fail(member, reason)
-        elif member.slot is not None and self.redundancy >= member.is_current:
+        elif member.is_current and self.parities_without(member) < self._array.resync.pending:
+            self.halt(errno.EIO, f"{member} {_REASONS_ASIDE['reset']}, and cannot be spared.")
+        elif member.slot is not None:
             member.pardonable = True
             self.set_aside(member, "reset")
-        else:
-            self.fail(member, _REASONS_ASIDE["reset"], standing=Standing.BEHIND)
 
     def fail(
         self, member: Member, reason: str, *, standing: Standing = Standing.FAILED, by_operator: bool = False

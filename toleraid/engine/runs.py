@@ -40,6 +40,7 @@ class Runs:
             assembly = await self._assemble()
             self.array = await self._start_run(assembly)
         except ArrayError:
+            self._around.memory.note_failed_start()
             self._release_all_but(())
             raise
         self._release_all_but([found.queue for found in assembly.present.values()])

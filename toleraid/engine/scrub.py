@@ -80,7 +80,7 @@ class Scrub:
 
     def _count(self, verdict: Verdict) -> None:
         result, rows, length = self.result, verdict.rows, verdict.rows.end - verdict.rows.start
-        if rows.spare < 0:
+        if rows.spare < 0 or (verdict.agree and not verdict.decodable):
             result.unreadable += length // SECTOR_BYTES
         elif rows.spare == 0:
             result.unchecked_bytes += length

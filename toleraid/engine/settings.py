@@ -20,4 +20,4 @@ class Settings:
     """Limits sync, rebuild and scrub, in bytes of each member. 0 is no limit."""
     read_only: bool = False
     force: bool = False
-    """Start a bitmap array that is both dirty and degraded, and trust its parity."""
+    """Trust doubtful parity, as of a bitmap array that is both dirty and degraded."""

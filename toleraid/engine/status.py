@@ -127,6 +127,8 @@ def _note(array: Array) -> str | None:
         return (
             f"{stale} bytes could not be rebuilt or written. Those rows have less redundancy, or read as EIO."
         )
+    if array.disputes.rows and roster.redundancy < array.geometry.parity:
+        return "In rows that disagree, a missing member's blocks may give I/O errors. --force guesses them."
     if array.loop.now < array.short_of_space_until:
         return "A member ran out of space within the last minute."
     vacant = [slot for slot, members in enumerate(roster.writers) if not members]

@@ -177,6 +177,7 @@ class Superblocks:
             stale=tuple(StaleRange(start, end, m.number) for m in members for start, end in m.stale),
             former=tuple(self.former),
             disputed=tuple(array.disputes.rows),
+            suspects=array.disputes.suspects,
             dirty=self.dirty,
             needs_resync=array.resync.pending,
             promised_epoch=self._epoch,

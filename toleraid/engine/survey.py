@@ -59,6 +59,9 @@ class Rows:
         first = self.slots.index(slot) * self.per_shard
         return range(first, first + self.per_shard)
 
+    def slot_of(self, symbol: int) -> int:
+        return self.slots[symbol // self.per_shard]
+
     def start_of(self, symbol: int) -> int:
         return self.start + symbol % self.per_shard * self.symbol_bytes
 
@@ -82,9 +85,7 @@ class Rows:
         return derived
 
     def extent(self, symbol: int, data: memoryview) -> Extent:
-        return Extent(
-            self.slots[symbol // self.per_shard], self.start_of(symbol), len(data), Kind.WRITE, data
-        )
+        return Extent(self.slot_of(symbol), self.start_of(symbol), len(data), Kind.WRITE, data)
 
     def groups(self) -> Iterator[Rows]:
         for at in range(0, self.symbol_bytes, SECTOR_BYTES):

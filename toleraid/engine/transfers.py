@@ -126,7 +126,7 @@ class Transfers:
         self._array.roster.check()
 
     def condemn(self, member: Member, error: int, action: str) -> None:
-        """For an error that must not be retried or worked around."""
+        """For an error that must not be alone or worked around."""
         reason = f"could not {action} ({os.strerror(error)})"
         if error not in OUT_OF_SPACE or member.slot is None:
             self._array.roster.drop(member, reason)
@@ -148,7 +148,8 @@ class Transfers:
             for other in roster.serving
             if other.queue and file_system is not None
         )
-        return self._array.resync.pending or roster.parities_without(member) < neighbours
+        # Parity that awaits a resync can stand in for a member only if another confirms it.
+        return roster.parities_without(member) < neighbours + self._array.resync.pending
 
     def aligned(self, data: bytes | memoryview) -> memoryview:
         buffer = self._array.pool.take(len(data))
@@ -164,7 +165,7 @@ class Transfers:
     async def _flush(self, member: Member) -> None:
         ended, queue = member.writes_ended, member.queue
         if member.writes_flushed < ended:
-            # Never retried: a second flush can succeed although the first lost data.
+            # Never alone: a second flush can succeed although the first lost data.
             if not (error := await self._urgently(member, Kind.FLUSH, 0, ())):
                 member.writes_flushed = ended
             elif member.queue is queue:
@@ -180,10 +181,9 @@ def _clear_of_copies(member: Member, extent: Extent) -> list[Extent]:
 
 
 class _RowWrite(SubRequest):
-    __slots__ = ("member", "extent", "retried")
+    __slots__ = ("member", "extent")
     member: Member
     extent: Extent
-    retried: bool
 
 
 class _RowWrites(Future[list[Refusal]]):
@@ -197,10 +197,10 @@ class _RowWrites(Future[list[Refusal]]):
         self._refusals: list[Refusal] = []
         for member, extent in placed:
             for part in [extent] if member.missing is None else _clear_of_copies(member, extent):
-                self._submit(member, part, part.kind, retried=False)
+                self._submit(member, part, part.kind, alone=False)
         self._one_ended()
 
-    def _submit(self, member: Member, extent: Extent, kind: Kind, retried: bool) -> None:
+    def _submit(self, member: Member, extent: Extent, kind: Kind, alone: bool) -> None:
         if (queue := member.queue) is None:
             return
         buffers = [] if extent.data is None else [extent.data]
@@ -209,8 +209,8 @@ class _RowWrites(Future[list[Refusal]]):
             buffers = [ZEROS[: extent.length - at] for at in range(0, extent.length, len(ZEROS))]
         offset = self._array.geometry.data_offset_bytes + extent.start
         write = _RowWrite(kind, offset, extent.length, buffers, self._priority, self._on_written)
-        write.member, write.extent, write.retried = member, extent, retried
-        write.may_merge = extent.data is not None and kind is Kind.WRITE and not retried
+        write.member, write.extent = member, extent
+        write.may_merge = extent.data is not None and kind is Kind.WRITE and not alone
         self._pending += 1
         self._array.lagging.submit(member, write)
 
@@ -226,7 +226,7 @@ class _RowWrites(Future[list[Refusal]]):
         member, roster = write.member, self._array.roster
         assert member.queue
         if write.may_merge and not roster.halted:  # The error may be a neighbour's. Alone, it is judged.
-            self._submit(member, write.extent, write.kind, retried=True)
+            self._submit(member, write.extent, write.kind, alone=True)
         elif roster.halted or self._array.transfers.stays_though_full(member, error):
             self._refusals.append(Refusal(member, write.extent, roster.halted or errno.ENOSPC))
         elif error in OUT_OF_SPACE or member.queue.device.fault:
@@ -234,9 +234,7 @@ class _RowWrites(Future[list[Refusal]]):
         elif not write.buffers:
             if write.kind is Kind.UNMAP and error == errno.EOPNOTSUPP:
                 member.queue.device.can_unmap = False
-            self._submit(member, write.extent, Kind.WRITE, retried=False)
-        elif write.kind is Kind.WRITE and not write.retried:
-            self._submit(member, write.extent, write.kind, retried=True)
+            self._submit(member, write.extent, Kind.WRITE, alone=False)
         elif write.kind is Kind.WRITE and roster.is_indispensable(member):
             # One bad spot must not cost the whole array. If the drive is dead, the next flush says so.
             self._refusals.append(Refusal(member, write.extent, errno.EIO))

@@ -104,7 +104,8 @@ async def _write_band(array: Array, payload: Payload, band: Band) -> int:
                 if extents and not await array.stale.give_up_parity(start, end):
                     extents = None
             if extents is not None:
-                wary = array.loop.now < array.short_of_space_until
+                # Half a write beside damage would leave two things wrong with the row.
+                wary = array.loop.now < array.short_of_space_until or array.disputes.touch(start, end)
                 return (wary and await reserve(array, extents)) or await change.store(extents, plan.undo)
     finally:
         array.write_budget.release(claim)

@@ -30,7 +30,7 @@ _DIRTY, _NEEDS_RESYNC = 1, 2
 
 # Every format keeps the preamble and the array's UUID after it, so a newer one is recognised.
 _PREAMBLE = struct.Struct("<8sIIQ")
-_BODY = struct.Struct(f"<16s16s{_NAME_BYTES}sQ BBBBBBHI4x QQQQQ QQQQQ HHHH24x")
+_BODY = struct.Struct(f"<16s16s{_NAME_BYTES}sQ BBBBBBHI4x QQQQQ QQQQQ HHHHI20x")
 _ENTRY = struct.Struct(f"<16sBBB5xQQQQ{_PATH_BYTES}s")
 _STALE = struct.Struct("<QQB7x")
 _FORMER = struct.Struct("<16sQ")
@@ -118,6 +118,8 @@ class Superblock:
     """The latest members to have left, oldest first, each with its `seen_epoch`."""
     disputed: tuple[tuple[int, int], ...] = ()
     """The start and end of rows among which shards were found to disagree."""
+    suspects: int = 0
+    """A bit for each slot that may be the one that is wrong there."""
     dirty: bool = False
     """Writes may have been in flight."""
     needs_resync: bool = False
@@ -153,6 +155,7 @@ class Superblock:
                 *(g.data_offset_bytes, g.data_bytes, g.region_bytes, g.zone_bytes, g.journal_bytes),
                 *(self.promised_epoch, self.epoch, self.generation, self.journal_id, self.checkpoint),
                 *(len(self.members), len(self.stale), len(self.former), len(self.disputed)),
+                self.suspects,
             )
         ]
         for uuid, number, slot, *numbers, last_path in self.members:
@@ -218,6 +221,7 @@ def _parse(body: bytes, version: int) -> Superblock:
     """Format 1 is format 2 with zeros for what it lacked."""
     array, member, name, created, *fields = _BODY.unpack_from(body)
     data, parity, layout, expansion, consistency, flags, _, chunk_bytes, *fields = fields
+    *fields, suspects = fields
     *sizes, promised_epoch, epoch, generation, journal_id, checkpoint = fields[: -len(_LISTS)]
     if flags & ~(_DIRTY | _NEEDS_RESYNC):
         raise ValueError("a flag is out of range")
@@ -239,6 +243,7 @@ def _parse(body: bytes, version: int) -> Superblock:
         stale=tuple(StaleRange(*rows) for rows in stale),
         former=tuple((UUID(bytes=uuid), epoch) for uuid, epoch in former),
         disputed=tuple(disputed),
+        suspects=suspects,
         dirty=bool(flags & _DIRTY),
         needs_resync=bool(flags & _NEEDS_RESYNC),
         promised_epoch=promised_epoch,
