@@ -6,7 +6,7 @@ from timeit import repeat
 
 from toleraid.bench.experiments.virtual import VirtualArray
 from toleraid.drives import Behaviour, Callback, Kind, Op
-from toleraid.engine.assisted import Meter, pays
+from toleraid.engine.rows.assisted import Meter, pays
 from toleraid.ondisk import SECTOR_BYTES
 from toleraid.policy import Policy, ReadSettings
 
@@ -21,10 +21,12 @@ def main() -> None:
     for data, parity in (5, 1), (6, 2), (28, 4):
         array = VirtualArray(data, parity, SECTOR_BYTES, seed=0)
         array.behave(Behaviour(rpm=7200, sector_failure=0.01, fast_fail=True))
-        array.volume.set_reads(ReadSettings(Policy.COST))
+        array.set_reads(ReadSettings(Policy.COST))
         array.measure(array.stripes(0.02, Random(0)), 500)
         stripe = [(slot, 0, SECTOR_BYTES) for slot in range(data)]
-        one, whole = (_microseconds(partial(pays, array.volume._array, w)) for w in (stripe[:1], stripe))
+        one, whole = (
+            _microseconds(partial(pays, array.array.run.rows.gatherer, w)) for w in (stripe[:1], stripe)
+        )
         print(f"{data}+{parity}: a decision takes {one:.1f} us for one chunk, {whole:.1f} us for a stripe")
 
     meter, op, clock = Meter(), Op(Kind.READ, 0, SECTOR_BYTES), iter(range(1 << 60))

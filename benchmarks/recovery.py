@@ -16,8 +16,8 @@ from toleraid.bench.fio import Job
 from toleraid.bench.harness import LocalArray
 from toleraid.daemon.errors import OperatorError
 from toleraid.drives import Behaviour, EmulatedDevice, Kind, MemberQueue, Pool, Priority, RingLoop, open_drive
-from toleraid.engine.tasks import run, together
-from toleraid.engine.transfers import perform
+from toleraid.engine import run_to_end, together
+from toleraid.engine.members.transfers import perform
 
 ROUNDS = 3
 DISK = Behaviour(latency_seconds=0.001, width=1, bytes_per_second=100 * MIB)
@@ -54,8 +54,10 @@ def raw_rate(array: LocalArray, emulated: bool, sources: int) -> float:
         return max([await perform(loop, target, Kind.WRITE, offset, [data], Priority.FOREGROUND), *errors])
 
     began = time.monotonic()
-    errors = run(loop, together(loop, map(step, range(start, target.device.size_bytes, MIB)), at_once=4))
-    assert not any(errors) and not run(loop, perform(loop, target, Kind.FLUSH, 0, (), Priority.URGENT))
+    errors = run_to_end(
+        loop, together(loop, map(step, range(start, target.device.size_bytes, MIB)), at_once=4)
+    )
+    assert not any(errors) and not run_to_end(loop, perform(loop, target, Kind.FLUSH, 0, (), Priority.URGENT))
     seconds = time.monotonic() - began
     for queue in target, *others:
         queue.close()

@@ -18,7 +18,7 @@ compiled.use()
 from benchmarks.report import print_machine, print_table
 from toleraid import coding
 from toleraid.drives import ZEROS, Completion, Device, Kind, Op, Pool, VirtualLoop
-from toleraid.engine import Settings, Volume, run, spawn
+from toleraid.engine import Array, Commands, Settings, Volume, run_to_end, spawn
 from toleraid.ondisk import (
     SECTOR_BYTES,
     Consistency,
@@ -87,8 +87,9 @@ class Trial:
         """Again, as after a crash."""
         self.loop = loop = VirtualLoop()
         self.drives = [Hollow(loop, self.geometry, f"drive{n}", pages) for n, pages in enumerate(self._pages)]
-        self.volume = Volume(loop, POOL, self._uuid, self.drives, Settings(), lambda *_: None, self._rng)
-        run(loop, self.volume.start())
+        self.array = Array(loop, POOL, self._uuid, self.drives, Settings(), lambda *_: None, self._rng)
+        self.volume, self.commands = Volume(self.array), Commands(self.array)
+        run_to_end(loop, self.array.start())
 
     def scatter_writes(self, count: int) -> None:
         """All over the array, so that as many intent bits are set."""
@@ -99,14 +100,14 @@ class Trial:
         self.loop.run_until(lambda: len(answered) == count)
 
     def replace_one(self) -> None:
-        spawn(self.volume.fail(UUID(int=2)))
-        spawn(self.volume.replace(UUID(int=2), Hollow(self.loop, self.geometry, "new", {})))
+        spawn(self.commands.fail(UUID(int=2)))
+        spawn(self.commands.replace(UUID(int=2), Hollow(self.loop, self.geometry, "new", {})))
 
     def longest_turn(self, seconds: float) -> float:
         """With the snapshots that the daemon takes meanwhile."""
 
         def publish() -> None:
-            self.volume.snapshot()
+            self.commands.snapshot()
             self.loop.call_later(0.25, publish)
 
         self.loop.call_later(0, publish)
@@ -131,7 +132,7 @@ def rebuild(member_bytes: int, zones: bytes) -> Trial:
 def scrub(member_bytes: int, zones: bytes, damaged: bool = False) -> Trial:
     trial = Trial(member_bytes, Consistency.JOURNAL, zones)
     trial.drives[0].damaged = damaged
-    spawn(trial.volume.start_scrub(repair=True))
+    spawn(trial.commands.start_scrub(repair=True))
     return trial
 
 

@@ -19,7 +19,7 @@ print(used, {sys.modules[name].__file__.endswith(".so") for name in compiled.MOD
 
 
 def edit_a_compiled_source(copy):
-    with (copy / "engine/locks.py").open("a") as file:
+    with (copy / "engine/rows/locks.py").open("a") as file:
         file.write("# Changed.\n")
 
 
@@ -42,7 +42,7 @@ def empty_a_module(copy):
 
 
 def lose_a_module(copy):
-    next((copy / "compiled").glob("toleraid_engine_gather_*.so")).unlink()
+    next((copy / "compiled").glob("toleraid_engine_rows_gather_*.so")).unlink()
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ from dataclasses import asdict
 import pytest
 
 from toleraid.cli.report import print_status
-from toleraid.engine.reports import MemberStatus, Progress, ScrubResult, Status
+from toleraid.engine import MemberStatus, Progress, ScrubResult, Status
 
 REPLACE = "toleraid replace 'my tank' /disk1 NEW_DRIVE"
 

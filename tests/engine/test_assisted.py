@@ -38,7 +38,7 @@ class Assisted(Bench):
 
     @property
     def counters(self):
-        return self.volume.status().counters
+        return self.commands.status().counters
 
     def weaken(self, *offsets):
         for drive, at in map(self.locate, offsets):
@@ -67,7 +67,7 @@ def test_any_read_is_right_whatever_is_missed_and_no_drive_is_blamed(data, parit
         for _ in range(25):
             length = rng.choice([1, 512, PAGE, 3 * PAGE, rng.randrange(1, 200 * KIB)])
             bench.check(rng.randrange(len(bench.data) - length) // 512 * 512, length)
-    status = bench.volume.status()
+    status = bench.commands.status()
     assert 0 < status.counters.assisted_retries < status.counters.assisted_reads
     assert not any(member.read_errors or member.repaired_sectors or member.slow for member in status.members)
 
@@ -104,7 +104,7 @@ def test_the_counters_add_up_to_what_the_drives_read():
     assert after.removed_sub_requests > 0 and after.assisted_retries > 0
     asked = after.read_bytes + after.extra_read_bytes - before.read_bytes - before.extra_read_bytes
     assert asked == sum(drive.bytes_read for drive in bench.drives)
-    assert not any(member.pace.abandoned for member in bench.volume._array.roster.members)
+    assert not any(member.pace.abandoned for member in bench.array.run.roster.members)
 
 
 def test_a_read_across_stripes_is_one_sub_request_a_member_until_it_crosses_a_lock_bucket():
@@ -120,7 +120,7 @@ def test_rows_that_were_never_initialised_read_as_zeros():
     bench.write(600 * KIB, b"x" * PAGE)
     assert bench.read() == bytes(600 * KIB) + b"x" * PAGE + bytes(420 * KIB)
     assert bench.read(900 * KIB, PAGE) == bytes(PAGE)
-    assert bench.volume.status().counters.assisted_reads
+    assert bench.commands.status().counters.assisted_reads
 
 
 @pytest.mark.parametrize("remove_queued", [True, False])
@@ -144,7 +144,7 @@ def test_the_second_read_goes_to_the_head_of_the_queue():
     bench = Assisted(depth=1)
     bench.weaken(0, CHUNK)
     first = bench.begin_read(0, PAGE)
-    bench.volume.set_reads(ReadSettings(Policy.NONE))
+    bench.array.configure(replace(bench.array.settings, reads=ReadSettings(Policy.NONE)))
     behind = [bench.begin_read(PAGE, PAGE) for _ in range(30)]
     bench.loop.run_until(lambda: first)
     assert first == [(0, bench.data[:PAGE])] and bench.counters.assisted_retries == 1
@@ -165,7 +165,7 @@ def test_more_hung_members_than_parities_do_not_hold_the_rows():
     for offset in 0, CHUNK:
         bench.locate(offset)[0].hung = True
     outcome = bench.begin_read(0, PAGE)
-    writer = bench.volume._array.locks.acquire(0, PAGE, exclusive=True).waiting
+    writer = bench.array.run.rows.locks.acquire(0, PAGE, exclusive=True).waiting
     bench.pause(0.1)
     assert writer.done and not outcome
 
@@ -177,7 +177,7 @@ def test_a_miss_and_a_hung_member_together_hold_neither_the_read_nor_the_rows():
     bench.locate(2 * CHUNK)[0].hung = True
     outcome = bench.begin_read(0, PAGE)
     began = bench.loop.now
-    writer = bench.volume._array.locks.acquire(0, PAGE, exclusive=True).waiting
+    writer = bench.array.run.rows.locks.acquire(0, PAGE, exclusive=True).waiting
     bench.loop.run_until(lambda: outcome and writer.done)
     assert outcome == [(0, bench.data[:PAGE])] and bench.loop.now - began < 0.3
 
@@ -223,7 +223,7 @@ def test_nothing_is_decoded_once_the_array_has_halted():
     other, at = bench.locate(CHUNK)
     other.write(at, bytes(PAGE))  # Decoding would now show.
     outcome = bench.begin_read(0, PAGE)
-    bench.volume._array.roster.halt(5, "A test says so.")
+    bench.array.run.roster.halt(5, "A test says so.")
     bench.loop.run_until(lambda: outcome)
     assert outcome == [(5, b"")] and bench.counters.assisted_retries == 1
 
@@ -234,7 +234,9 @@ def test_rows_whose_parity_is_in_doubt_are_read_normally():
     bench.crash(power_too=False)
     bench.start(reads=ASSISTED, background_bytes_per_second=1)
     last = len(bench.data) - PAGE
-    assert bench.volume._array.resync.doubts(bench.geometry.data_bytes - PAGE, bench.geometry.data_bytes)
+    assert bench.array.run.records.unsynced.doubts(
+        bench.geometry.data_bytes - PAGE, bench.geometry.data_bytes
+    )
     bench.check(last, PAGE)
     assert bench.counters.assisted_reads == 0
 
@@ -242,7 +244,7 @@ def test_rows_whose_parity_is_in_doubt_are_read_normally():
 @pytest.mark.parametrize(("parity", "assists"), [(1, False), (2, True)])
 def test_a_degraded_array_is_assisted_while_it_has_a_parity_to_spare(parity, assists):
     bench = Assisted(4, parity, expansion=2)
-    bench.do(bench.volume.fail(bench.uuid_of(1)))
+    bench.do(bench.commands.fail(bench.uuid_of(1)))
     for drive in bench.drives:
         drive.miss_chance = 0.05
     for offset in range(0, len(bench.data) - 40 * KIB, 40 * KIB):
@@ -279,7 +281,7 @@ def test_buffers_come_back_without_the_collector_and_a_straggler_keeps_only_its_
 
 def test_reads_beyond_the_memory_budget_take_the_normal_path():
     bench = Assisted()
-    bench.volume._array.widening_budget._limit = 6 * PAGE
+    bench.array.run.rows.gatherer.budget._limit = 6 * PAGE
     reads = [bench.begin_read(0, PAGE) for _ in range(3)]
     bench.loop.run_until(lambda: all(reads))
     assert reads == [[(0, bench.data[:PAGE])]] * 3 and bench.counters.assisted_reads == 1
@@ -308,7 +310,7 @@ def test_cost_leaves_healthy_drives_alone():
 def test_cost_assists_wide_reads_of_failing_disks_and_not_narrow_ones(kib, least, most):
     array = VirtualArray(5, 1, 8 * KIB, seed=0)
     array.behave(Behaviour(rpm=7200, sector_failure=0.02, fast_fail=True))
-    array.volume.set_reads(ReadSettings(Policy.COST))
+    array.set_reads(ReadSettings(Policy.COST))
     run = array.measure(array.poisson(0.02, [kib * KIB], Random(0)), 1000)
     assert least <= run.counters.assisted_reads / 1000 <= most
 
@@ -316,9 +318,9 @@ def test_cost_assists_wide_reads_of_failing_disks_and_not_narrow_ones(kib, least
 def test_the_host_infers_what_the_emulated_disks_do():
     array = VirtualArray(5, 1, 8 * KIB, seed=0)
     array.behave(Behaviour(rpm=7200, sector_failure=0.02, retry_seconds=0.04, fast_fail=True))
-    array.volume.set_reads(ReadSettings(Policy.COST))
+    array.set_reads(ReadSettings(Policy.COST))
     array.measure(array.poisson(0.01, [8 * KIB, 24 * KIB, 64 * KIB], Random(0)), 2000)
-    estimates = [member.queue.watcher.estimates for member in array.volume._array.roster.members]
+    estimates = [member.queue.watcher.estimates for member in array.array.run.roster.members]
     assert fmean(each.sector_failure for each in estimates) == pytest.approx(0.02, rel=0.3)
     assert fmean(each.retry_seconds for each in estimates) == pytest.approx(0.04, rel=0.3)
 
@@ -345,7 +347,7 @@ def test_the_daemon_assists_on_emulated_disks(make_array, backend):
 def test_only_cost_watches_the_queues():
     bench = Assisted()
     for policy in *Policy, Policy.COST, Policy.ADAPTIVE:
-        bench.volume.set_reads(ReadSettings(policy))
+        bench.array.configure(replace(bench.array.settings, reads=ReadSettings(policy)))
         bench.check(0, len(bench.data))
-        watched = {member.queue.watcher is not None for member in bench.volume._array.roster.members}
+        watched = {member.queue.watcher is not None for member in bench.array.run.roster.members}
         assert watched == {policy is Policy.COST}

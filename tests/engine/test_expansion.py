@@ -47,7 +47,7 @@ def test_two_bad_sectors_in_one_row_are_lost_to_raid5_and_not_with_expansion():
     assert wide.read() == wide.data
     wide.pause(1)
     assert not any(drive.bad for drive in wide.drives)
-    assert wide.volume.status().state == "clean"
+    assert wide.commands.status().state == "clean"
 
 
 @pytest.mark.parametrize("expansion", [2, 3])
@@ -67,11 +67,11 @@ def test_any_e_times_m_sectors_of_a_group_may_be_lost_and_no_more(expansion):
 
 def test_writes_and_rebuilds_count_erasures_by_the_sector():
     bench = expanded(4, 2, 2)
-    bench.do(bench.volume.fail(bench.uuid_of(0)))
+    bench.do(bench.commands.fail(bench.uuid_of(0)))
     spoil(bench, (1, 0), (2, 0), (1, 2), (4, 2))
     bench.write(100, b"over a missing member and two bad sectors")
     bench.data[100:141] = b"over a missing member and two bad sectors"
-    bench.do(bench.volume.add(bench.port(bench.new_drive())))
+    bench.do(bench.commands.add(bench.port(bench.new_drive())))
     assert not any(member.stale_bytes for member in bench.wait().members)
     assert bench.read() == bench.data
 

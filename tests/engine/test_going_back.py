@@ -74,7 +74,7 @@ def test_a_split_that_began_within_one_run_is_refused(removes_one):
     bench.stop()
     bench.start(without=(2, 3)).write(PAGE, b"the other half")
     if removes_one:
-        bench.do(bench.volume.remove(bench.uuid_of(3)))
+        bench.do(bench.commands.remove(bench.uuid_of(3)))
     bench.stop()
     for lost in (), (3,):
         with pytest.raises(ArrayError, match="written separately"):

@@ -49,7 +49,7 @@ class Writers(Bench):
         return self
 
     def lagging(self):
-        return [member.slot for member in self.volume.status().members if member.state == "lagging"]
+        return [member.slot for member in self.commands.status().members if member.state == "lagging"]
 
     def times_lagged(self):
         return sum("is too slow" in line for line in self.log)
@@ -74,13 +74,13 @@ def test_writes_go_on_and_the_member_rejoins_by_itself(consistency, fault):
     healthy = bench.run(1).p99
     fault(bench.drives[3])
     assert bench.run(3).p99 <= 2 * healthy and bench.worst < 1
-    status = bench.volume.status()
+    status = bench.commands.status()
     assert (bench.lagging(), status.state, status.redundancy) == ([3], "degraded", 1)
 
     recover(bench.drives[3])
     bench.run(0.5)
     bench.pause(10)
-    assert bench.volume.status().state == "clean" and bench.times_lagged() == 1
+    assert bench.commands.status().state == "clean" and bench.times_lagged() == 1
     bench.assert_whole_without(0, 5)
 
 
@@ -89,7 +89,7 @@ def test_status_counts_only_the_regions_that_it_missed():
     bench.pause(12)
     hang(bench.locate(0)[0])
     bench.write(0, b"one region")
-    assert bench.volume.status().reduced_redundancy_bytes == bench.geometry.region_bytes * 6
+    assert bench.commands.status().reduced_redundancy_bytes == bench.geometry.region_bytes * 6
 
 
 def test_a_flush_alone_does_not_wait_for_a_hung_member():
@@ -104,7 +104,7 @@ def test_a_flush_alone_does_not_wait_for_a_hung_member():
 def test_a_scrub_stuck_on_a_hung_member_does_not_keep_its_rows_from_a_write():
     bench = Writers()
     hang(bench.drives[4])
-    bench.do(bench.volume.start_scrub(False))
+    bench.do(bench.commands.start_scrub(False))
     bench.pause(0.01)
     began = bench.loop.now
     bench.write(0, b"elsewhere")
@@ -119,7 +119,7 @@ def test_a_scrub_stuck_on_a_hung_member_does_not_keep_its_rows_from_a_write():
 def test_the_last_parity_is_never_spent(arguments, lost):
     bench = Writers(**arguments)
     for slot in lost:
-        bench.do(bench.volume.fail(bench.uuid_of(slot)))
+        bench.do(bench.commands.fail(bench.uuid_of(slot)))
     limp(bench.drives[3])
     bench.run(3)
     assert bench.times_lagged() == 0
@@ -193,15 +193,15 @@ def test_a_slow_member_is_taken_back_when_another_fails():
     bench.drives[0].dead = True
     bench.run(0.5)
     bench.pause(10)
-    assert (bench.member(3).state, bench.volume.status().redundancy) == ("active", 1)
+    assert (bench.member(3).state, bench.commands.status().redundancy) == ("active", 1)
 
 
 def test_catching_up_holds_no_lock_while_it_waits_for_the_member():
     bench = Writers("bitmap", max_lagging=0)
     drive, offset = bench.locate(0)
-    bench.do(bench.volume.fail(bench.uuid_of(drive)))
+    bench.do(bench.commands.fail(bench.uuid_of(drive)))
     bench.run(0.1, depth=1, blocks=1)
-    bench.do(bench.volume.readd(bench.uuid_of(drive)))
+    bench.do(bench.commands.readd(bench.uuid_of(drive)))
     bench.loop.run_until(lambda: any(op.kind is Kind.WRITE and op.offset == offset for op in drive.in_flight))
     hang(drive)
     began = bench.loop.now
@@ -215,9 +215,9 @@ def test_catching_up_holds_no_lock_while_it_waits_for_the_member():
 @pytest.mark.parametrize("depth", [1, 3])
 def test_a_hot_row_does_not_keep_a_member_from_catching_up(consistency, depth):
     bench = Writers(consistency, data=1)
-    bench.do(bench.volume.fail(bench.uuid_of(1)))
+    bench.do(bench.commands.fail(bench.uuid_of(1)))
     bench.run(0.1)
-    bench.do(bench.volume.readd(bench.uuid_of(1)))
+    bench.do(bench.commands.readd(bench.uuid_of(1)))
     assert bench.run(2, depth, blocks=depth).member(1).state == "active"
     bench.assert_whole_without(0, 2)
 
@@ -232,7 +232,7 @@ def test_slow_flushes_on_every_member_blame_nobody():
 def test_one_hung_scrub_read_does_not_keep_its_rows_from_a_write():
     bench = Writers()
     bench.drives[4].extra_seconds = lambda op: 20 * (op.priority is Priority.BACKGROUND)
-    bench.do(bench.volume.start_scrub(False))
+    bench.do(bench.commands.start_scrub(False))
     bench.pause(0.01)
     began = bench.loop.now
     bench.write(0, b"elsewhere")
@@ -243,14 +243,14 @@ def test_a_spare_that_hangs_as_it_is_added_holds_up_no_write():
     bench = Writers()
     spare = bench.new_drive()
     spare.extra_seconds = lambda op: 20 * (op.kind is not Kind.READ)
-    spawn(bench.volume.add(bench.port(spare)))
+    spawn(bench.commands.add(bench.port(spare)))
     assert bench.run(2).worst < 0.1
 
 
 def test_a_hung_replacement_is_not_waited_for_even_with_no_parity_left():
     bench = Writers(parity=1, background_bytes_per_second=64 * KIB)
-    bench.do(bench.volume.fail(bench.uuid_of(0)))
-    bench.do(bench.volume.add(bench.port(new := bench.new_drive())))
+    bench.do(bench.commands.fail(bench.uuid_of(0)))
+    bench.do(bench.commands.add(bench.port(new := bench.new_drive())))
     hang(new)
     assert bench.run(3).worst < 3
     recover(new)
@@ -264,7 +264,7 @@ def test_replacing_a_lagging_member_is_carried_through(recovers):
     limp(old := bench.locate(0)[0])
     bench.run(1, depth=1, blocks=1)
     assert bench.member(old).state == "lagging"
-    bench.do(bench.volume.replace(bench.uuid_of(old), bench.port(new := bench.new_drive())))
+    bench.do(bench.commands.replace(bench.uuid_of(old), bench.port(new := bench.new_drive())))
     if recovers:
         recover(old)
     assert bench.wait().state == "clean"
@@ -275,13 +275,13 @@ def test_a_skipped_write_is_owed_until_its_successor_has_landed(consistency):
     bench = Writers(consistency, max_lagging=0)
     drive, offset = bench.locate(0)
     bench.pause(12)
-    bench.do(bench.volume.fail(bench.uuid_of(drive)))
+    bench.do(bench.commands.fail(bench.uuid_of(drive)))
     bench.write(0, b"0" * PAGE)
     drive.extra_seconds = lambda op: 0.1 * (op.kind is Kind.WRITE and op.offset == offset)
-    bench.do(bench.volume.readd(bench.uuid_of(drive)))
+    bench.do(bench.commands.readd(bench.uuid_of(drive)))
     bench.loop.run_until(lambda: any(op.kind is Kind.WRITE and op.offset == offset for op in drive.in_flight))
     bench.write(0, b"1" * PAGE, fua=True)
-    member = next(m for m in bench.volume._array.roster.members if m.path == drive.path)
+    member = next(m for m in bench.array.run.roster.members if m.path == drive.path)
     bench.loop.run_until(lambda: not member.copying)
     for other in bench.drives:
         other.latency = 0.00001

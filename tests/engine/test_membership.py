@@ -7,13 +7,12 @@ import pytest
 
 from tests.simulator.bench import KIB, Bench, payload, small_geometry
 from tests.simulator.drive import PAGE, Drive
-from toleraid.engine import ArrayError, spawn
-from toleraid.engine.tasks import sleep, together
+from toleraid.engine import ArrayError, sleep, spawn, together
 from toleraid.ondisk import Layout
 
 
 def states(bench):
-    return [member.state for member in bench.volume.status().members]
+    return [member.state for member in bench.commands.status().members]
 
 
 def test_a_failure_is_durable_before_the_write_is_acknowledged():
@@ -35,10 +34,10 @@ def test_a_hung_member_times_out_and_is_not_taken_back_while_its_write_may_land(
     assert (bench.member(1).state, bench.member(1).reason) == ("failed", "did not answer for 30 s")
     bench.rewrite()
     with pytest.raises(ArrayError, match="could land late"):
-        bench.do(bench.volume.readd(bench.uuid_of(1)))
+        bench.do(bench.commands.readd(bench.uuid_of(1)))
     bench.drives[1].unhang()
     bench.pause(1)
-    bench.do(bench.volume.readd(bench.uuid_of(1)))
+    bench.do(bench.commands.readd(bench.uuid_of(1)))
     assert bench.wait().state == "clean"
     bench.stop()
     assert bench.start(without=(0, 2)).read() == bench.data
@@ -50,7 +49,7 @@ def test_a_returning_member_is_given_only_what_it_missed(bench):
     bench.stop()
     sentinel = bench.geometry.data_offset_bytes + bench.geometry.region_bytes
     untouched = bench.drives[2].pages[sentinel]
-    assert bench.start().volume.status().state == "recovering"
+    assert bench.start().commands.status().state == "recovering"
     assert bench.read() == bench.data
     assert bench.wait().state == "clean"
     assert bench.drives[2].pages[sentinel] is untouched
@@ -133,10 +132,10 @@ def test_an_outage_gives_eio_and_condemns_nobody(bench, consistency, gap_seconds
             request()
         assert failure.value.errno == errno.EIO
     bench.pause(5)
-    assert bench.volume.status().state == "failed"
+    assert bench.commands.status().state == "failed"
 
     if restart:
-        assert not bench.do(bench.volume.stop())
+        assert not bench.do(bench.array.stop())
         bench.crash()
     for drive in bench.drives[:3]:
         drive.dead = False
@@ -184,16 +183,16 @@ def test_the_first_flush_after_an_outage_admits_that_cached_writes_may_be_gone()
 
 def test_the_last_redundant_member_cannot_be_failed(bench):
     for index in 0, 1:
-        bench.do(bench.volume.fail(bench.uuid_of(index)))
+        bench.do(bench.commands.fail(bench.uuid_of(index)))
     with pytest.raises(ArrayError, match="no redundancy left"):
-        bench.do(bench.volume.fail(bench.uuid_of(2)))
+        bench.do(bench.commands.fail(bench.uuid_of(2)))
     with pytest.raises(ArrayError, match="is serving"):
-        bench.do(bench.volume.remove(bench.uuid_of(2)))
+        bench.do(bench.commands.remove(bench.uuid_of(2)))
     assert bench.read() == bench.data
 
 
 def test_a_spare_takes_a_failed_members_place_at_once(bench):
-    bench.do(bench.volume.add(bench.port(spare := bench.new_drive())))
+    bench.do(bench.commands.add(bench.port(spare := bench.new_drive())))
     assert bench.member(spare).state == "spare"
     bench.stop()
     bench.start().drives[4].dead = True
@@ -205,7 +204,7 @@ def test_a_spare_takes_a_failed_members_place_at_once(bench):
 
 
 def test_an_absent_member_has_fifteen_minutes_to_return(bench):
-    bench.do(bench.volume.add(bench.port(spare := bench.new_drive())))
+    bench.do(bench.commands.add(bench.port(spare := bench.new_drive())))
     bench.stop()
     bench.start(without=[4]).pause(890)
     status = bench.wait()
@@ -221,7 +220,7 @@ def test_a_drive_that_is_too_small_or_dead_is_not_added(bench):
     dead.dead = True
     for drive, reason in (small, "a member needs"), (dead, "was not added"):
         with pytest.raises(ArrayError, match=reason):
-            bench.do(bench.volume.add(bench.port(drive)))
+            bench.do(bench.commands.add(bench.port(drive)))
         assert bench.ports[-1].closed
     assert states(bench) == ["active"] * 6
 
@@ -229,9 +228,9 @@ def test_a_drive_that_is_too_small_or_dead_is_not_added(bench):
 def test_replacing_keeps_full_redundancy_throughout(bench):
     bench.stop()
     bench.start(background_bytes_per_second=64 * KIB)
-    bench.do(bench.volume.replace(bench.uuid_of(0), bench.port(new := bench.new_drive())))
+    bench.do(bench.commands.replace(bench.uuid_of(0), bench.port(new := bench.new_drive())))
     bench.pause(1)
-    assert bench.volume.status().redundancy == 2
+    assert bench.commands.status().redundancy == 2
     bench.drives[1].dead = bench.drives[2].dead = True
     bench.rewrite()
     bench.wait()
@@ -245,9 +244,9 @@ def test_a_rebuild_obeys_its_rate_shows_time_left_and_resumes_after_a_crash():
     data = bench.fill()
     bench.stop()
     bench.start(without=[0], background_bytes_per_second=1 << 19)
-    bench.do(bench.volume.replace(bench.uuid_of(0), bench.port(new := bench.new_drive())))
+    bench.do(bench.commands.replace(bench.uuid_of(0), bench.port(new := bench.new_drive())))
     bench.pause(21)
-    progress = bench.volume.status().progress
+    progress = bench.commands.status().progress
     assert (progress.work, progress.total_bytes) == ("rebuild", 16 << 20)
     assert 8 << 20 <= progress.done_bytes <= 11 << 20
     assert progress.bytes_per_second == pytest.approx(1 << 19, rel=0.15)
@@ -267,8 +266,8 @@ def test_the_most_exposed_regions_are_rebuilt_first():
     bench.stop()
     bench.start(without=(0, 1), background_bytes_per_second=1 << 20)
     bench.rewrite(6 * 4 << 20)
-    bench.do(bench.volume.add(bench.port(bench.drives[1])))
-    bench.do(bench.volume.replace(bench.uuid_of(0), bench.port(new := bench.new_drive(used=False))))
+    bench.do(bench.commands.add(bench.port(bench.drives[1])))
+    bench.do(bench.commands.replace(bench.uuid_of(0), bench.port(new := bench.new_drive(used=False))))
     start = bench.geometry.data_offset_bytes
     bench.loop.run_until(lambda: start in new.pages or start + (6 << 20) in new.pages)
     assert start not in new.pages
@@ -279,8 +278,8 @@ def test_one_unreadable_row_in_a_rebuild_loses_only_that_row(consistency):
     bench.data = bench.fill()
     bench.drives[0].dead = True
     bench.drives[1].bad.add(bench.geometry.data_offset_bytes + PAGE)
-    bench.do(bench.volume.fail(bench.uuid_of(0)))
-    bench.do(bench.volume.add(bench.port(new := bench.new_drive())))
+    bench.do(bench.commands.fail(bench.uuid_of(0)))
+    bench.do(bench.commands.add(bench.port(new := bench.new_drive())))
     assert bench.wait().state == "clean"
     bench.stop()
     bench.start(without=[0])
@@ -309,7 +308,7 @@ def test_one_unreadable_row_in_a_rebuild_loses_only_that_row(consistency):
 def test_a_write_flushed_around_a_promotion_survives_without_a_journal(seed):
     bench = Bench(small_geometry(rows=32 * KIB), "bitmap", seed).start()
     old, _ = bench.locate(0)
-    bench.do(bench.volume.replace(bench.uuid_of(old), bench.port(bench.new_drive())))
+    bench.do(bench.commands.replace(bench.uuid_of(old), bench.port(bench.new_drive())))
     while bench.member(old):
         bench.write(0, last := bench.rng.randbytes(PAGE))
         bench.flush()
@@ -339,20 +338,20 @@ def test_removing_a_drive_while_it_is_being_added_is_a_refusal(bench):
     async def remove_it():
         while not bench.member(new):
             await sleep(bench.loop, 0.0001)
-        await bench.volume.remove(bench.uuid_of(new))
+        await bench.commands.remove(bench.uuid_of(new))
 
     spawn(remove_it())
     with pytest.raises(ArrayError, match="was not added"):
-        bench.do(bench.volume.add(bench.port(new)))
+        bench.do(bench.commands.add(bench.port(new)))
     assert states(bench) == ["active"] * 6
 
 
 def test_a_spare_cannot_be_replaced(bench):
     spares = [bench.new_drive(), bench.new_drive()]
     for spare in spares:
-        bench.do(bench.volume.add(bench.port(spare)))
+        bench.do(bench.commands.add(bench.port(spare)))
     with pytest.raises(ArrayError, match="holds no data"):
-        bench.do(bench.volume.replace(*map(bench.uuid_of, spares)))
+        bench.do(bench.commands.replace(*map(bench.uuid_of, spares)))
 
 
 def test_a_replacement_answers_for_the_old_members_bad_sector():
@@ -360,7 +359,7 @@ def test_a_replacement_answers_for_the_old_members_bad_sector():
     data = bench.fill()
     bench.stop()
     bench.start(without=[1], background_bytes_per_second=64 * KIB)
-    bench.do(bench.volume.replace(bench.uuid_of(0), bench.port(bench.new_drive())))
+    bench.do(bench.commands.replace(bench.uuid_of(0), bench.port(bench.new_drive())))
     bench.pause(1.5)
     bench.drives[0].bad.add(bench.geometry.data_offset_bytes)
     assert bench.read(0, 48 * KIB) == data[: 48 * KIB]
@@ -368,8 +367,8 @@ def test_a_replacement_answers_for_the_old_members_bad_sector():
 
 def test_a_rebuild_stuck_on_a_hung_member_leaves_reads_their_hedges():
     bench = Bench(small_geometry(6, 2, 64 * KIB, rows=8 << 20, unit=1 << 20)).start()
-    bench.do(bench.volume.fail(bench.uuid_of(0)))
-    bench.do(bench.volume.add(bench.port(bench.new_drive(used=False))))
+    bench.do(bench.commands.fail(bench.uuid_of(0)))
+    bench.do(bench.commands.add(bench.port(bench.new_drive(used=False))))
     bench.drives[1].hung = True
     bench.pause(0.5)
     began = bench.loop.now
@@ -381,10 +380,10 @@ def test_a_copy_that_fails_after_a_halt_is_not_taken_for_done():
     bench = Bench(small_geometry(rows=32 * KIB)).start()
     data = bench.fill()
     old, offset = bench.locate(0)
-    bench.do(bench.volume.fail(bench.uuid_of(old)))
+    bench.do(bench.commands.fail(bench.uuid_of(old)))
     new = bench.new_drive()
     new.extra_seconds = lambda op: 0.1 * (op.offset == offset)
-    bench.do(bench.volume.add(bench.port(new)))
+    bench.do(bench.commands.add(bench.port(new)))
     bench.loop.run_until(lambda: any(op.offset == offset for op in new.in_flight))
     for drive in *bench.drives[2:5], new:
         drive.dead = True
@@ -394,15 +393,15 @@ def test_a_copy_that_fails_after_a_halt_is_not_taken_for_done():
     new.dead = False
     with suppress(OSError):
         assert bench.read(0, PAGE) == data[:PAGE]
-    assert bench.volume.status().state == "failed"
+    assert bench.commands.status().state == "failed"
 
 
 def test_an_unplugged_member_is_absent_and_not_failed(bench):
-    bench.do(bench.volume.add(bench.port(spare := bench.new_drive())))
-    bench.volume.unplugged(bench.uuid_of(2))
+    bench.do(bench.commands.add(bench.port(spare := bench.new_drive())))
+    bench.commands.unplugged(bench.uuid_of(2))
     bench.rewrite()
     assert (bench.member(2).state, bench.member(spare).state) == ("missing", "spare")
-    bench.do(bench.volume.add(bench.port(bench.drives[2])))
+    bench.do(bench.commands.add(bench.port(bench.drives[2])))
     assert bench.wait().state == "clean"
     bench.stop()
     assert bench.start(without=(0, 1)).read() == bench.data
@@ -411,7 +410,7 @@ def test_an_unplugged_member_is_absent_and_not_failed(bench):
 @pytest.mark.parametrize("seed", range(8))
 def test_a_spare_that_was_stamped_but_never_listed_does_not_speak_for_a_new_array(seed):
     bench = Bench(small_geometry(1, 2), seed=seed).start()
-    spawn(bench.volume.add(bench.port(spare := bench.new_drive(used=False))))
+    spawn(bench.commands.add(bench.port(spare := bench.new_drive(used=False))))
     bench.loop.run_until(lambda: any(spare.read(0, PAGE)))
     bench.crash()
     assert states(bench.start()) == ["active"] * 3
@@ -421,10 +420,10 @@ def test_a_spare_that_was_stamped_but_never_listed_does_not_speak_for_a_new_arra
 def test_a_former_member_is_a_rival_only_if_it_was_written_after_it_left(written_apart):
     bench = Bench(small_geometry(1, 2)).start(without=[2])
     bench.write(0, b"first")
-    bench.do(bench.volume.fail(bench.uuid_of(0)))
-    bench.do(bench.volume.add(bench.port(bench.new_drive())))
+    bench.do(bench.commands.fail(bench.uuid_of(0)))
+    bench.do(bench.commands.add(bench.port(bench.new_drive())))
     bench.wait()
-    bench.do(bench.volume.replace(bench.uuid_of(1), bench.port(bench.new_drive())))
+    bench.do(bench.commands.replace(bench.uuid_of(1), bench.port(bench.new_drive())))
     bench.wait()
     bench.stop()
     if written_apart:
@@ -439,8 +438,8 @@ def test_a_former_member_is_a_rival_only_if_it_was_written_after_it_left(written
 @pytest.mark.parametrize("first", [1, 4])
 def test_either_of_two_failed_members_can_be_replaced_first(bench, first):
     for index in 1, 4:
-        bench.do(bench.volume.fail(bench.uuid_of(index)))
-    bench.do(bench.volume.replace(bench.uuid_of(first), bench.port(new := bench.new_drive())))
+        bench.do(bench.commands.fail(bench.uuid_of(index)))
+    bench.do(bench.commands.replace(bench.uuid_of(first), bench.port(new := bench.new_drive())))
     bench.wait()
     assert (bench.member(new).slot, bench.member(new).state, bench.member(first)) == (first, "active", None)
 
@@ -450,7 +449,7 @@ def test_of_two_replacements_at_once_for_one_slot_one_happens_and_the_other_does
 
     async def replace(drive):
         try:
-            await bench.volume.replace(old, bench.port(drive))
+            await bench.commands.replace(old, bench.port(drive))
         except ArrayError:
             refused.append(drive)
 

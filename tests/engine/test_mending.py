@@ -5,7 +5,6 @@ import pytest
 from tests.simulator.bench import KIB, Bench, filled
 from tests.simulator.drive import PAGE
 from toleraid.engine import Settings
-from toleraid.engine.rebuild import rebuild_job
 from toleraid.ondisk import MAX_DISPUTED_RANGES
 
 
@@ -21,8 +20,8 @@ def damage(bench, *offsets):
 
 def replace(bench, old, fail=True):
     if fail:
-        bench.do(bench.volume.fail(bench.uuid_of(old)))
-    bench.do(bench.volume.replace(bench.uuid_of(old), bench.port(new := bench.new_drive())))
+        bench.do(bench.commands.fail(bench.uuid_of(old)))
+    bench.do(bench.commands.replace(bench.uuid_of(old), bench.port(new := bench.new_drive())))
     return new
 
 
@@ -36,11 +35,11 @@ def test_a_write_beside_known_damage_survives_the_repair(consistency, expansion,
     if ending:
         getattr(bench, ending)()
         bench.start()
-    assert bench.volume.status().disputed_bytes == 6 * expansion * PAGE
+    assert bench.commands.status().disputed_bytes == 6 * expansion * PAGE
     assert bench.read() == bench.data
     bench.rewrite(offset, length)
     assert bench.scrub(repair=True).unattributed == 0
-    assert bench.volume.status().disputed_bytes == 0
+    assert bench.commands.status().disputed_bytes == 0
     assert bench.read() == bench.data
     bench.assert_whole_without(1, 2)
 
@@ -75,7 +74,7 @@ def test_more_disputes_than_the_superblock_lists_are_all_kept():
     bench.crash()
     assert bench.start().read() == bench.data
     assert bench.scrub(repair=True).repaired == len(offsets)
-    assert bench.volume.status().disputed_bytes == 0
+    assert bench.commands.status().disputed_bytes == 0
 
 
 def test_a_dispute_outlasts_a_scrub_that_the_culprit_misses():
@@ -115,7 +114,7 @@ def test_a_disputed_row_is_not_decoded_once_no_spare_is_left(loss):
     for _ in range(2):
         with pytest.raises(OSError):
             bench.read(16 * KIB, PAGE)
-        assert bench.scrub(repair=True).unreadable == 1 and bench.volume.status().disputed_bytes
+        assert bench.scrub(repair=True).unreadable == 1 and bench.commands.status().disputed_bytes
     assert bench.read(20 * KIB) == bench.data[20 * KIB :]
 
 
@@ -135,9 +134,9 @@ def test_catching_up_beside_damage_loses_nothing(known):
     if known:
         bench.scrub()
     away = bench.uuid_of(bench.locate(16 * KIB)[0])
-    bench.do(bench.volume.fail(away))
+    bench.do(bench.commands.fail(away))
     bench.rewrite(PAGE, PAGE)
-    bench.do(bench.volume.readd(away))
+    bench.do(bench.commands.readd(away))
     assert not any(member.stale_bytes for member in bench.wait().members)
     assert bench.read() == bench.data
 
@@ -187,15 +186,16 @@ def test_a_repair_reaches_a_replacement_that_has_copied_the_damage(away):
     bench.pause(11)
     assert new.read(at, PAGE) == bytes(PAGE)
     if away:
-        bench.volume.unplugged(bench.uuid_of(new))
+        bench.commands.unplugged(bench.uuid_of(new))
     else:  # As when its rebuild has had to be put off.
-        bench.volume._array.background.postponed[rebuild_job] = float("inf")
-    bench.volume.configure(Settings())
+        upkeep = bench.array.run.upkeep
+        upkeep.scheduler.postponed[upkeep.rebuild.job] = float("inf")
+    bench.array.configure(Settings())
     for drive in others:
-        bench.do(bench.volume.add(bench.port(drive)))
+        bench.do(bench.commands.add(bench.port(drive)))
     assert bench.scrub(repair=True).repaired == 1
     if away:
-        bench.do(bench.volume.add(bench.port(new)))
+        bench.do(bench.commands.add(bench.port(new)))
     bench.wait()
     assert bench.member(liar) is None and new.read(at, PAGE) == bench.data[:PAGE]
 

@@ -74,7 +74,7 @@ def test_a_pulled_disk_is_missing_and_not_full(consistency, completions):
     for port in bench.ports:
         port.on_completion = None
     bench.drives[2].pulled = False
-    bench.do(bench.volume.readd(bench.uuid_of(2)))
+    bench.do(bench.commands.readd(bench.uuid_of(2)))
     bench.assert_whole_without(0)
 
 
@@ -104,7 +104,7 @@ def test_a_file_that_is_cut_short_never_serves_its_hole(bench, first):
     assert (bench.member(2).state, bench.member(2).reason) == ("failed", "has shrunk")
     bench.stop()
     drive.size = size
-    bench.start().do(bench.volume.readd(bench.uuid_of(2)))
+    bench.start().do(bench.commands.readd(bench.uuid_of(2)))
     bench.assert_whole_without(0, 1)
 
 
@@ -132,13 +132,13 @@ def test_a_drive_that_loses_its_cache_and_fails_one_request_is_caught_up(consist
     assert bench.read() == bench.data
     bench.flush()
     if (consistency, failing) == ("journal", "write"):  # A durable write that fails is not tried again.
-        bench.do(bench.volume.readd(bench.uuid_of(drive)))
+        bench.do(bench.commands.readd(bench.uuid_of(drive)))
     bench.assert_whole_without(*range(1, 1 + parity))
 
 
 def test_the_last_members_lost_cache_is_replayed_before_anything_is_read():
     bench = filled(3, 1)
-    bench.do(bench.volume.fail(bench.uuid_of(2)))
+    bench.do(bench.commands.fail(bench.uuid_of(2)))
     bench.rewrite(0, len(bench.data))
     bench.drives[0].forget_cache()
     bench.drives[0].owes_an_error = True
@@ -157,16 +157,16 @@ def test_a_bad_sector_beside_cached_writes_costs_no_redundancy(bench, error):
         drive.bad.add(offset)
         for _ in range(5):
             assert bench.read(0, 64 * KIB) == bench.data[: 64 * KIB]
-    assert not any("cache" in line for line in bench.log) and bench.volume.status().state == "clean"
+    assert not any("cache" in line for line in bench.log) and bench.commands.status().state == "clean"
 
 
 def test_a_stale_row_elsewhere_does_not_let_an_unwritable_sector_fail_a_client():
     bench = filled(3, 1)
     last = bench.geometry.data_bytes - PAGE
     other, drive = bench.locate(16 * KIB)[0], bench.locate(0)[0]
-    member = bench.volume._array.membership.find(bench.uuid_of(other))
+    member = bench.array.run.roster.find(bench.uuid_of(other))
     drive.bad.add(bench.geometry.data_offset_bytes + last)  # So that it stays stale.
-    bench.volume._array.stale.mark([member], last, last + PAGE)
+    bench.array.run.records.stale.mark([member], last, last + PAGE)
     drive.unwritable.add(bench.geometry.data_offset_bytes)
     bench.rewrite(0, PAGE)
     assert bench.read(0, 48 * KIB) == bench.data[: 48 * KIB]

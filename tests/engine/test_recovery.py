@@ -25,7 +25,7 @@ def torn_bitmap_array():
 
 def test_a_crash_without_a_journal_is_resynced():
     bench = torn_bitmap_array().start()
-    assert bench.volume.status().state == "syncing"
+    assert bench.commands.status().state == "syncing"
     assert bench.wait().state == "clean"
     bench.stop()
     assert bench.start(without=(1, 2)).read() == bench.data
@@ -43,7 +43,7 @@ def test_a_resync_is_still_owed_after_a_clean_stop():
     bench = torn_bitmap_array().start(background_bytes_per_second=1)
     bench.pause(20)
     bench.stop()
-    assert bench.start().volume.status().state == "syncing"
+    assert bench.start().commands.status().state == "syncing"
     bench.wait()
     assert bench.scrub().mismatches == 0
 
@@ -53,7 +53,7 @@ def test_losing_a_member_during_a_resync_gives_eio_and_not_a_guess():
     bench.locate(16 * KIB)[0].dead = True
     with pytest.raises(OSError):
         bench.read(16 * KIB, PAGE)
-    bench.volume.configure(Settings())
+    bench.array.configure(Settings())
     status = bench.wait()
     assert status.state == "degraded" and "--force" in status.note
 
@@ -118,7 +118,7 @@ def test_a_bad_sector_past_the_end_of_the_journal_is_harmless():
     for drive in bench.drives:
         drive.bad.add(bench.geometry.journal_offset + 64 * KIB)
     assert bench.start().read(0, 4) == b"data"
-    assert bench.volume.status().state == "clean"
+    assert bench.commands.status().state == "clean"
 
 
 @pytest.mark.parametrize("copy", SUPERBLOCK_OFFSETS)
@@ -144,7 +144,7 @@ def test_a_new_array_serves_zeros_at_once_and_protects_writes_before_its_sync_en
     expected = bytearray(bench.geometry.size_bytes)
     expected[500_000:500_005] = b"hello"
     bench.write(500_000, b"hello")
-    assert bench.volume.status().state == "syncing"
+    assert bench.commands.status().state == "syncing"
     bench.stop()
     assert bench.start(without=(0, 1), background_bytes_per_second=1).read() == expected
     bench.stop()
@@ -185,14 +185,14 @@ def test_force_is_for_one_start_and_not_for_a_later_outage():
     with pytest.raises(OSError):
         bench.write(0, data[:PAGE])
     for drive in bench.drives:
-        assert bench.volume.status().state == "failed"
+        assert bench.commands.status().state == "failed"
         drive.dead = False
         bench.pause(2)
     assert bench.wait().state == "clean"
 
 
 def test_a_read_only_scrub_is_not_held_up_by_a_spare_it_may_not_use(bench):
-    bench.do(bench.volume.add(bench.port(bench.new_drive())))
+    bench.do(bench.commands.add(bench.port(bench.new_drive())))
     bench.stop()
     assert bench.start(without=[0], read_only=True, spare_delay_seconds=0).scrub().finished
 
@@ -218,13 +218,13 @@ def test_the_largest_members_start_their_first_sync():
         drive.write(geometry.zone_bitmap_offset, blank)
         drive.extra_seconds = lambda op: 20 * (op.kind is Kind.UNMAP)
     bench.start().pause(1)
-    assert bench.volume.status().progress.work == "initialise"
+    assert bench.commands.status().progress.work == "initialise"
 
 
 def test_a_commit_that_reached_one_member_is_completed_even_if_nothing_is_written():
     bench = Bench().start()
     bench.write(0, b"data")
-    spawn(bench.volume.stop())
+    spawn(bench.array.stop())
 
     def clean():
         return [

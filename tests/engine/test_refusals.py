@@ -26,7 +26,7 @@ def test_enospc_reaches_the_client_and_ejects_nobody(consistency, full, length):
     for index in [*full, 1]:
         bench.drives[index].full = True
     assert attempt(bench, 0, b"n" * length) == errno.ENOSPC
-    assert bench.volume.status().state == "clean"
+    assert bench.commands.status().state == "clean"
     landed = bench.read(0, stripe)
     assert set(landed[:length]) <= set(b"n\0") and not any(landed[length:])
 
@@ -57,7 +57,7 @@ def test_a_client_that_keeps_trying_leaves_no_trail_of_stale_ranges():
     bench.drives[0].full = True
     for stripe in range(0, 256, 2):
         assert attempt(bench, stripe * 64 * KIB, b"n" * 64 * KIB) == errno.ENOSPC
-    assert sum(member.stale_bytes for member in bench.volume.status().members) <= 16 * KIB
+    assert sum(member.stale_bytes for member in bench.commands.status().members) <= 16 * KIB
 
 
 def test_a_journal_with_no_room_fails_the_write_whole():
@@ -79,8 +79,8 @@ def test_a_journal_with_no_room_fails_the_write_whole():
 def test_a_rebuild_onto_a_full_member_pauses(bench):
     new = bench.new_drive(used=False)
     new.full = True
-    bench.do(bench.volume.fail(bench.uuid_of(0)))
-    bench.do(bench.volume.add(bench.port(new)))
+    bench.do(bench.commands.fail(bench.uuid_of(0)))
+    bench.do(bench.commands.add(bench.port(new)))
     status = bench.wait()
     assert status.state == "degraded" and "no space" in status.note
     new.full = False
@@ -93,7 +93,7 @@ def test_one_unwritable_sector_on_the_last_members_fails_one_write_and_not_the_a
     drive, offset = bench.locate(0)
     drive.unwritable.add(offset)
     assert attempt(bench, 0, b"n" * PAGE) == errno.EIO
-    assert bench.volume.status().state == "degraded"
+    assert bench.commands.status().state == "degraded"
     assert bench.read() == bench.data
 
 
@@ -131,9 +131,9 @@ def test_a_member_that_a_stale_row_depends_on_cannot_be_failed():
     bench = three_plus_one().start()
     bench.drives[3].full = True
     attempt(bench, 0, b"n" * PAGE)
-    assert bench.volume.status().reduced_redundancy_bytes == 3 * PAGE
+    assert bench.commands.status().reduced_redundancy_bytes == 3 * PAGE
     with pytest.raises(ArrayError, match="no redundancy left"):
-        bench.do(bench.volume.fail(bench.uuid_of(1)))
+        bench.do(bench.commands.fail(bench.uuid_of(1)))
 
 
 @pytest.mark.parametrize("has_metadata", [True, False])
@@ -142,9 +142,9 @@ def test_a_full_replacement_fails_no_write_and_finishes_when_it_has_room(bench, 
     if not has_metadata:
         new.pages = {at: bytes(PAGE) for at in SUPERBLOCK_OFFSETS}
     new.full = True
-    bench.do(bench.volume.replace(bench.uuid_of(0), bench.port(new)))
+    bench.do(bench.commands.replace(bench.uuid_of(0), bench.port(new)))
     data = bench.fill()
-    assert (bench.member(new).state, bench.volume.status().state) == ("lagging", "clean")
+    assert (bench.member(new).state, bench.commands.status().state) == ("lagging", "clean")
     new.full = False
     bench.pause(20)
     assert bench.member(new).state == "active"

@@ -136,7 +136,7 @@ def test_a_member_that_cannot_unmap_is_sent_zeros_and_later_trims_are_ignored(be
     bench.call(bench.volume.trim, stripe, stripe, False)
     assert bench.read() == bytes(stripe) + bench.data[stripe:]
     assert bench.scrub().mismatches == 0
-    assert bench.volume.status().state == "clean"
+    assert bench.commands.status().state == "clean"
 
 
 def test_a_losers_late_error_is_repaired(bench):
@@ -189,7 +189,7 @@ def test_buffers_come_back_without_the_collector(bench):
             bench.write(0, bench.data)
         bench.drives[4].dead = bench.drives[5].dead = False
         bench.pause(30)
-        while bench.volume._runs._resuming:  # Each attempt has buffers of its own.
+        while bench.array._resuming:  # Each attempt has buffers of its own.
             bench.pause(0.1)
         assert POOL.used_bytes == before
     finally:

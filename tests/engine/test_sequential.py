@@ -9,7 +9,7 @@ import pytest
 from tests.simulator.bench import KIB, POOL, Bench, payload, small_geometry
 from tests.simulator.drive import PAGE
 from toleraid.drives import Kind
-from toleraid.engine.streams import LINGER_SECONDS, LONGEST_WAIT_SECONDS
+from toleraid.engine.requests.streams import LINGER_SECONDS, LONGEST_WAIT_SECONDS
 
 STRIPE = 64 * KIB
 
@@ -173,7 +173,7 @@ def test_a_full_drive_fails_only_the_write_that_needs_space(consistency):
 @pytest.mark.parametrize("step", [PAGE, 16 * KIB, 5000])
 def test_degraded_reads_that_arrive_together_fetch_each_shard_about_once(large, step):
     for drive in 1, 4:
-        large.do(large.volume.fail(large.uuid_of(drive)))
+        large.do(large.commands.fail(large.uuid_of(drive)))
     before = bytes_read(large)
     results = stream(large, large.volume.read, step, len(large.data) // step + 1, len(large.data))
     assert b"".join(found for _, found, _ in results) == large.data
@@ -187,10 +187,10 @@ def test_bits_are_set_ahead_of_a_sequential_writer_only(large):
             return 0
 
         large.pause(20)
-        assert not any(large.volume._array.intent.flags)
+        assert not any(large.array.run.records.intent.flags)
         updates, large.drives[0].extra_seconds = [], count
         work()
-        return sum(updates), sum(large.volume._array.intent.flags)
+        return sum(updates), sum(large.array.run.records.intent.flags)
 
     regions, region_stripes = (
         large.geometry.regions,
@@ -209,7 +209,7 @@ def test_merged_requests_give_their_buffers_back_without_the_collector(large):
     gc.disable()
     try:
         before = POOL.used_bytes
-        large.do(large.volume.fail(large.uuid_of(2)))
+        large.do(large.commands.fail(large.uuid_of(2)))
         stream(large, writer(large, large.data), 12 * KIB, 16, 10 * STRIPE + PAGE)
         stream(large, large.volume.read, 12 * KIB, 16, 10 * STRIPE)
         large.pause(2)

@@ -102,7 +102,7 @@ LIES = r"sector \d+ holds|mismatches=[1-9]|writes race"
         ("disputes_forgotten_at_a_start", "journal", "scrub_finds_damage", LIES),
         ("rebuild_unchecked", "journal", "rebuild_meets_damage", LIES),
         ("resync_needs_all_data", "bitmap", "bad_sector_in_a_resync", "Errno 5"),
-        ("repair_is_no_change", "journal", "repair_misses_a_replacement", LIES),
+        ("repair_is_no_update", "journal", "repair_misses_a_replacement", LIES),
     ],
 )
 def test_the_simulator_bites(sabotage, consistency, focus, symptom):

@@ -138,7 +138,7 @@ def test_all_drives_slowing_together_is_load():
     load = Load().run(*SMALL, seconds=0.3)
     load.behave(replace(HEALTHY, slowdown=10))
     assert load.run(*SMALL, seconds=20).extra <= 0.05
-    assert not any(member.slow for member in load.volume.status().members)
+    assert not any(member.slow for member in load.commands.status().members)
 
 
 @pytest.mark.parametrize("shape", [SMALL, FULL_STRIPE])
@@ -155,7 +155,7 @@ def test_a_suspect_is_probed_one_read_at_a_time_and_cleared_when_it_recovers():
     load = Load().run(*SMALL, seconds=0.3)
     load.behave(SLOW, 5)
     load.run(*SMALL, seconds=0.5)
-    assert [member.slot for member in load.volume.status().members if member.slow] == [5]
+    assert [member.slot for member in load.commands.status().members if member.slow] == [5]
     before = load.drives[5].bytes_read
     load.run(*SMALL, seconds=1)
     assert 0 < (load.drives[5].bytes_read - before) / (4 * KIB) <= 1 / 0.03
@@ -183,11 +183,11 @@ def test_reads_still_queued_for_a_hung_drive_are_removed():
     load.behave(HEALTHY)
     load.pause(1)
     assert load.drives[2].bytes_read - before == 32 * 4 * KIB
-    assert load.volume.status().counters.removed_sub_requests > 100
+    assert load.commands.status().counters.removed_sub_requests > 100
 
 
 def test_a_slow_drive_is_noticed_although_noise_has_stretched_the_deadlines():
     load = Load().run(*SMALL, seconds=0.3)
-    load.volume._array.hedging.settle(cost=1000, length=4 * KIB, seconds_saved=0)
+    load.array.run.rows.hedging.settle(cost=1000, length=4 * KIB, seconds_saved=0)
     load.behave(SLOW, 3)
     assert load.run(*SMALL).p99 <= 1.5 * healthy_p99(SMALL)

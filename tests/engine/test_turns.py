@@ -21,8 +21,8 @@ def test_a_rebuild_passes_over_blank_zones():
     bench = huge("journal", b"\0").start(background_bytes_per_second=8 << 20)
     bench.write(last := bench.geometry.size_bytes - PAGE, data := bench.rng.randbytes(PAGE))
     old, _ = bench.locate(last)
-    bench.do(bench.volume.fail(bench.uuid_of(old)))
-    bench.do(bench.volume.replace(bench.uuid_of(old), bench.port(new := bench.new_drive(used=False))))
+    bench.do(bench.commands.fail(bench.uuid_of(old)))
+    bench.do(bench.commands.replace(bench.uuid_of(old), bench.port(new := bench.new_drive(used=False))))
     bench.pause(20)
     assert bench.member(new).state == "active" and new.read(bench.locate(last)[1], PAGE) == data
 
@@ -34,11 +34,11 @@ def test_steps_that_wait_for_no_drive_take_a_turn_each(busy):
     for drive in bench.drives:
         drive.write(bench.geometry.zone_bitmap_offset, bytes(PAGE))  # Unknown, so all its zones are in doubt.
     bench.start(read_only=True)
-    spawn(bench.volume.start_scrub(repair=False))
+    spawn(bench.commands.start_scrub(repair=False))
     done = [0]
     while done[-1] < 100 << 20:
         if busy:
             bench.volume.read(0, PAGE, lambda *_: None)
         bench.loop.run_once()
-        done.append(bench.volume.status().scrub.unchecked_bytes)
+        done.append(bench.commands.status().scrub.unchecked_bytes)
         assert done[-1] - done[-2] <= 1 << 20

@@ -9,7 +9,7 @@ from http.client import HTTPConnection
 from prometheus_client.parser import text_string_to_metric_families
 
 from toleraid.drives.latencies import latencies_by_kind, summaries
-from toleraid.engine.reports import MemberStatus, Status
+from toleraid.engine import MemberStatus, Status
 
 START = 1_800_000_000  # 2027-01-15T08:00:00Z
 

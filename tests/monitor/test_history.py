@@ -8,7 +8,7 @@ import pytest
 from tests.monitor.feed import START, rows, values
 from tests.system.tools import eventually
 from toleraid.daemon.monitor import history
-from toleraid.engine.reports import ScrubResult
+from toleraid.engine import ScrubResult
 
 
 def kept(feed, name):

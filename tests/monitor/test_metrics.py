@@ -11,7 +11,7 @@ from tests.monitor.feed import free_address, get, values
 from tests.system.tools import eventually, tool
 from toleraid.daemon.errors import OperatorError
 from toleraid.daemon.monitor.endpoint import MOST_SCRAPERS
-from toleraid.engine.reports import MemberStatus, Progress, ScrubResult
+from toleraid.engine import MemberStatus, Progress, ScrubResult
 
 ROOT = Path(__file__).parents[2]
 

@@ -4,8 +4,7 @@ from random import Random
 from uuid import UUID
 
 from toleraid.drives import GuardedDevice, MergingDevice, Pool, VirtualLoop
-from toleraid.engine import Memory, Recollection, Settings, Volume, run
-from toleraid.engine.tasks import sleep
+from toleraid.engine import Array, Commands, Memory, Recollection, Settings, Volume, run_to_end, sleep
 from toleraid.ondisk import Consistency, Geometry, Layout, first_superblocks, initial_writes
 
 from .drive import PAGE, Drive, Port
@@ -37,7 +36,7 @@ class Bench:
         self.drives, self.log = [], []
         self.files, self.merging = files, False
         self.memory = None
-        self.loop = self.volume = self.on_completion = None
+        self.loop = self.array = self.volume = self.commands = self.on_completion = None
         for _ in range(geometry.slots):
             self.new_drive(used=blank)
         members = [(UUID(int=self.rng.getrandbits(128)), drive.path) for drive in self.drives]
@@ -73,14 +72,15 @@ class Bench:
             self.port(d) for index, d in enumerate(self.drives) if index not in without and d not in without
         ]
         self.rng.shuffle(ports)
-        self.volume = Volume(
+        self.array = Array(
             self.loop, POOL, self.uuid, ports, Settings(**settings), self._report, self.rng, self.memory
         )
-        self.do(self.volume.start())
+        self.volume, self.commands = Volume(self.array), Commands(self.array)
+        self.do(self.array.start())
         return self
 
     def stop(self):
-        assert self.do(self.volume.stop())
+        assert self.do(self.array.stop())
         self.crash(power_too=True)
 
     def crash(self, power_too=True):
@@ -88,10 +88,10 @@ class Bench:
             drive.lose_host()
             if power_too:
                 drive.lose_power()
-        self.loop = self.volume = None
+        self.loop = self.array = self.volume = self.commands = None
 
     def do(self, work):
-        return run(self.loop, work)
+        return run_to_end(self.loop, work)
 
     def pause(self, seconds):
         self.do(sleep(self.loop, seconds))
@@ -133,16 +133,16 @@ class Bench:
         assert self.start(without=lost).read() == self.data
 
     def wait(self):
-        return self.do(self.volume.wait())
+        return self.do(self.commands.wait())
 
     def scrub(self, repair=False):
-        self.do(self.volume.start_scrub(repair))
-        return self.do(self.volume.scrub_result())
+        self.do(self.commands.start_scrub(repair))
+        return self.do(self.commands.scrub_result())
 
     def member(self, drive):
         """Its status, or None if the array does not list it."""
         drive = self.drives[drive] if isinstance(drive, int) else drive
-        return next((m for m in self.volume.status().members if m.path == drive.path), None)
+        return next((m for m in self.commands.status().members if m.path == drive.path), None)
 
     def uuid_of(self, drive):
         return UUID(self.member(drive).uuid)

@@ -46,7 +46,7 @@ class Chaos(Story):
             if rng.random() < 0.1:
                 bench.wait()
         self._finish_commands()
-        if bench.do(bench.volume.stop()) and not self.read_only and self.journaling:
+        if bench.do(bench.array.stop()) and not self.read_only and self.journaling:
             self.model.end_flush(self.model.begin_flush())
 
     def _mend(self, drive):
@@ -102,17 +102,17 @@ class Chaos(Story):
             drive.unwritable.add(self.rng.randrange(geometry.data_offset_bytes, geometry.member_bytes, PAGE))
 
     def _any_member(self):
-        return UUID(self.rng.choice([m.uuid for m in self.bench.volume.status().members if m.uuid]))
+        return UUID(self.rng.choice([m.uuid for m in self.bench.commands.status().members if m.uuid]))
 
     def _remove(self):
-        self._command(self.bench.volume.remove(self._any_member()))
+        self._command(self.bench.commands.remove(self._any_member()))
 
     def _unplug(self):
-        self.bench.volume.unplugged(self._any_member())
+        self.bench.commands.unplugged(self._any_member())
 
     def _add_back(self):
         """Any drive that the engine has let go of, whatever it holds by now."""
-        held = {queue.device.path for queue in self.bench.volume._runs.drives}
+        held = {queue.device.path for queue in self.bench.array.drives}
         free = [drive for drive in self.bench.drives if drive.path not in held and not drive.in_flight]
         if free and not self.commands:
-            self._command(self.bench.volume.add(self.bench.port(self.rng.choice(free))))
+            self._command(self.bench.commands.add(self.bench.port(self.rng.choice(free))))

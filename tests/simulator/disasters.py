@@ -149,15 +149,15 @@ class Disasters(Story):
         self._damage(liar)
         for drive in others:
             self._fail_now(drive)
-        settings = bench.volume._around.settings
-        bench.volume.configure(replace(settings, background_bytes_per_second=self.geometry.region_bytes // 8))
+        settings = bench.array.settings
+        bench.array.configure(replace(settings, background_bytes_per_second=self.geometry.region_bytes // 8))
         new = self._replace_now(liar)
         bench.pause(15.5)  # One region, and a record of that.
         if bench.member(liar):
-            bench.volume.unplugged(bench.uuid_of(new))
-        bench.volume.configure(settings)
+            bench.commands.unplugged(bench.uuid_of(new))
+        bench.array.configure(settings)
         for drive in others:
-            bench.do(bench.volume.readd(bench.uuid_of(drive)))
+            bench.do(bench.commands.readd(bench.uuid_of(drive)))
         bench.wait()
         assert bench.scrub(repair=True).repaired
         self._heal()
@@ -182,7 +182,7 @@ class Disasters(Story):
         stale, fresh = active[: self.geometry.parity], active[self.geometry.parity :]
         self._write_a_stripe()
         for drive in stale:  # All in one commit, so that none knows of it.
-            self._command(self.bench.volume.fail(self.bench.uuid_of(drive)))
+            self._command(self.bench.commands.fail(self.bench.uuid_of(drive)))
         self._write_a_stripe()
         return stale, fresh
 
@@ -210,7 +210,7 @@ class Disasters(Story):
             drive.wipe()
         self._start()
         for drive in stale:
-            bench.do(bench.volume.replace(bench.uuid_of(drive), bench.port(drive)))
+            bench.do(bench.commands.replace(bench.uuid_of(drive), bench.port(drive)))
         self._heal()
 
     def _must_refuse(self, phrase, **options):
@@ -229,13 +229,13 @@ class Disasters(Story):
 
     def _remove_spares(self):
         for drive in [drive for drive in self._members() if self.bench.member(drive).slot is None]:
-            self.bench.do(self.bench.volume.remove(self.bench.uuid_of(drive)))
+            self.bench.do(self.bench.commands.remove(self.bench.uuid_of(drive)))
             self.retired.append(drive)
 
     def _fail_now(self, drive):
-        self.bench.do(self.bench.volume.fail(self.bench.uuid_of(drive)))
+        self.bench.do(self.bench.commands.fail(self.bench.uuid_of(drive)))
 
     def _replace_now(self, old):
         new = self.bench.new_drive()
-        self.bench.do(self.bench.volume.replace(self.bench.uuid_of(old), self.bench.port(new)))
+        self.bench.do(self.bench.commands.replace(self.bench.uuid_of(old), self.bench.port(new)))
         return new

@@ -1,28 +1,15 @@
 """Safeguards to take away, to prove that the simulator notices. Compiled code cannot be patched."""
 
+from copy import copy
 from dataclasses import replace
 
 from toleraid.drives import OUT_OF_SPACE, Kind, guard
-from toleraid.engine import (
-    assembly,
-    bitmaps,
-    checkpoints,
-    crosscheck,
-    disputes,
-    journal,
-    locks,
-    memory,
-    parity,
-    rebuild,
-    recovery,
-    resync,
-    runs,
-    scrub,
-    streams,
-    superblocks,
-    transfers,
-    volume,
-)
+from toleraid.engine import array, volume
+from toleraid.engine.members import assembly, memory, transfers
+from toleraid.engine.records import bitmaps, checkpoints, disputes, journal, superblocks
+from toleraid.engine.requests import streams
+from toleraid.engine.rows import crosscheck, locks, parity, recomputing
+from toleraid.engine.upkeep import evidence, rebuild, recovery, replay, scrub
 
 
 async def nothing(*_):
@@ -43,7 +30,7 @@ def no_version_check():
 
 
 def no_journal():
-    _patch(recovery, "_apply", nothing)
+    _patch(replay.Replay, "apply", nothing)
 
 
 def journal_not_durable():
@@ -55,7 +42,7 @@ def journal_not_durable():
 
 
 def old_records_revive():
-    _patch(journal.Journal, "restart", lambda self: self._found_tails.clear())
+    _patch(journal.Journal, "restart", lambda self, _: self._found_tails.clear())
 
 
 def no_intent_bitmap():
@@ -75,7 +62,7 @@ def batch_answered_early():
 
     def answer_and_close(self):
         if batch := self._open:
-            self._open = streams._Batch(self._array.loop, batch.offset, batch.payload)
+            self._open = streams._Batch(self._loop, batch.offset, batch.payload)
             self._open.length = batch.length
             batch.set(0)
         close(self)
@@ -104,7 +91,7 @@ def lost_caches_trusted():
 
 
 def halted_array_reads():
-    _patch(volume.Volume, "read", lambda self, *request: self._array.reads.read(*request))
+    _patch(volume.Volume, "read", lambda self, *request: self._array.run.requests.reads.read(*request))
 
 
 def no_memory():
@@ -122,23 +109,22 @@ def splits_only_between_runs():
 
 
 def one_generation_allowed():
-    identify = runs.identify
+    identify = array.identify
 
     async def lenient(*arguments):
         found = await identify(*arguments)
         return found and found._replace(other_copy_intact=False)
 
-    _patch(runs, "identify", lenient)
+    _patch(array, "identify", lenient)
 
 
 def one_commit_a_checkpoint():
     async def checkpoint(self):
-        array = self._array
-        mark = array.journal.mark()
-        await array.transfers.flush(array.roster.serving)
-        array.journal.publish(mark)
-        await array.superblocks.commit()
-        array.journal.reclaim(mark)
+        mark = self._journal.mark()
+        await self._transfers.flush(self._roster.serving)
+        self._journal.publish(mark)
+        await self._superblocks.commit()
+        self._journal.reclaim(mark)
 
     _patch(checkpoints.Checkpoints, "_checkpoint", checkpoint)
 
@@ -148,18 +134,17 @@ def forgetful_members_trusted():
         return set(), set()
 
     _patch(recovery, "proven_begun", lambda *_: set())
-    _patch(recovery, "seemingly_begun", none)
+    _patch(evidence.Evidence, "seemingly_begun", none)
 
 
 def writes_ignore_disputes():
-    with_parity = parity.BandWrite.with_parity
+    def unaware(reader):
+        reader = copy(reader)
+        reader._disputes = _Overriding(reader._disputes, rows=())
+        return reader
 
-    async def unaware(self):
-        array = self._array
-        self._array = _Overriding(array, disputes=_Overriding(array.disputes, rows=()))
-        return await with_parity(self)
-
-    _patch(parity.BandWrite, "with_parity", unaware)
+    _hand_over(parity.ParityPlanner, "_disputes", lambda disputes: _Overriding(disputes, rows=()))
+    _hand_over(parity.ParityPlanner, "_reader", unaware)
 
 
 def disputes_forgotten_at_a_start():
@@ -172,35 +157,43 @@ def disputes_forgotten_at_a_start():
 
 
 def rebuild_unchecked():
-    true_contents = rebuild.true_contents
-
-    async def trusting(array, rows, pacer):
+    async def trust(rows, _pacer):
         return [crosscheck.Verdict(rows, True, [], rows.spare >= 0)]
 
-    async def unchecked(array, *rest):
-        return await true_contents(_Overriding(array, unchecked=True), *rest)
+    def trusting(crosschecker):
+        crosschecker = copy(crosschecker)
+        crosschecker.judge = trust
+        return crosschecker
 
-    judge = crosscheck.judge
-    _patch(
-        crosscheck,
-        "judge",
-        lambda array, *rest: (trusting if hasattr(array, "unchecked") else judge)(array, *rest),
-    )
-    _patch(rebuild, "true_contents", unchecked)
+    _hand_over(rebuild.Rebuild, "_crosschecker", trusting)
 
 
 def resync_needs_all_data():
-    settle = resync.Resync._settle
-    _patch(resync.Resync, "_settle", lambda self, verdict: settle(self, verdict._replace(decodable=False)))
+    recomputer, settle = recomputing.ParityRecomputer, recomputing.ParityRecomputer._settle
+    _patch(recomputer, "_settle", lambda self, verdict: settle(self, verdict._replace(decodable=False)))
 
 
-def repair_is_no_change():
-    class Locked(scrub.Change):
-        def __init__(self, array, start, end):
-            super().__init__(array, start, end)
-            self._regions = range(0)
+def repair_is_no_update():
+    def without_intent(updater):
+        def update(start, end):
+            made = updater.update(start, end)
+            made.regions = range(0)
+            return made
 
-    _patch(scrub, "Change", Locked)
+        return _Overriding(updater, update=update)
+
+    _hand_over(scrub.Scrub, "_updater", without_intent)
+
+
+def _hand_over(part, name, alter):
+    """Gives one part an altered version of something that it uses."""
+    init = part.__init__
+
+    def altering(self, *arguments):
+        init(self, *arguments)
+        setattr(self, name, alter(getattr(self, name)))
+
+    _patch(part, "__init__", altering)
 
 
 class _Overriding:

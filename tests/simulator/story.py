@@ -248,7 +248,7 @@ class Story:
         self.bench.loop.call_soon(self._next_request)
 
     def _check_who_lags(self):
-        lagging = {m.path for m in self.bench.volume._array.roster.members if m.lagged}
+        lagging = {m.path for m in self.bench.array.run.roster.members if m.lagged}
         assert lagging <= {drive.path for drive in self.impaired}, "a sound drive was made to lag"
 
     def _verify(self):
@@ -288,7 +288,7 @@ class Story:
         return [*faults, *commands, self._outage, self._fill_up]
 
     def _members(self):
-        paths = {member.path for member in self.bench.volume.status().members}
+        paths = {member.path for member in self.bench.commands.status().members}
         return [drive for drive in self.bench.drives if drive.path in paths]
 
     def _impair_one(self):
@@ -348,25 +348,25 @@ class Story:
 
     def _fail(self):
         if (drive := self._impair_one()) and self.bench.member(drive):
-            self._command(self.bench.volume.fail(self.bench.uuid_of(drive)))
+            self._command(self.bench.commands.fail(self.bench.uuid_of(drive)))
 
     def _replace(self):
         if len(self.bench.drives) < self.geometry.slots + 4 and not self.fragile:
             old = self.bench.uuid_of(self.rng.choice(self._members()))
-            self._command(self.bench.volume.replace(old, self.bench.port(self.bench.new_drive())))
+            self._command(self.bench.commands.replace(old, self.bench.port(self.bench.new_drive())))
 
     def _add_spare(self):
         if len(self.bench.drives) < self.geometry.slots + 4 and not self.fragile:
-            self._command(self.bench.volume.add(self.bench.port(self.bench.new_drive())))
+            self._command(self.bench.commands.add(self.bench.port(self.bench.new_drive())))
 
     def _bring_back(self):
         for drive in self.impaired:
             drive.dead = drive.pulled = drive.full = False
-            if self.bench.member(drive) and self.bench.volume.holds(self.bench.uuid_of(drive)):
-                self._command(self.bench.volume.readd(self.bench.uuid_of(drive)))
+            if self.bench.member(drive) and self.bench.commands.holds(self.bench.uuid_of(drive)):
+                self._command(self.bench.commands.readd(self.bench.uuid_of(drive)))
 
     def _scrub(self):
-        self._command(self.bench.volume.start_scrub(repair=True))
+        self._command(self.bench.commands.start_scrub(repair=True))
 
     def _outage(self):
         if not self.impaired and not self.fragile and not self.commands and self.journaling:
@@ -426,12 +426,12 @@ class Story:
             drive.bad.clear()
             with suppress(ArrayError):  # A spare may take its place meanwhile.
                 if member.slot is None:
-                    bench.do(bench.volume.remove(uuid))
+                    bench.do(bench.commands.remove(uuid))
                 elif member.reason == "has shrunk":
-                    bench.do(bench.volume.add(bench.port(drive)))
+                    bench.do(bench.commands.add(bench.port(drive)))
                 else:
                     drive.wipe()
-                    bench.do(bench.volume.replace(uuid, bench.port(drive)))
+                    bench.do(bench.commands.replace(uuid, bench.port(drive)))
 
     def _write_a_stripe(self):
         self._write(range(self.geometry.stripe_bytes // SECTOR))
@@ -460,13 +460,13 @@ class Story:
             if (member := bench.member(drive)) and member.state in ("failed", "missing", "lagging"):
                 uuid, drive.owes_an_error = bench.uuid_of(drive), False
                 with suppress(ArrayError):  # A spare may take its place meanwhile.
-                    if bench.volume.holds(uuid):
-                        bench.do(bench.volume.readd(uuid))
+                    if bench.commands.holds(uuid):
+                        bench.do(bench.commands.readd(uuid))
                     else:
-                        bench.do(bench.volume.add(bench.port(drive)))
+                        bench.do(bench.commands.add(bench.port(drive)))
         bench.wait()
         with suppress(ArrayError):
-            bench.do(bench.volume.scrub_result())
+            bench.do(bench.commands.scrub_result())
         self._mend_damage()
         scrubbed, status = bench.scrub(), bench.wait()
         if scrubbed.unchecked_bytes and not scrubbed.mismatches:

@@ -15,7 +15,7 @@ from toleraid.daemon.location import locate
 from toleraid.daemon.messages import Message
 from toleraid.daemon.text import format_size, parse_size
 from toleraid.daemon.udev import describe
-from toleraid.engine.settings import Settings
+from toleraid.engine import Settings
 from toleraid.ondisk import geometry
 
 from .arguments import parsed

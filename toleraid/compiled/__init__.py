@@ -19,11 +19,16 @@ SWITCH = "TOLERAID_COMPILED"
 
 _HOT = {
     "drives": "device guard latencies loop merging polling queue ring",
-    "policy": "cost hedging lateness typical",
+    "policy": "cost hedging lateness read_plan typical",
     "ondisk": "journal",
-    "engine": "array assisted bands bitmaps change codec deadlines disputes flags gather journal lagging "
-    "locks member merged_reads parity payload ranges reads resync roster stale streams superblocks tasks "
-    "transfers volume writes zones",
+    "engine": "array run volume",
+    "engine.basics": "flags ranges settings tasks",
+    "engine.members": "extents floor member roster timing transfers",
+    "engine.records": "bitmaps disputes floor journal stale superblocks unsynced zones",
+    "engine.rows": "assisted bands codec deadlines failed_writes gather locks parity "
+    "reader trust updates writer",
+    "engine.requests": "floor merged_reads payload reads streams writes",
+    "engine.upkeep": "lagging",
     "nbd": "budget connection fence lingering replies requests",
 }
 MODULES = [f"toleraid.{package}.{module}" for package, names in _HOT.items() for module in names.split()]
@@ -39,7 +44,7 @@ def fingerprint() -> str:
     """Of whole packages, since compiled code also relies on the types and constants of its neighbours."""
     checksum = 0
     for package in "coding", *_HOT:
-        for source in sorted((_FOLDER.parent / package).glob("[!.]*.py")):
+        for source in sorted(_FOLDER.parent.joinpath(*package.split(".")).glob("[!.]*.py")):
             checksum = zlib.crc32(source.read_bytes(), checksum)
     return f"{checksum:08x}"
 

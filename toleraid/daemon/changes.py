@@ -2,7 +2,7 @@
 
 import time
 
-from toleraid.engine.reports import Level
+from toleraid.engine import Level
 
 from .log import log
 from .messages import Message

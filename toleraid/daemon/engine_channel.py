@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from toleraid.drives import SystemLoop
-from toleraid.engine.reports import Level
+from toleraid.engine import Level
 
 from .messages import Message, decode, encode
 

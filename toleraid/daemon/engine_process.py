@@ -31,8 +31,19 @@ from toleraid.drives import (
     SystemLoop,
     ThreadLoop,
 )
-from toleraid.engine import ArrayError, Memory, Recollection, Settings, Volume, run, spawn
-from toleraid.engine.tasks import Future, Signal
+from toleraid.engine import (
+    Array,
+    ArrayError,
+    Commands,
+    Future,
+    Memory,
+    Recollection,
+    Settings,
+    Signal,
+    Volume,
+    run_to_end,
+    spawn,
+)
 from toleraid.nbd import Server
 from toleraid.policy import Policy, ReadSettings
 
@@ -53,7 +64,9 @@ _OPEN_ENDED = {"wait", "scrub_result"}
 class EngineProcess:
     """Each `do_` method is a command that the supervisor may send."""
 
+    _array: Array
     _volume: Volume
+    _commands: Commands
     _server: Server
 
     def __init__(self, loop: SystemLoop, connection: socket.socket, is_compiled: bool) -> None:
@@ -80,7 +93,7 @@ class EngineProcess:
         self._server.drain(partial(drained.set, None))
         await drained
         self._send_snapshot()
-        return await self._volume.stop()
+        return await self._array.stop()
 
     async def do_start(
         self,
@@ -101,11 +114,12 @@ class EngineProcess:
         kept = Memory(Recollection.decode(memory or {}))
         if memory is not None:
             kept.on_change = lambda: self.channel.send({"event": "memory", "memory": kept.known.encode()})
-        self._volume = Volume(
+        self._array = Array(
             self._loop, self._pool, UUID(array), devices, chosen, report, SystemRandom(), kept
         )
-        await self._volume.start()
-        self._volume.on_members_changed = self._announce_members
+        self._volume, self._commands = Volume(self._array), Commands(self._array)
+        await self._array.start()
+        self._array.on_members_changed.connect(self._announce_members)
         self._server = Server(
             self._loop, self._pool, self._volume, self._volume.name, partial(report, "warning")
         )
@@ -126,46 +140,46 @@ class EngineProcess:
             self._server.listen(socket.socket(fileno=fd))
 
     async def do_status(self) -> Message:
-        return asdict(self._volume.status())
+        return asdict(self._commands.status())
 
     async def do_wait(self) -> Message:
-        return asdict(await self._volume.wait())
+        return asdict(await self._commands.wait())
 
     async def do_start_scrub(self, repair: bool) -> None:
-        await self._volume.start_scrub(repair)
+        await self._commands.start_scrub(repair)
 
     async def do_scrub_result(self) -> Message:
-        return asdict(await self._volume.scrub_result())
+        return asdict(await self._commands.scrub_result())
 
     async def do_holds(self, member: str) -> bool:
-        return self._volume.holds(UUID(member))
+        return self._commands.holds(UUID(member))
 
     async def do_fail(self, member: str) -> None:
-        await self._volume.fail(UUID(member))
+        await self._commands.fail(UUID(member))
 
     async def do_remove(self, member: str) -> None:
-        await self._volume.remove(UUID(member))
+        await self._commands.remove(UUID(member))
 
     async def do_readd(self, member: str) -> str:
-        return await self._volume.readd(UUID(member))
+        return await self._commands.readd(UUID(member))
 
     async def do_add(self, drive: Message, fds: list[int]) -> str:
-        return await self._volume.add(self._device(drive, fds[0]))
+        return await self._commands.add(self._device(drive, fds[0]))
 
     async def do_check_replaceable(self, old: str) -> None:
-        self._volume.check_replaceable(UUID(old))
+        self._commands.check_replaceable(UUID(old))
 
     async def do_replace(self, old: str, drive: Message, fds: list[int]) -> str:
-        return await self._volume.replace(UUID(old), self._device(drive, fds[0]))
+        return await self._commands.replace(UUID(old), self._device(drive, fds[0]))
 
     async def do_replace_by_spare(self, old: str, spare: str) -> str:
-        return await self._volume.replace(UUID(old), UUID(spare))
+        return await self._commands.replace(UUID(old), UUID(spare))
 
     async def do_unplugged(self, member: str) -> None:
-        self._volume.unplugged(UUID(member))
+        self._commands.unplugged(UUID(member))
 
     async def do_configure(self, settings: Message) -> None:
-        self._volume.configure(_settings(settings))
+        self._array.configure(_settings(settings))
 
     async def do_emulate(self, behaviours: dict[str, Message]) -> None:
         for path, behaviour in behaviours.items():
@@ -181,20 +195,23 @@ class EngineProcess:
         return slowed
 
     def _announce_members(self) -> None:
-        self.channel.send({"event": "members", "members": list(map(asdict, self._volume.status().members))})
+        self.channel.send({"event": "members", "members": list(map(asdict, self._commands.status().members))})
 
     def _publish(self, idle_turns: int, last_counters: object) -> None:
         """The supervisor answers scrapes from its copy of this, and takes it as a sign of life."""
-        snapshot = self._volume.snapshot()
+        snapshot = self._snapshot()
         quiet = snapshot["counters"] == last_counters and not snapshot["progress"]
         if not (quiet and idle_turns % _IDLE_TURNS_PER_SNAPSHOT):
             self._send_snapshot(snapshot)
         again = partial(self._publish, idle_turns + 1 if quiet else 0, snapshot["counters"])
         self._loop.call_later(_PUBLISH_SECONDS, again)
 
+    def _snapshot(self) -> Message:
+        return self._commands.snapshot() | self._volume.snapshot()
+
     def _send_snapshot(self, snapshot: Message | None = None) -> None:
         if not self.channel.is_backlogged:
-            snapshot = (snapshot or self._volume.snapshot()) | {"connections": self._server.connections}
+            snapshot = (snapshot or self._snapshot()) | {"connections": self._server.connections}
             self.channel.send({"event": "snapshot", "snapshot": snapshot})
 
     def _on_request(self, request: Message, fds: list[int]) -> None:
@@ -292,7 +309,9 @@ def _serve(connection: socket.socket, backend: str, is_compiled: bool) -> None:
             "The array stopped, but could not be marked clean, so writes since the last flush may be lost. "
             "Check its drives; the next start recovers as after a power cut."
         )
-        engine.channel.send({"event": "stopped", "error": None if run(loop, engine.run()) else unclean})
+        engine.channel.send(
+            {"event": "stopped", "error": None if run_to_end(loop, engine.run()) else unclean}
+        )
     finally:
         engine.channel.finish()
 

@@ -4,7 +4,7 @@ import os
 import time
 from contextlib import suppress
 
-from toleraid.engine.reports import Level
+from toleraid.engine import Level
 
 from .text import printable
 

@@ -1,18 +1,39 @@
 """The RAID engine. It is handed its loop and its drives, and makes no system call of its own.
 
-Start with `volume.py` for what it offers, `gather.py` for a read and `change.py` for a write.
+This folder is the face: `Array` keeps one `Run` after another on the drives, `Volume` takes requests, and
+`Commands` the operator's. Beneath it are floors, each using only those after it here: `upkeep`, `requests`,
+`rows`, `records`, `members`, `basics`. docs/internals.md defines our words, and follows a read and a write.
 """
 
-from .memory import Memory, Recollection
-from .reports import ArrayError, Counters, MemberStatus, Progress, Report, ScrubResult, Status
-from .settings import Settings
+from .array import Array
+from .basics.reports import (
+    ArrayError,
+    ArrayState,
+    Counters,
+    Level,
+    MemberState,
+    MemberStatus,
+    Progress,
+    Report,
+    ScrubResult,
+    Status,
+)
+from .basics.settings import Settings
+from .basics.tasks import Future, Signal, run_to_end, sleep, spawn, together
+from .commands import Commands
+from .members.memory import Memory, Recollection
 from .status import stopped_status
-from .tasks import run, spawn
 from .volume import Volume
 
 __all__ = [
+    "Array",
     "ArrayError",
+    "ArrayState",
+    "Commands",
     "Counters",
+    "Future",
+    "Level",
+    "MemberState",
     "MemberStatus",
     "Memory",
     "Progress",
@@ -20,9 +41,12 @@ __all__ = [
     "Report",
     "ScrubResult",
     "Settings",
+    "Signal",
     "Status",
     "Volume",
-    "run",
+    "run_to_end",
+    "sleep",
     "spawn",
     "stopped_status",
+    "together",
 ]

@@ -1,271 +1,195 @@
-"""One run of an array: from assembly until it is stopped, or halts."""
+"""An array's drives, and one run on them after another.
 
-from collections.abc import Callable, Coroutine
-from dataclasses import dataclass
+When a run halts the array has, in effect, crashed. Its drives are then watched, and once enough of them
+answer, a new run starts by the same recovery as after a power cut.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from random import Random
-from typing import Any, Final
+from uuid import UUID
 
-from toleraid.drives import Callback, Loop, MemberQueue, Pool
-from toleraid.ondisk import Consistency, Standing
-from toleraid.ondisk.journal import max_payload_bytes
-from toleraid.policy import Hedging
+from toleraid.drives import Device, Loop, MemberQueue, OverlayDevice, Pool
+from toleraid.ondisk import Standing
 
-from .assembly import Assembly, is_old_copy
-from .background import Background
-from .bitmaps import IntentBitmap
-from .checkpoints import Checkpoints
-from .codec import Codec
-from .deadlines import Deadlines
-from .disputes import Disputes
-from .flags import units_of
-from .journal import Journal
-from .lagging import Lagging
-from .locks import RangeLocks
-from .member import Member
-from .membership import Membership
-from .memory import Memory
-from .merged_reads import MergedReads
-from .recovery import check_zeroing, replay_journal
-from .repairs import Repairs
-from .reports import ArrayError, Counters, Report
-from .resync import Resync
-from .roster import Roster
-from .settings import Settings
-from .stale import StaleRanges
-from .streams import Streams
-from .superblocks import Superblocks
-from .tasks import Budget, Future, Signal, spawn
-from .transfers import Transfers
-from .zones import Zones
+from .basics.context import Context
+from .basics.events import Event
+from .basics.reports import ArrayError, Counters, Report
+from .basics.settings import LiveSettings, Settings
+from .basics.tasks import Halted, Signal, sleep, spawn, together
+from .members.assembly import Assembly, Found, assemble, identify
+from .members.memory import Memory, Recollection
+from .run import Run
 
-# Separate, so that writes stuck behind a hung member leave reads their parity.
-_WRITE_BUDGET_BYTES: Final = 48 << 20
-_WIDENING_BUDGET_BYTES: Final = 32 << 20
-
-
-@dataclass
-class Surroundings:
-    """What outlasts a run."""
-
-    loop: Loop
-    pool: Pool
-    settings: Settings
-    rng: Random
-    report: Report
-    counters: Counters
-    memory: Memory
-    release: Callable[[MemberQueue], None]
-    """Closes a drive that is no longer a member."""
-    on_members_changed: Callback
-    on_halted_dirty: Callback
+_IDENTIFY_SECONDS = 10.0
+_RESUME_EVERY_SECONDS = 0.5
 
 
 class Array:
-    """Holds the parts of the engine together. Each reaches the others through here."""
+    run: Run
+    """The present one, from `start` on."""
 
-    def __init__(self, around: Surroundings, assembly: Assembly) -> None:
-        state = assembly.state
-        self.loop, self.pool, self.rng = around.loop, around.pool, around.rng
-        self.settings, self.report, self.counters = around.settings, around.report, around.counters
-        self.release, self.on_members_changed = around.release, around.on_members_changed
-        self.memory, self.on_halted_dirty = around.memory, around.on_halted_dirty
-
-        self.uuid = state.array
-        self.geometry = geometry = state.geometry
-        self.codec = Codec(geometry)
-        self.journaling = state.consistency is Consistency.JOURNAL
-        self.band_bytes = geometry.chunk_bytes
-        """The most rows that one write may change at a time."""
-        if self.journaling:
-            self.band_bytes = min(geometry.chunk_bytes, max_payload_bytes(geometry))
-        self.forced = False
-        """The operator has told us to trust doubtful parity."""
-        self.stopping = False
-        self.short_of_space_until = float("-inf")
-
-        self.changed = Signal(self.loop)
-        self.deadlines = Deadlines(self.loop)
-        self.locks = RangeLocks(self.loop)
-        self.write_budget = Budget(self.loop, _WRITE_BUDGET_BYTES)
-        self.widening_budget = Budget(self.loop, _WIDENING_BUDGET_BYTES)
-        self.hedging = Hedging(self.settings.reads, geometry.parity)
-        self.roster = Roster(self, [Member(entry, geometry) for entry in state.members])
-        self.membership = Membership(self)
-        self.transfers = Transfers(self)
-        self.superblocks = Superblocks(self, state, assembly.highest_promise)
-        self.intent = IntentBitmap(self)
-        self.zones = Zones(self)
-        self.journal = Journal(self, state)
-        self.checkpoints = Checkpoints(self)
-        self.stale = StaleRanges(self)
-        self.disputes = Disputes(state, self.settings.force, self.superblocks.commit_soon)
-        self.reads = MergedReads(self)
-        self.streams = Streams(self)
-        self.resync = Resync(self)
-        self.repairs = Repairs(self)
-        self.lagging = Lagging(self)
-        self.background = Background(self)
-
-        self._assembly = assembly
-        self._tasks = 0
-        self._resting: dict[Future[None], None] = {}
-        self._closed = False
-
-    @property
-    def running(self) -> bool:
-        return not self.stopping and not self.roster.halted
-
-    def configure(self, settings: Settings) -> None:
-        old, self.settings = self.settings, settings
-        self.hedging.configure(settings.reads)
-        self.lagging.configure()
-        if settings.background_bytes_per_second != old.background_bytes_per_second:
-            self.background.think_again()
-        self.changed.notify()
-
-    def may_reconstruct(self, start: int, end: int) -> bool:
-        """Whether any k shards of these rows may be taken at their word. If not, see `crosscheck.py`."""
-        return not (self.roster.halted or self.resync.doubts(start, end) or self.disputes.touch(start, end))
+    def __init__(
+        self,
+        loop: Loop,
+        pool: Pool,
+        uuid: UUID,
+        devices: Sequence[Device],
+        settings: Settings,
+        report: Report,
+        rng: Random,
+        memory: Memory | None = None,
+    ) -> None:
+        self.loop = loop
+        self.settings = settings
+        self.counters = Counters()
+        self.memory = memory or Memory(Recollection())
+        self.drives = [
+            MemberQueue(loop, OverlayDevice(loop, d) if settings.read_only else d) for d in devices
+        ]
+        self.on_members_changed: Event[[]] = Event()
+        self.on_halted_dirty: Event[[]] = Event()
+        self._pool = pool
+        self._report = report
+        self._rng = rng
+        self._uuid = uuid
+        self._latecomers: list[MemberQueue] = []
+        self._stopping = False
+        self._resuming = False
+        self._resumed = Signal(loop)
 
     async def start(self) -> None:
-        """Raises ArrayError or Halted."""
-        self._watch_for_hangs()
-        await self._take_stock()
-        state = self._assembly.state
-        if self.resync.pending and self.roster.redundancy < self.geometry.parity:
-            if not self.settings.force:
-                raise ArrayError(
-                    "The array is both dirty and degraded: it has no journal, was not stopped cleanly, and "
-                    "lacks a member. Blocks near the last writes may be rebuilt wrongly. Nothing was "
-                    "changed. Bring the missing members back, or accept that risk with --force."
-                )
-            self.forced = True
-            self.report(
-                "warning",
-                "Started by force: blocks near the last writes may be wrong. Check the file system.",
-            )
-        self.superblocks.may_write = True
-        self.changed.notify()
-        if state.dirty:
-            await self.superblocks.commit()
-            if self.journaling:
-                replayed = await replay_journal(self)
-                self.report(
-                    "info", f"Recovered from an unclean stop: {replayed} writes replayed from the journal."
-                )
-            elif self.resync.pending:
-                self.report(
-                    "info", "Recovering from an unclean stop: recently written regions will be resynced."
-                )
-        self.journal.restart()
-        # A commit that reached only some members is completed, or a start without them would undo it.
-        ranks = {self._assembly.present[m.uuid].superblock.rank for m in self.roster.serving if m.is_current}
-        # Likewise a member that has shrunk, which could be stretched again and pass for whole.
-        shrunk = any(entry.valid_bytes for entry in state.members if entry.uuid in self._assembly.too_small)
-        if state.dirty or ranks != {state.rank} or shrunk:
-            self.superblocks.dirty = False
-            await self.superblocks.commit()
-        self.roster.check()
-        self.memory.note_members(self.superblocks.latest)
-        self.memory.note_rank(min(ranks))
-        self._run_task(self.background.run())
-        self._run_task(self.checkpoints.run())
+        try:
+            assembly = await self._assemble()
+            self.run = await self._start_run(assembly)
+        except ArrayError:
+            self.memory.note_failed_start()
+            self._release_all_but(())
+            raise
+        self._release_all_but([found.queue for found in assembly.present.values()])
+        # The operator accepted the risk of this start, not of every later outage.
+        self.settings = replace(self.settings, force=False)
+        spawn(self._resume_after_halts())
 
-    async def stop(self) -> None:
-        """Leaves the array clean, or raises Halted. Clients must have finished."""
-        self.stopping = True
-        self.wake_all()
-        await self.changed.until(lambda: not self._tasks and not self.repairs.busy)
-        await self.checkpoints.tidy(final=True)
-        await self.superblocks.agreed()
+    async def stop(self) -> bool:
+        """After the clients have finished. False if the array could not be marked clean."""
+        self._stopping = True
+        await self._resumed.until(lambda: not self._resuming)
+        try:
+            await self.run.stop()
+        except Halted:
+            return False
+        finally:
+            self.run.close()
+            self._release_all_but(())
+        return True
 
-    def close(self) -> None:
-        """Fails all I/O, for good. The drives stay open."""
-        self._closed = True
-        self.roster.silence()
+    def configure(self, settings: Settings) -> None:
+        """Applies all but `read_only` and `force`, which are matters for a start."""
+        self.settings = replace(settings, read_only=self.settings.read_only, force=False)
+        self.run.configure(self.settings)
+        for queue in self.drives:
+            queue.watcher = None  # The `cost` policy sets its own, and no other should pay for them.
 
-    async def rest(self, seconds: float) -> bool:
-        """Sleeps, but no longer than the array runs. Returns whether it still does."""
-        if self.running:
-            woken: Future[None] = Future(self.loop)
-            self._resting[woken] = None
-            timer = self.loop.call_later(seconds, partial(self._wake, woken))
-            await woken
-            timer.cancel()
-        return self.running
+    async def identify(self, queue: MemberQueue) -> Found | None:
+        return await identify(self.loop, self._pool, queue, self._uuid, _IDENTIFY_SECONDS)
 
-    def wake_all(self) -> None:
-        for woken in list(self._resting):
-            self._wake(woken)
-        self.changed.notify()
+    async def _assemble(self) -> Assembly:
+        found = await together(self.loop, [self.identify(queue) for queue in self.drives if queue.reopen()])
+        assembly = assemble([drive for drive in found if drive], self.settings.read_only)
+        self.memory.check(assembly)
+        return assembly
 
-    def _wake(self, woken: Future[None]) -> None:
-        if not woken.done:
-            del self._resting[woken]
-            woken.set(None)
+    async def _start_run(self, assembly: Assembly) -> Run:
+        geometry, settings = assembly.state.geometry, LiveSettings(self.settings)
+        context = Context(self.loop, self._pool, geometry, self._rng, settings, self._report, self.counters)
+        run = Run(context, assembly, self.memory)
+        run.upkeep.membership.on_changed.connect(self.on_members_changed.emit)
+        run.upkeep.membership.on_released.connect(self.release)
+        run.roster.on_halted.connect(partial(self._on_halted, run))
+        try:
+            await run.start()
+        except (ArrayError, Halted) as error:
+            refusal = str(error) or f"{run.roster.halt_reason} The array cannot start until that is mended."
+            run.close()
+            raise ArrayError(refusal) from None
+        return run
 
-    async def _take_stock(self) -> None:
-        """Attaches the members and loads the bitmaps, writing nothing."""
-        state, present = self._assembly.state, self._assembly.present
-        by_number = {member.number: member for member in self.roster.members}
-        for start, end, number in state.stale:
-            by_number[number].stale.add(start, end)
-        returning = []
-        for member, entry in zip(self.roster.members, state.members, strict=True):
-            found, member.left_at = present.get(member.uuid), self.loop.now
-            if found is None:
-                member.reason = "was not found"
-                if member.uuid in self._assembly.too_small:
-                    member.reason, member.valid_bytes = "has shrunk", 0
-                member.standing = Standing.BEHIND if member.is_current else member.standing
-                self.report("warning", f"{member} {member.reason}.")
-            elif member.standing is Standing.FAILED and not self._assembly.rescue:
-                member.drive, member.path, member.reason = found.queue, found.path, "failed in an earlier run"
-                self.report("warning", f"{member} {member.reason}. `add` it if it is sound, or `replace` it.")
-            elif member.is_current and not is_old_copy(entry, found):
-                self.membership.welcome(member, found)
-            else:
-                member.standing = Standing.SPARE if member.slot is None else Standing.BEHIND
-                returning.append((member, found))
+    def _on_halted(self, run: Run) -> None:
+        if run.records.superblocks.dirty:
+            self.on_halted_dirty.emit()
 
-        await self._load_bitmaps()
-        if state.needs_resync or (state.dirty and not self.journaling):
-            self.resync.distrust(self.intent.flags)
-        for member, found in returning:  # Only now is it known what they missed.
-            self.membership.welcome(member, found)
+    async def _resume_after_halts(self) -> None:
+        while not self._stopping:
+            run = self.run
+            while await run.upkeep.lifecycle.rest(_RESUME_EVERY_SECONDS):
+                await self._welcome_latecomers(run)
+            if self._stopping:
+                return
+            self._report("error", f"{run.roster.halt_reason} The array has halted, and blames no member.")
+            while self.run is run and not self._stopping:
+                await sleep(self.loop, _RESUME_EVERY_SECONDS)
+                await self.try_to_resume()
 
-    async def _load_bitmaps(self) -> None:
-        geometry, current = self.geometry, self.roster.serving
-        await self.intent.load(current)
-        # Zones of unknown state are kept as they are, never zeroed, and their parity is recomputed.
-        doubtful = bytearray(geometry.regions)
-        for zones in await self.zones.load(current):
-            end = min(zones.stop * geometry.zone_bytes, geometry.data_bytes)
-            for region in units_of(zones.start * geometry.zone_bytes, end, geometry.region_bytes):
-                doubtful[region] = self.intent.flags[region] = 1
-        self.roster.check()
-        self.resync.distrust(doubtful)
-        self.zones.count_blank()
-        await check_zeroing(self)
-
-    def _run_task(self, task: Coroutine[Any, Any, None]) -> None:
-        async def counted() -> None:
+    async def _welcome_latecomers(self, run: Run) -> None:
+        """Members that came back from an outage after the array had resumed without them."""
+        for queue in list(self._latecomers):
+            found = await self.identify(queue) if queue.reopen() else None
+            if not found or not run.running:
+                continue
+            self._latecomers.remove(queue)
+            member = run.roster.find(found.superblock.member)
+            if member and member.standing is Standing.FAILED and not member.drive:
+                member.drive = queue
+                continue
             try:
-                await task
-            finally:
-                self._tasks -= 1
-                self.changed.notify()
+                if member is None:
+                    raise ArrayError(f"{found.path} is no longer a member.")
+                await run.upkeep.membership.rejoin(member, found)
+            except ArrayError as error:
+                self._report("warning", str(error))
+                self.release(queue)
+            except Halted:
+                return
 
-        self._tasks += 1
-        spawn(counted())
-
-    def _watch_for_hangs(self) -> None:
-        if self._closed:
+    async def try_to_resume(self) -> None:
+        await self._resumed.until(lambda: not self._resuming)
+        halted = self.run
+        if self._stopping or not halted.roster.halted:
             return
-        timeout = self.settings.member_timeout_seconds
-        for member in self.roster.members:
-            queue = member.drive if member.aside else member.queue
-            if queue is not None and queue.longest_wait() > timeout:
-                self.roster.fail(member, f"did not answer for {timeout:g} s")
-        self.loop.call_later(min(1.0, timeout / 4), self._watch_for_hangs)
+        self._resuming = True
+        try:
+            while halted.records.superblocks.busy:
+                await sleep(self.loop, _RESUME_EVERY_SECONDS / 10)
+            await self._assemble()
+            halted.close()
+            await self._drain()
+            self.run = await self._start_run(await self._assemble())
+            claimed = [member.drive for member in self.run.roster.members]
+            self._latecomers = [queue for queue in self.drives if queue not in claimed]
+        except ArrayError as error:
+            halted.roster.halt_reason = str(error)
+        else:
+            self.run.configure(self.settings)  # They may have changed while it started.
+            self.on_members_changed.emit()
+            self._report("info", "The array has resumed.")
+        finally:
+            self._resuming = False
+            self._resumed.notify()
+
+    async def _drain(self) -> None:
+        """Gives abandoned I/O a moment to end. A drive that still holds any is left out."""
+        for _ in range(10):
+            await sleep(self.loop, _RESUME_EVERY_SECONDS / 10)
+            if not any(queue.in_flight for queue in self.drives):
+                return
+
+    def _release_all_but(self, kept: Sequence[MemberQueue]) -> None:
+        for queue in [queue for queue in self.drives if queue not in kept]:
+            self.release(queue)
+
+    def release(self, queue: MemberQueue) -> None:
+        if queue in self.drives:
+            self.drives.remove(queue)
+        queue.close()

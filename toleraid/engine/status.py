@@ -7,25 +7,25 @@ from operator import and_, or_
 
 from toleraid.ondisk import Standing, Superblock
 
-from .array import Array
-from .assembly import authority
-from .flags import as_flags, as_number
-from .member import Member, state_of
-from .reports import ArrayState, MemberStatus, Status
+from .basics.flags import as_flags, as_number
+from .basics.reports import ArrayState, MemberStatus, Status
+from .members.assembly import authority
+from .members.member import Member, state_of
+from .run import Run
 
 
-def running_status(array: Array) -> Status:
-    roster, scrub = array.roster, array.background.scrub
+def running_status(run: Run, now: float) -> Status:
+    roster, scrub = run.roster, run.upkeep.scrub.latest
     members = [member.status() for member in roster.members]
-    status = _status(_state(array), array.superblocks.latest, members, roster.redundancy)
-    status.read_only = array.settings.read_only
-    status.policy = array.hedging.settings.policy.value
-    status.reduced_redundancy_bytes = _reduced_redundancy_bytes(array)
-    status.disputed_bytes = array.disputes.rows.total * array.geometry.data
-    status.note = _note(array)
-    status.progress = array.background.progress()
-    status.scrub = replace(scrub.result) if scrub else None
-    status.counters = replace(array.counters)
+    status = _status(_state(run), run.records.superblocks.latest, members, roster.redundancy)
+    status.read_only = run.settings.current.read_only
+    status.policy = run.rows.hedging.settings.policy.value
+    status.reduced_redundancy_bytes = _reduced_redundancy_bytes(run)
+    status.disputed_bytes = run.records.disputes.rows.total * run.geometry.data
+    status.note = _note(run, now)
+    status.progress = run.upkeep.scheduler.progress()
+    status.scrub = replace(scrub) if scrub else None
+    status.counters = replace(run.counters)
     return status
 
 
@@ -74,38 +74,39 @@ def _status(name: ArrayState, state: Superblock, members: list[MemberStatus], re
     )
 
 
-def _state(array: Array) -> ArrayState:
-    roster = array.roster
+def _state(run: Run) -> ArrayState:
+    roster = run.roster
     if roster.halted:
         return "failed"
     rebuilding = any(not member.is_current for member in roster.serving)
-    if rebuilding and not array.settings.read_only and not _obstacle(array):
+    if rebuilding and not run.settings.current.read_only and not _obstacle(run):
         return "recovering"
-    if roster.redundancy < array.geometry.parity:
+    if roster.redundancy < run.geometry.parity:
         return "degraded"
-    return "syncing" if array.resync.pending or array.zones.blank else "clean"
+    return "syncing" if run.records.unsynced.pending or run.records.zones.blank else "clean"
 
 
-def _reduced_redundancy_bytes(array: Array) -> int:
+def _reduced_redundancy_bytes(run: Run) -> int:
     """By region, so it errs on the high side."""
-    geometry, roster = array.geometry, array.roster
-    if all(roster.whole) and not array.resync.pending:
+    geometry, roster = run.geometry, run.roster
+    if all(roster.whole) and not run.records.unsynced.pending:
         return 0
     everywhere = as_number(b"\1" * geometry.regions)
 
     def lacks(member: Member) -> int:
         if member.queue is not None:
             return as_number(member.missing or b"")
-        return as_number(member.missed(array.intent.flags)) if member.aside else everywhere
+        return as_number(member.missed(run.records.intent.flags)) if member.aside else everywhere
 
     by_slot = [reduce(and_, map(lacks, roster.in_slot(slot)), everywhere) for slot in range(geometry.slots)]
-    regions = as_flags(reduce(or_, by_slot, as_number(array.resync.regions)), geometry.regions).count(1)
+    lacking = reduce(or_, by_slot, as_number(run.records.unsynced.regions))
+    regions = as_flags(lacking, geometry.regions).count(1)
     stale = sum(member.stale.total for member in roster.serving)
     return min(geometry.data_bytes, regions * geometry.region_bytes + stale) * geometry.data
 
 
-def _obstacle(array: Array) -> str | None:
-    if array.resync.pending and (array.resync.blocked or not array.resync.possible):
+def _obstacle(run: Run) -> str | None:
+    if run.upkeep.resync.is_stuck:
         return (
             "A member was lost before the resync ended, so its blocks near the last writes give I/O errors. "
             "Restart with --force to rebuild them from parity that may be out of date."
@@ -113,11 +114,11 @@ def _obstacle(array: Array) -> str | None:
     return None
 
 
-def _note(array: Array) -> str | None:
-    roster = array.roster
+def _note(run: Run, now: float) -> str | None:
+    roster = run.roster
     if roster.halted:
         return f"{roster.halt_reason} Requests fail until that is mended; the array then resumes by itself."
-    if obstacle := _obstacle(array):
+    if obstacle := _obstacle(run):
         return obstacle
     if roster.redundancy < 0:
         return "Too few members are current. What was written after the others fell behind gives I/O errors."
@@ -127,13 +128,13 @@ def _note(array: Array) -> str | None:
         return (
             f"{stale} bytes could not be rebuilt or written. Those rows have less redundancy, or read as EIO."
         )
-    if array.disputes.rows and roster.redundancy < array.geometry.parity:
+    if run.records.disputes.rows and roster.redundancy < run.geometry.parity:
         return "In rows that disagree, a missing member's blocks may give I/O errors. --force guesses them."
-    if array.loop.now < array.short_of_space_until:
+    if run.rows.failed_writes.is_short_of_space():
         return "A member ran out of space within the last minute."
     vacant = [slot for slot, members in enumerate(roster.writers) if not members]
-    if vacant and any(member.queue for member in roster.in_slot(None)) and not array.settings.read_only:
+    if vacant and any(member.queue for member in roster.in_slot(None)) and not run.settings.current.read_only:
         left_at = min((member.left_at for slot in vacant for member in roster.in_slot(slot)), default=0.0)
-        seconds = max(0.0, left_at + array.settings.spare_delay_seconds - array.loop.now)
+        seconds = max(0.0, left_at + run.settings.current.spare_delay_seconds - now)
         return f"A spare takes over in {seconds:.0f} s, unless the missing member returns."
     return None

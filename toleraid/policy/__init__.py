@@ -3,6 +3,18 @@
 from .cost import Estimates
 from .hedging import Hedging, Pace
 from .lateness import WriteLateness, WritePace
+from .read_plan import Attempt, Candidate, ReadPlan
 from .settings import Policy, ReadSettings
 
-__all__ = ["Estimates", "Hedging", "Pace", "Policy", "ReadSettings", "WriteLateness", "WritePace"]
+__all__ = [
+    "Attempt",
+    "Candidate",
+    "Estimates",
+    "Hedging",
+    "Pace",
+    "Policy",
+    "ReadPlan",
+    "ReadSettings",
+    "WriteLateness",
+    "WritePace",
+]

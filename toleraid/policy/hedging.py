@@ -62,6 +62,9 @@ class Hedging:
             min(settings.extra_reads, self._parity) if settings.policy is Policy.PROACTIVE else 0
         )
 
+    def follow(self, paces: Sequence[Pace]) -> None:
+        self.paces = paces
+
     def record(self, length: int, ahead: int, seconds: float) -> None:
         self._typical.record(length, ahead, seconds)
 

@@ -126,7 +126,7 @@ def figure_3(seed: int, scale: float) -> Result:
 def _engine_row(expansion: int, rate: float, seed: int, reads: int) -> dict[str, str | float]:
     array = VirtualArray(_DATA, _PARITY, _CHUNK_BYTES, seed, expansion=expansion)
     array.behave(Behaviour(latency_seconds=0.005, sector_failure=rate, retry_seconds=0, fast_fail=True))
-    array.volume.set_reads(ReadSettings(Policy.ASSISTED))
+    array.set_reads(ReadSettings(Policy.ASSISTED))
     run = array.measure(array.stripes(0.05, Random(seed)), reads)
     sizes = Counter((end - start) // SECTOR_BYTES for start, end in array.geometry.groups(0, _CHUNK_BYTES))
     all_decode = prod((1 - papers_bound(size, rate, 1)) ** groups for size, groups in sizes.items())

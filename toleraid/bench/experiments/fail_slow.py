@@ -85,7 +85,7 @@ class _Trials:
         sound = Behaviour(rpm=_RPM, correlation=2, retry_seconds=rotations * 60 / _RPM, fast_fail=True)
         array.behave(sound)
         array.behave(replace(sound, sector_failure=rate), *([self.seed % 6] if only_one else []))
-        array.volume.set_reads(settings)
+        array.set_reads(settings)
         arrivals = array.poisson(_MEAN_PAUSE_SECONDS, [size * _KIB for size in sizes_kib], Random(self.seed))
         array.measure(arrivals, warm_up := min(self.reads, _WARM_UP_READS))
         self.verified_reads += warm_up + self.reads

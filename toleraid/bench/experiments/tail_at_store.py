@@ -87,7 +87,7 @@ def figure_12(seed: int, scale: float) -> Result:
 def _run(settings: ReadSettings, periodic: bool, seed: int, reads: int) -> Measured:
     array = VirtualArray(6, 2, _CHUNK_BYTES, seed, Layout.DEDICATED)
     array.behave(_STREAMING if periodic else replace(_STREAMING, pattern="rare"))
-    array.volume.set_reads(settings)
+    array.set_reads(settings)
     array.measure(array.stripes(_RARE_PAUSE_SECONDS, Random(seed)), 100)  # Teaches the policy what is usual.
     if periodic:
         array.behave(replace(_STREAMING, pattern="periodic"), 0)

@@ -1,7 +1,7 @@
 """The real engine on emulated drives in virtual time, under reads that are all checked."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 from functools import partial
 from math import ceil
 from random import Random
@@ -20,8 +20,7 @@ from toleraid.drives import (
     Pool,
     VirtualLoop,
 )
-from toleraid.engine import Counters, Settings, Volume, run
-from toleraid.engine.tasks import Future, sleep
+from toleraid.engine import Array, Commands, Counters, Future, Settings, Volume, run_to_end, sleep
 from toleraid.ondisk import SECTOR_BYTES, Consistency, Geometry, Layout, first_superblocks, initial_writes
 from toleraid.policy import Policy, ReadSettings
 
@@ -125,11 +124,15 @@ class VirtualArray:
         self.drives = [EmulatedDevice(loop, memory, Behaviour(), Random(rng.random())) for memory in memories]
         # An overloaded drive is a result here, not a reason to go on without it.
         settings = Settings(ReadSettings(Policy.NONE), max_lagging=0, member_timeout_seconds=_NEVER_SECONDS)
-        self.volume = Volume(loop, _POOL, uuid, self.drives, settings, lambda *_: None, rng)
-        run(loop, self.volume.start())
+        self.array = Array(loop, _POOL, uuid, self.drives, settings, lambda *_: None, rng)
+        self.volume, self.commands = Volume(self.array), Commands(self.array)
+        run_to_end(loop, self.array.start())
         self._period = rng.randbytes(data * period_bytes)
         self._expected = self._period * 2
-        run(loop, self._fill())
+        run_to_end(loop, self._fill())
+
+    def set_reads(self, reads: ReadSettings) -> None:
+        self.array.configure(replace(self.array.settings, reads=reads))
 
     def behave(self, behaviour: Behaviour, *slots: int) -> None:
         for slot in slots or range(len(self.drives)):
@@ -137,7 +140,7 @@ class VirtualArray:
 
     def measure(self, arrivals: Iterator[Arrival], count: int) -> Measured:
         """Issues that many reads, each on time whether or not the others have ended, and waits for all."""
-        loop, before = self.loop, astuple(self.volume.status().counters)
+        loop, before = self.loop, astuple(self.commands.status().counters)
         latencies: list[float] = []
 
         def done(offset: int, length: int, began: float, error: int, views: Sequence[memoryview]) -> None:
@@ -156,9 +159,9 @@ class VirtualArray:
                 await sleep(loop, pause)
                 self.volume.read(offset, length, partial(done, offset, length, loop.now))
 
-        run(loop, issue())
+        run_to_end(loop, issue())
         loop.run_until(lambda: len(latencies) == count)
-        after = astuple(self.volume.status().counters)
+        after = astuple(self.commands.status().counters)
         return Measured(sorted(latencies), Counters(*(b - a for a, b in zip(before, after, strict=True))))
 
     def stripes(self, pause: float, rng: Random) -> Iterator[Arrival]:

@@ -11,7 +11,7 @@ from prometheus_client.utils import floatToGoString
 
 from toleraid import __version__
 from toleraid.drives import LATENCY_BOUNDS_SECONDS
-from toleraid.engine.reports import ArrayState, MemberState
+from toleraid.engine import ArrayState, MemberState
 
 from ..messages import Message
 from ..text import printable

@@ -1,0 +1,42 @@
+"""Timing each member's writes and flushes, so that one that keeps them waiting can be told."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from toleraid.drives import Loop, SubRequest
+from toleraid.policy import WriteLateness
+
+from ..basics.settings import LiveSettings
+from .member import Member
+
+
+class WriteTimer:
+    def __init__(self, loop: Loop, settings: LiveSettings) -> None:
+        self._loop = loop
+        self._settings = settings
+        self.configure()
+
+    def configure(self) -> None:
+        self.lateness = WriteLateness(
+            self._settings.current.lag_threshold, self._settings.current.lag_after_seconds
+        )
+
+    def submit(self, member: Member, write: SubRequest) -> None:
+        """Every write and flush of an attached member goes through here, to be timed."""
+        queue, done = member.queue, write.done
+        assert queue and done
+        if self._settings.current.max_lagging:
+            ahead = queue.outstanding - member.pace.abandoned
+            self.lateness.began(member.write_pace, write, write.kind, write.length, ahead, self._loop.now)
+            write.done = partial(self._on_ended, member, ahead, done)
+        queue.submit(write)
+
+    def _on_ended(
+        self, member: Member, ahead: int, done: Callable[[Any, int], None], write: SubRequest, error: int
+    ) -> None:
+        if error:
+            del member.write_pace.pending[write]
+        else:
+            self.lateness.ended(member.write_pace, write, write.kind, write.length, ahead, self._loop.now)
+        done(write, error)

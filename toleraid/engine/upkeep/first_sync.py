@@ -1,0 +1,44 @@
+"""Zeroing a new array in the background."""
+
+from toleraid.drives import Priority
+from toleraid.ondisk import Geometry
+
+from ..basics.flags import ranges_with
+from ..basics.reports import Report
+from ..records.zones import Zones
+from ..rows.zeroing import ZoneInitialiser
+from .jobs import Job
+
+_STEP_BYTES = 8 << 20
+
+
+class FirstSync:
+    def __init__(
+        self, geometry: Geometry, report: Report, zones: Zones, initialiser: ZoneInitialiser
+    ) -> None:
+        self._geometry = geometry
+        self._report = report
+        self._zones = zones
+        self._initialiser = initialiser
+
+    def job(self) -> Job | None:
+        geometry, zones = self._geometry, self._zones
+        if not zones.blank:
+            return None
+
+        async def step(start: int, end: int) -> bool:
+            return not await self._initialiser.initialise(start, end, Priority.BACKGROUND)
+
+        async def finish() -> None:
+            if not zones.blank:
+                self._report("info", "The first sync is complete.")
+
+        return Job(
+            "initialise",
+            ranges_with(zones.flags, 0, geometry.zone_bytes, geometry.data_bytes),
+            zones.blank * geometry.zone_bytes,
+            step,
+            finish=finish,
+            step_bytes=max(geometry.zone_bytes, _STEP_BYTES),
+            gentle_step_bytes=geometry.zone_bytes,
+        )

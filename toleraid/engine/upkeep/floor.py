@@ -1,0 +1,201 @@
+"""Builds this floor's parts, and connects them to the news from beneath."""
+
+from functools import partial
+
+from ..basics.context import Context
+from ..members.floor import MembersFloor
+from ..records.floor import RecordsFloor
+from ..rows.floor import RowsFloor
+from .evidence import Evidence
+from .first_sync import FirstSync
+from .inventory import Inventory
+from .jobs import JobRunner
+from .lagging import Lagging
+from .lifecycle import Lifecycle
+from .membership import Membership
+from .promotion import Promotion
+from .rebuild import Rebuild
+from .recovery import Recovery
+from .repairs import Repairs
+from .replay import Replay
+from .resync import Resync
+from .scheduler import Scheduler
+from .scrub import Scrub
+from .startup import Startup
+from .tidying import Tidying
+from .timeouts import Timeouts
+
+
+class UpkeepFloor:
+    def __init__(
+        self, context: Context, members: MembersFloor, records: RecordsFloor, rows: RowsFloor
+    ) -> None:
+        loop, pool, geometry = context.loop, context.pool, context.geometry
+        settings, report = context.settings, context.report
+        roster, transfers = members.roster, members.transfers
+        self.lifecycle = Lifecycle(loop, roster)
+        self.timeouts = Timeouts(loop, settings, roster)
+        self.lagging = Lagging(
+            loop,
+            geometry,
+            settings,
+            report,
+            roster,
+            members.timer,
+            records.intent,
+            records.unsynced,
+            rows.locks,
+            self.lifecycle,
+        )
+        self.membership = Membership(
+            loop,
+            pool,
+            geometry,
+            context.rng,
+            settings,
+            report,
+            roster,
+            records.intent,
+            records.unsynced,
+            records.superblocks,
+            self.lifecycle,
+        )
+        self.repairs = Repairs(
+            loop,
+            geometry,
+            settings,
+            report,
+            roster,
+            transfers,
+            rows.locks,
+            rows.crosschecker,
+            rows.rewriter,
+            self.lifecycle,
+        )
+        self.evidence = Evidence(
+            loop,
+            geometry,
+            transfers,
+            records.zones,
+            records.unsynced,
+            records.disputes,
+            records.journal,
+            rows.shards,
+        )
+        self.replay = Replay(geometry, roster, transfers, records.journal, records.stale)
+        self.recovery = Recovery(
+            loop,
+            settings,
+            report,
+            roster,
+            transfers,
+            records.intent,
+            records.zones,
+            records.unsynced,
+            records.superblocks,
+            self.evidence,
+            self.replay,
+        )
+        self.inventory = Inventory(
+            loop,
+            geometry,
+            report,
+            roster,
+            records.intent,
+            records.zones,
+            records.unsynced,
+            records.journal,
+            self.membership,
+            self.recovery,
+        )
+        self.startup = Startup(
+            geometry,
+            context.rng,
+            settings,
+            report,
+            roster,
+            records.unsynced,
+            records.journal,
+            records.superblocks,
+            self.recovery,
+            self.inventory,
+        )
+        self.tidying = Tidying(
+            loop,
+            roster,
+            records.intent,
+            records.journal,
+            records.superblocks,
+            records.checkpoints,
+            self.lifecycle,
+        )
+        self.rebuild = Rebuild(
+            geometry,
+            roster,
+            transfers,
+            records.zones,
+            records.unsynced,
+            records.stale,
+            rows.locks,
+            rows.crosschecker,
+            self.lifecycle,
+            self.repairs,
+        )
+        self.promotion = Promotion(
+            loop,
+            geometry,
+            report,
+            roster,
+            records.intent,
+            records.zones,
+            records.superblocks,
+            records.checkpoints,
+            self.membership,
+            self.rebuild,
+        )
+        self.resync = Resync(
+            geometry,
+            report,
+            roster,
+            records.zones,
+            records.unsynced,
+            records.superblocks,
+            records.checkpoints,
+            rows.recomputer,
+        )
+        self.first_sync = FirstSync(geometry, report, records.zones, rows.initialiser)
+        self.scrub = Scrub(
+            geometry,
+            settings,
+            report,
+            roster,
+            records.zones,
+            records.unsynced,
+            records.disputes,
+            records.superblocks,
+            rows.locks,
+            rows.crosschecker,
+            rows.rewriter,
+            rows.updater,
+        )
+        self.scheduler = Scheduler(
+            loop,
+            settings,
+            roster,
+            records.superblocks,
+            self.lifecycle,
+            self.membership,
+            self.promotion,
+            self.scrub,
+            restoring=[self.resync.job, self.rebuild.job, self.first_sync.job],
+            retrying=self.rebuild.stale_job,
+            pace=partial(JobRunner, loop, geometry, settings, context.counters, roster, self.lifecycle),
+        )
+
+        roster.on_set_aside.connect(self.lagging.await_return)
+        roster.on_halted.connect(self.lifecycle.wake_all)
+        rows.gatherer.on_read_error.connect(self.repairs.on_read_error)
+        rows.crosschecker.on_read_error.connect(self.repairs.on_read_error)
+        rows.recomputer.on_read_error.connect(self.repairs.on_read_error)
+        rows.crosschecker.on_lost_row.connect(self.repairs.on_lost_row)
+        rows.writer.on_lost_row.connect(self.repairs.on_lost_row)

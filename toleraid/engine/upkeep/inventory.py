@@ -1,0 +1,87 @@
+"""The first half of a start: finding out what there is, and what each member has missed."""
+
+from toleraid.drives import Loop
+from toleraid.ondisk import Geometry, Standing
+
+from ..basics.flags import units_of
+from ..basics.reports import Report
+from ..members.assembly import Assembly, is_old_copy
+from ..members.roster import Roster
+from ..records.bitmaps import IntentBitmap
+from ..records.journal import Journal
+from ..records.unsynced import Unsynced
+from ..records.zones import Zones
+from .membership import Membership
+from .recovery import Recovery
+
+
+class Inventory:
+    def __init__(
+        self,
+        loop: Loop,
+        geometry: Geometry,
+        report: Report,
+        roster: Roster,
+        intent: IntentBitmap,
+        zones: Zones,
+        unsynced: Unsynced,
+        journal: Journal,
+        membership: Membership,
+        recovery: Recovery,
+    ) -> None:
+        self._loop = loop
+        self._geometry = geometry
+        self._report = report
+        self._roster = roster
+        self._intent = intent
+        self._zones = zones
+        self._unsynced = unsynced
+        self._journal = journal
+        self._membership = membership
+        self._recovery = recovery
+
+    async def take(self, assembly: Assembly) -> None:
+        """Attaches the members and loads the bitmaps, writing nothing."""
+        state, present = assembly.state, assembly.present
+        by_number = {member.number: member for member in self._roster.members}
+        for start, end, number in state.stale:
+            by_number[number].stale.add(start, end)
+        returning = []
+        for member, entry in zip(self._roster.members, state.members, strict=True):
+            found, member.left_at = present.get(member.uuid), self._loop.now
+            if found is None:
+                member.reason = "was not found"
+                if member.uuid in assembly.too_small:
+                    member.reason, member.valid_bytes = "has shrunk", 0
+                member.standing = Standing.BEHIND if member.is_current else member.standing
+                self._report("warning", f"{member} {member.reason}.")
+            elif member.standing is Standing.FAILED and not assembly.rescue:
+                member.drive, member.path, member.reason = found.queue, found.path, "failed in an earlier run"
+                self._report(
+                    "warning", f"{member} {member.reason}. `add` it if it is sound, or `replace` it."
+                )
+            elif member.is_current and not is_old_copy(entry, found):
+                self._membership.welcome(member, found)
+            else:
+                member.standing = Standing.SPARE if member.slot is None else Standing.BEHIND
+                returning.append((member, found))
+
+        await self._load_bitmaps()
+        if state.needs_resync or (state.dirty and not self._journal.enabled):
+            self._unsynced.distrust(self._intent.flags)
+        for member, found in returning:  # Only now is it known what they missed.
+            self._membership.welcome(member, found)
+
+    async def _load_bitmaps(self) -> None:
+        geometry, current = self._geometry, self._roster.serving
+        await self._intent.load(current)
+        # Zones of unknown state are kept as they are, never zeroed, and their parity is recomputed.
+        doubtful = bytearray(geometry.regions)
+        for zones in await self._zones.load(current):
+            end = min(zones.stop * geometry.zone_bytes, geometry.data_bytes)
+            for region in units_of(zones.start * geometry.zone_bytes, end, geometry.region_bytes):
+                doubtful[region] = self._intent.flags[region] = 1
+        self._roster.check()
+        self._unsynced.distrust(doubtful)
+        self._zones.count_blank()
+        await self._recovery.check_zeroing()

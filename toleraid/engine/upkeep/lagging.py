@@ -1,0 +1,231 @@
+"""Writing on past a slow member, and taking it back.
+
+To the rest of the engine a lagging member is one that is absent: the others record that it is
+behind before any write proceeds without it, and the bitmap remembers what it missed. It is attached
+again only once the drive holds none of the writes we abandoned, and then catches up like any other.
+
+Both going and returning are decided by a race: one durable write to a scratch sector of every
+member at the same moment. A stall that the peers share then blames nobody.
+"""
+
+import os
+from collections.abc import Callable, Hashable
+from functools import partial
+from typing import Final
+
+from toleraid.drives import OUT_OF_SPACE, ZEROS, Kind, Loop, MemberQueue, Priority, SubRequest
+from toleraid.ondisk import PROBE_OFFSET, SECTOR_BYTES, Geometry
+
+from ..basics.reports import Report
+from ..basics.settings import LiveSettings
+from ..basics.tasks import Signal, spawn
+from ..members.member import Member
+from ..members.roster import Roster
+from ..members.timing import WriteTimer
+from ..records.bitmaps import IntentBitmap
+from ..records.unsynced import Unsynced
+from ..rows.locks import RangeLocks
+from .lifecycle import Lifecycle
+
+_RACES_TO_WIN: Final = 3
+_FIRST_PAUSE_SECONDS: Final = 0.1
+_LONGEST_PAUSE_SECONDS: Final = 5.0
+_RETRY_FULL_SECONDS: Final = 10.0
+_ACQUITTED_SECONDS: Final = 0.5
+_NEEDED_SECONDS: Final = 2.0
+# A member that lags again soon after returning stays out twice as long as the last time.
+_FIRST_HOLD_SECONDS: Final = 1.0
+_LONGEST_HOLD_SECONDS: Final = 300.0
+_FORGIVEN_SECONDS: Final = 600.0
+_SETTLE_SECONDS: Final = 15.0
+
+
+class Lagging:
+    def __init__(
+        self,
+        loop: Loop,
+        geometry: Geometry,
+        settings: LiveSettings,
+        report: Report,
+        roster: Roster,
+        timer: WriteTimer,
+        intent: IntentBitmap,
+        unsynced: Unsynced,
+        locks: RangeLocks,
+        lifecycle: Lifecycle,
+    ) -> None:
+        self.clients_waiting = 0
+        """Writes and flushes under way. Redundancy is never spent for background work alone."""
+        self._loop = loop
+        self._geometry = geometry
+        self._settings = settings
+        self._report = report
+        self._roster = roster
+        self._timer = timer
+        self._intent = intent
+        self._unsynced = unsynced
+        self._locks = locks
+        self._lifecycle = lifecycle
+        self._watching = False
+        self._acquitted_until: dict[Member, float] = {}
+        self._holds: dict[Member, tuple[float, float]] = {}  # How long, and when it began.
+        self._hurried_at = float("-inf")
+
+    def client_waits(self) -> None:
+        self.clients_waiting += 1
+        if not self._watching and self._settings.current.max_lagging:
+            self._watching = True
+            spawn(self._watch())
+
+    def await_return(self, member: Member) -> None:
+        spawn(self._take_back(member))
+
+    async def settle(self) -> None:
+        """Gives each member that is set aside a fair chance to return, without its usual pauses."""
+        self._hurried_at = began = self._loop.now
+        self._roster.news.notify()
+        while self._lifecycle.running and self._loop.now < began + _SETTLE_SECONDS:
+            if not any(member.aside and member.left_at <= began for member in self._roster.members):
+                return
+            await self._roster.news.within(_FIRST_PAUSE_SECONDS)
+
+    async def _watch(self) -> None:
+        while (
+            await self._lifecycle.rest(self._settings.current.lag_after_seconds / 4) and self.clients_waiting
+        ):
+            for member in self._roster.serving:
+                if self._is_suspect(member) and self._may_lag(member):
+                    self._acquitted_until[member] = float("inf")
+                    spawn(self._try(member))
+        self._watching = False
+
+    def _is_suspect(self, member: Member) -> bool:
+        now = self._loop.now
+        if member.queue is None or now < self._acquitted_until.get(member, now):
+            return False
+        return self._timer.lateness.limps(member.write_pace) or self._stuck(member) is not None
+
+    def _stuck(self, member: Member) -> Hashable | None:
+        """An operation that keeps clients waiting by itself, unless enough peers wait likewise."""
+        queue, pace, now = member.queue, member.write_pace, self._loop.now
+        if queue is None:
+            return None
+        if (stuck := self._timer.lateness.stuck(pace, now)) is not None:
+            began = pace.pending[stuck][0]
+        elif (stuck := queue.oldest_in_background()) and self._locks.keep_a_writer_waiting():
+            began = queue.held_since(stuck) or now  # A scrub or rebuild holds its rows meanwhile.
+        else:
+            return None
+        peers = [(peer.write_pace, peer.queue) for peer in self._roster.serving if peer is not member]
+        sharing = sum(
+            self._timer.lateness.shares_stall(p, q.longest_wait(), began, now) for p, q in peers if q
+        )
+        overdue = now - began > self._settings.current.lag_after_seconds
+        return stuck if overdue and sharing < self._geometry.parity else None
+
+    def _may_lag(self, member: Member) -> bool:
+        roster = self._roster
+        others = sum(
+            other.lagged and bool(other.aside or other.queue)
+            for other in roster.members
+            if other is not member
+        )
+        parities_left = roster.parities_without(member) if member.is_current else roster.redundancy
+        if not member.is_current and member.queue and member.queue.longest_wait() > _NEEDED_SECONDS:
+            parities_left = 1  # However badly its rebuild is needed, that is not progressing.
+        return (
+            others < self._settings.current.max_lagging and parities_left >= 1 and not self._unsynced.pending
+        )
+
+    async def _try(self, member: Member) -> None:
+        queue = member.queue
+        assert queue
+        stuck = self._stuck(member)
+        in_time = await self._race(member, queue, self._timer.lateness.seconds_to_lose)
+        self._acquitted_until[member] = self._loop.now + (_ACQUITTED_SECONDS if in_time else 0)
+        guilty = not in_time or (stuck is not None and self._stuck(member) is stuck)
+        member.write_pace.late_seconds = 0.0
+        if (
+            guilty
+            and self._lifecycle.running
+            and member.queue is queue
+            and self.clients_waiting
+            and self._may_lag(member)
+        ):
+            member.lagged = True
+            self._roster.set_aside(member, "slow")
+
+    async def _race(self, member: Member, queue: MemberQueue, allowance: Callable[[float], float]) -> bool:
+        """Whether it finishes within the allowance for the time that half of its peers take."""
+        loop, began = self._loop, self._loop.now
+        runners = {peer.queue: peer for peer in self._roster.serving if peer.queue} | {queue: member}
+        finished: set[MemberQueue | None] = set()  # None stands for the clock.
+        arrived = Signal(loop)
+
+        def finish(runner: MemberQueue | None, _write: object = None, error: int = 0) -> None:
+            finished.add(runner)
+            arrived.notify()
+            # Its failure may be that of a flush, which nobody would hear of again.
+            if runner and error and error not in OUT_OF_SPACE and not runner.is_shut:
+                failed = runners[runner]
+                if failed.queue or failed.aside:
+                    self._roster.lose(failed, f"could not write ({os.strerror(error)})")
+
+        for runner in runners:
+            sector, done = [ZEROS[:SECTOR_BYTES]], partial(finish, runner)
+            runner.submit(
+                SubRequest(Kind.DURABLE_WRITE, PROBE_OFFSET, SECTOR_BYTES, sector, Priority.URGENT, done)
+            )
+        await arrived.until(lambda: queue in finished or len(finished) >= len(runners) // 2)
+        elapsed = loop.now - began
+        timer = loop.call_later(allowance(elapsed) - elapsed, partial(finish, None))
+        await arrived.until(lambda: queue in finished or None in finished)
+        timer.cancel()
+        return queue in finished
+
+    async def _take_back(self, member: Member) -> None:
+        drive, left_at = member.drive, member.left_at
+        assert drive
+        self._report(
+            "warning",
+            f"{member} {member.reason}. Writes go on without it for now, with less redundancy.",
+        )
+
+        def still_out() -> bool:
+            return self._lifecycle.running and member.aside is not None and member.left_at == left_at
+
+        def urgent() -> bool:
+            return member.aside != "full" and (
+                self._roster.redundancy < 1 or not self._settings.current.max_lagging
+            )
+
+        hold = _RETRY_FULL_SECONDS if member.aside == "full" else self._hold_seconds(member)
+        while still_out() and self._loop.now < left_at + hold and self._hurried_at < left_at and not urgent():
+            await self._roster.news.within(1.0)
+        wins, pause = 0, _FIRST_PAUSE_SECONDS
+        while still_out():
+            if not drive.in_flight and drive.reopen():
+                if member.aside != "slow" or urgent() or wins == _RACES_TO_WIN:
+                    member.writes_ended += 1
+                    member.write_pace.late_seconds = 0.0
+                    member.pace.suspect &= wins < _RACES_TO_WIN
+                    self._roster.attach(member, drive, self._intent.flags)
+                    self._report("info", f"{member} is back, and is catching up.")
+                    return
+                won = await self._race(member, drive, self._timer.lateness.seconds_to_win)
+                wins, pause = (
+                    (wins + 1, _FIRST_PAUSE_SECONDS) if won else (0, min(2 * pause, _LONGEST_PAUSE_SECONDS))
+                )
+            hurried = self._loop.now < self._hurried_at + _SETTLE_SECONDS
+            await self._lifecycle.rest(_FIRST_PAUSE_SECONDS if hurried or drive.in_flight else pause)
+
+    def _hold_seconds(self, member: Member) -> float:
+        now = self._loop.now
+        last, began = self._holds.get(member, (0.0, float("-inf")))
+        hold = (
+            min(2 * last, _LONGEST_HOLD_SECONDS)
+            if now < began + last + _FORGIVEN_SECONDS
+            else _FIRST_HOLD_SECONDS
+        )
+        self._holds[member] = hold, now
+        return hold

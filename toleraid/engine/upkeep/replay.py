@@ -1,0 +1,77 @@
+"""Reading a member's journal, and writing its records in place."""
+
+from collections.abc import Sequence
+
+from toleraid.drives import Priority
+from toleraid.ondisk import Geometry
+
+from ..basics.ranges import RangeSet
+from ..basics.reports import ArrayError
+from ..members.extents import Extent
+from ..members.member import Member
+from ..members.roster import Roster
+from ..members.transfers import Transfers
+from ..records.journal import CONTENTS, Journal
+from ..records.log_reader import READ_AHEAD_BYTES, LogIndex, LogReader, UnreadableLogError
+from ..records.stale import StaleRanges
+
+_KINDS = {int(content): kind for kind, content in CONTENTS.items()}
+_MOST_AT_ONCE = 64
+
+
+class Replay:
+    def __init__(
+        self, geometry: Geometry, roster: Roster, transfers: Transfers, journal: Journal, stale: StaleRanges
+    ) -> None:
+        self._geometry = geometry
+        self._roster = roster
+        self._transfers = transfers
+        self._journal = journal
+        self._stale = stale
+
+    async def index(self, member: Member, log: LogIndex) -> None:
+        """Adds to `log` until the journal ends, or raises UnreadableLogError."""
+        position = self._journal.tail_of(member)
+        reader = LogReader(self._geometry, self._transfers, self._journal.id, member, position)
+        while batch := await reader.next_batch():
+            records = [record for record, _ in batch if record.sequence >= self._journal.checkpoint]
+            log.records += records
+            log.positions += [position] * len(records)
+            log.vouched, position = reader.vouched, reader.position
+
+    async def apply(self, member: Member, log: LogIndex, complete: set[int]) -> None:
+        """Writes go out together until one overlaps an earlier one, which must land first."""
+        if member.slot is None or not member.is_current or not log.records:
+            return
+        reader, pending, touched = (
+            LogReader(self._geometry, self._transfers, self._journal.id, member, log.positions[0]),
+            list[Extent](),
+            RangeSet(),
+        )
+        try:
+            while reader.position <= log.positions[-1]:
+                for record, data in await reader.known_batch():
+                    if record.sequence not in complete:
+                        continue
+                    extent = Extent(
+                        member.slot, record.row_offset, record.length, _KINDS[record.content], data or None
+                    )
+                    full = len(pending) == _MOST_AT_ONCE or touched.total >= READ_AHEAD_BYTES
+                    if full or touched.overlaps(extent.start, extent.end):
+                        await self._write(member, pending)
+                        pending, touched = [], RangeSet()
+                    pending.append(extent)
+                    touched.add(extent.start, extent.end)
+            await self._write(member, pending)
+        except UnreadableLogError:
+            self._roster.drop(member, "could not read its journal")
+
+    async def _write(self, member: Member, extents: Sequence[Extent]) -> None:
+        self._roster.check()
+        for failure in await self._transfers.write_rows([(member, e) for e in extents], Priority.FOREGROUND):
+            await self._transfers.flush([member])  # Halts, if the drive is dead rather than full.
+            if not self._stale.spare(member, failure.extent.start, failure.extent.end):
+                raise ArrayError(
+                    f"{member} refuses the writes that recovery must make. If its file system is full, free "
+                    "some space and start again, or serve it with --read-only. Nothing is lost."
+                )
