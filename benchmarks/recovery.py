@@ -14,7 +14,7 @@ from benchmarks.usage import peak_bytes
 from toleraid import coding
 from toleraid.bench.fio import Job
 from toleraid.bench.harness import LocalArray
-from toleraid.daemon.errors import OperatorError
+from toleraid.daemon.common.errors import OperatorError
 from toleraid.drives import Behaviour, EmulatedDevice, Kind, MemberQueue, Pool, Priority, RingLoop, open_drive
 from toleraid.engine.tasks import run, together
 from toleraid.engine.transfers import perform

@@ -18,7 +18,7 @@ from typing import NamedTuple
 from benchmarks.load import MIB, drive, scratch_folder
 from toleraid.bench.fio import Job
 from toleraid.bench.harness import LocalArray
-from toleraid.daemon.sockets import unix_uri
+from toleraid.daemon.common.sockets import unix_uri
 
 MOST_CONNECTIONS = 64
 

@@ -13,7 +13,7 @@ from toleraid import compiled
 PROBE = """
 from toleraid import compiled
 used = compiled.use()
-import sys, toleraid.daemon.engine_process
+import sys, toleraid.daemon.engine_process.process
 print(used, {sys.modules[name].__file__.endswith(".so") for name in compiled.MODULES})
 """
 

@@ -56,7 +56,7 @@ def test_one_module_imports_liburing():
 
 
 def test_the_engine_process_loads_no_library_of_the_supervisor():
-    script = "import sys, toleraid.daemon.engine_process; print(*sys.modules)"
+    script = "import sys, toleraid.daemon.engine_process.process; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], cwd=PACKAGE.parent, text=True).split()
     assert not {"pydantic", "rich", "typer", "tomlkit", "asyncio"} & set(loaded)
 
@@ -69,6 +69,6 @@ def watch(event, arguments):
     if event == "os.remove" or (event == "open" and arguments[2] & (os.O_WRONLY | os.O_RDWR)):
         print(event, arguments[0])
 sys.addaudithook(watch)
-import toleraid.daemon.engine_process, toleraid.daemon.supervisor
+import toleraid.daemon.engine_process.process, toleraid.daemon.supervisor.supervisor
 """
     assert subprocess.check_output([sys.executable, "-B", "-c", script], cwd=PACKAGE.parent, text=True) == ""

@@ -6,7 +6,7 @@ import pytest
 from typer.testing import CliRunner
 
 from toleraid.cli import build_app
-from toleraid.daemon.errors import OperatorError
+from toleraid.daemon.common.errors import OperatorError
 
 START = 1_800_000_000  # 2027-01-15T08:00:00Z
 HOUR = 3600

@@ -19,7 +19,7 @@ from typer.testing import CliRunner
 from toleraid.advisor.afr.database import scratch_database
 from toleraid.advisor.afr.fleet import Reading, read_fleet
 from toleraid.cli import build_app
-from toleraid.daemon.errors import OperatorError, UsageError
+from toleraid.daemon.common.errors import OperatorError, UsageError
 
 HEADER = "date,serial_number,model,failure,smart_9_raw,note"
 FIRST = date(2021, 3, 1)

@@ -13,7 +13,7 @@ from toleraid.advisor.plan.choices import Scheme
 from toleraid.advisor.plan.layouts import possible_layouts
 from toleraid.bench.harness import LocalArray, run_toleraid
 from toleraid.cli import build_app, plan_drives
-from toleraid.daemon.errors import OperatorError
+from toleraid.daemon.common.errors import OperatorError
 
 MANUAL = Path(__file__).parents[2] / "docs" / "plan.md"
 TWELVE = "--drives 12 --size 8t --afr 2"

@@ -15,8 +15,8 @@ from tests.monitor.feed import Feed
 from toleraid.advisor.slowdown import tally
 from toleraid.advisor.slowdown.options import Options
 from toleraid.advisor.slowdown.report import measure
-from toleraid.daemon.errors import UsageError
-from toleraid.daemon.monitor import Monitor
+from toleraid.daemon.common.errors import UsageError
+from toleraid.daemon.monitor.monitor import Monitor
 
 HEALTHY = [1, 1, 1, 1, 1]
 ONE_SLOW = [1, 1, 4, 1, 1]

@@ -13,8 +13,8 @@ import pytest
 from tests.system.tools import MIB, PATIENCE_SECONDS, assert_holds, assert_refused, fill
 from toleraid.bench.harness import run_toleraid
 from toleraid.cli import build_app
-from toleraid.daemon.errors import UsageError
-from toleraid.daemon.launch import module_command, module_environment
+from toleraid.daemon.common.errors import UsageError
+from toleraid.daemon.common.launch import module_command, module_environment
 
 pytestmark = pytest.mark.skipif(not shutil.which("fio"), reason="needs fio, which scripts/test installs")
 

@@ -10,7 +10,7 @@ from toleraid.bench.experiments import EXPERIMENTS
 from toleraid.bench.experiments.virtual import VirtualArray, WrongData
 from toleraid.bench.harness import run_toleraid
 from toleraid.cli.experiment import experiment
-from toleraid.daemon.errors import UsageError
+from toleraid.daemon.common.errors import UsageError
 
 
 def rows_of(name, scale, table=0):

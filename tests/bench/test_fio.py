@@ -11,7 +11,7 @@ import pytest
 
 from tests.system.tools import KIB, MIB, assert_holds, fill, tool
 from toleraid.bench.fio import Job, require_fio, run_fio
-from toleraid.daemon.errors import OperatorError
+from toleraid.daemon.common.errors import OperatorError
 
 pytestmark = pytest.mark.skipif(not shutil.which("fio"), reason="needs fio, which scripts/test installs")
 

@@ -13,8 +13,8 @@ import pytest
 
 from tests.system.tools import KIB, MIB, assert_holds, assert_refused, eventually, fill, has_ended
 from toleraid.bench.harness import LocalArray, run_toleraid
-from toleraid.daemon.errors import OperatorError
-from toleraid.daemon.launch import module_command, module_environment
+from toleraid.daemon.common.errors import OperatorError
+from toleraid.daemon.common.launch import module_command, module_environment
 
 MANUAL = Path(__file__).parents[2] / "docs" / "replay.md"
 SMALL = "--members", 4, "--size", "4m"

@@ -13,7 +13,7 @@ from toleraid.bench.replay.reading import Source
 from toleraid.bench.replay.records import Event, Format
 from toleraid.bench.replay.schedule import Pace, schedule
 from toleraid.bench.replay.summary import Summary
-from toleraid.daemon.errors import OperatorError
+from toleraid.daemon.common.errors import OperatorError
 
 MS = 1_000_000
 MSR = """\

@@ -7,7 +7,7 @@ import termios
 from contextlib import contextmanager
 
 from tests.system.tools import eventually
-from toleraid.daemon.launch import module_command, module_environment
+from toleraid.daemon.common.launch import module_command, module_environment
 
 
 class Terminal:

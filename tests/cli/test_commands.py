@@ -10,7 +10,7 @@ from tests.system.tools import absent, assert_refused, states
 from toleraid import __version__
 from toleraid.bench.harness import run_toleraid
 from toleraid.cli import COMMANDS
-from toleraid.daemon.launch import module_environment
+from toleraid.daemon.common.launch import module_environment
 
 REFERENCE = Path(__file__).parents[2] / "docs" / "commands.md"
 
@@ -65,7 +65,7 @@ def test_status_of_a_served_array_loads_nothing_heavy(array):
         )
     assert json.loads(done.stdout)["state"] == "clean"
     loaded = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
-    assert "toleraid.daemon.control" in loaded
+    assert "toleraid.daemon.common.control_client" in loaded
     assert not loaded & {"pydantic", "liburing", "rich", "tomlkit", "typer", "toleraid.engine"}
 
 

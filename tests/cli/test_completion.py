@@ -6,9 +6,9 @@ import sys
 import pytest
 
 from tests.system.tools import tool
-from toleraid.daemon.launch import module_environment
+from toleraid.daemon.common.launch import module_environment
 
-LAUNCHER = """import pathlib, toleraid.cli, toleraid.daemon.location as location
+LAUNCHER = """import pathlib, toleraid.cli, toleraid.daemon.common.location as location
 location.SYSTEM_CONFIG_FOLDER = pathlib.Path.cwd() / "toleraid"
 toleraid.cli.main()"""
 DRIVERS = {

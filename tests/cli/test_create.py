@@ -13,11 +13,11 @@ import pytest
 
 from tests.system.tools import KIB, MIB, assert_refused, digests, overwrite, tool
 from toleraid.bench.harness import run_toleraid
-from toleraid.daemon import creation, signatures
-from toleraid.daemon.errors import OperatorError
-from toleraid.daemon.location import locate
-from toleraid.daemon.sampling import find_unclean
-from toleraid.daemon.vetting import claim
+from toleraid.daemon.common.errors import OperatorError
+from toleraid.daemon.common.location import locate
+from toleraid.daemon.storage import creation, signatures
+from toleraid.daemon.storage.overwrite import claim
+from toleraid.daemon.storage.zero_check import find_unclean
 from toleraid.ondisk import Consistency, Geometry, Layout
 
 ORDER = creation.Order(2, 64 * KIB, Layout.ROTATING, 1, Consistency.JOURNAL, 16 * MIB, False, False)

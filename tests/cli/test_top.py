@@ -8,7 +8,7 @@ from tests.cli.terminal import on_terminal
 from tests.monitor.feed import Feed
 from tests.system.tools import assert_refused, eventually, fill
 from toleraid.cli.top import build_frame
-from toleraid.daemon.monitor import Monitor
+from toleraid.daemon.monitor.monitor import Monitor
 
 
 def test_a_frame_fits_80_columns_and_keeps_the_serial_numbers(folder, cleanup):

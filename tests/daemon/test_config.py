@@ -7,11 +7,11 @@ from uuid import uuid4
 
 import pytest
 
-from toleraid.daemon.config import TABLES, Config, load_config
-from toleraid.daemon.config_file import edit_members, write_new
-from toleraid.daemon.emulation import Emulation
-from toleraid.daemon.errors import OperatorError
-from toleraid.daemon.location import locate
+from toleraid.daemon.common.errors import OperatorError
+from toleraid.daemon.common.location import locate
+from toleraid.daemon.config.file import edit_members, write_new
+from toleraid.daemon.config.schema import TABLES, Config, load_config
+from toleraid.daemon.supervisor.emulation import Emulation
 from toleraid.engine import Settings
 
 ARRAY = uuid4()

@@ -7,10 +7,10 @@ from xxhash import xxh3_64_intdigest
 
 from tests.system.tools import assert_refused, digests, eventually, overwrite, tool
 from toleraid.bench.harness import run_toleraid
-from toleraid.daemon import discovery
-from toleraid.daemon.errors import OperatorError
-from toleraid.daemon.location import locate
-from toleraid.daemon.offline import examine
+from toleraid.daemon.common.errors import OperatorError
+from toleraid.daemon.common.location import locate
+from toleraid.daemon.storage import discovery
+from toleraid.daemon.storage.offline import examine
 
 
 def survey(array, *patterns):

@@ -3,8 +3,8 @@ import socket
 
 import pytest
 
-from toleraid.daemon.engine_channel import EngineChannel
-from toleraid.daemon.messages import decode, encode
+from toleraid.daemon.common.messages import decode, encode
+from toleraid.daemon.engine_process.channel import EngineChannel
 from toleraid.drives import ThreadLoop
 
 

@@ -5,13 +5,13 @@ import shutil
 
 import pytest
 
-from toleraid.daemon import udev
-from toleraid.daemon.commands import ServedArray
-from toleraid.daemon.config import load_config
-from toleraid.daemon.discovery import open_members, survey
-from toleraid.daemon.engine_link import EngineLink
-from toleraid.daemon.errors import OperatorError
-from toleraid.daemon.location import locate
+from toleraid.daemon.common.errors import OperatorError
+from toleraid.daemon.common.location import locate
+from toleraid.daemon.config.schema import load_config
+from toleraid.daemon.storage import udev
+from toleraid.daemon.storage.discovery import open_members, survey
+from toleraid.daemon.supervisor.commands import ServedArray
+from toleraid.daemon.supervisor.engine_link import EngineLink
 
 
 @pytest.fixture

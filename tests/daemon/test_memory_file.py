@@ -5,9 +5,9 @@ from uuid import uuid4
 
 import pytest
 
-from toleraid.daemon import kernel_device
-from toleraid.daemon.location import locate
-from toleraid.daemon.memory import MemoryFile
+from toleraid.daemon.attach import kernel_device
+from toleraid.daemon.common.location import locate
+from toleraid.daemon.supervisor.restart_state import MemoryFile
 from toleraid.nbd import kernel
 
 ARRAY, MEMORY = uuid4(), {"generation": 7}

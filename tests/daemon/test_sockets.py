@@ -2,7 +2,7 @@ import socket
 
 import pytest
 
-from toleraid.daemon.sockets import SocketInUseError, UnixListener, short_address, unix_uri
+from toleraid.daemon.common.sockets import SocketInUseError, UnixListener, short_address, unix_uri
 
 
 @pytest.fixture(params=["shallow", "deep"])

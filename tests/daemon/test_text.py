@@ -1,6 +1,12 @@
 import pytest
 
-from toleraid.daemon.text import format_duration, format_size, parse_address, parse_duration, parse_size
+from toleraid.daemon.common.text import (
+    format_duration,
+    format_size,
+    parse_address,
+    parse_duration,
+    parse_size,
+)
 
 
 @pytest.mark.parametrize(

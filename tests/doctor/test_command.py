@@ -5,7 +5,7 @@ import json
 from tests.system.tools import absent, assert_refused, digests
 from toleraid.bench.harness import run_toleraid
 from toleraid.coding import available_kernels
-from toleraid.daemon.launch import module_environment
+from toleraid.daemon.common.launch import module_environment
 
 
 def test_with_no_argument_it_checks_only_the_machine():

@@ -12,9 +12,9 @@ from contextlib import suppress
 from pathlib import Path
 from threading import Event, Thread
 
-from toleraid.daemon.control import request
-from toleraid.daemon.errors import OperatorError
-from toleraid.daemon.location import locate
+from toleraid.daemon.common.control_client import request
+from toleraid.daemon.common.errors import OperatorError
+from toleraid.daemon.common.location import locate
 
 MIB = 1 << 20
 TOLERAID = sys.executable, "-m", "toleraid"

@@ -1,7 +1,7 @@
 import pytest
 
 from tests.monitor.feed import Feed
-from toleraid.daemon.monitor import Monitor
+from toleraid.daemon.monitor.monitor import Monitor
 
 
 @pytest.fixture

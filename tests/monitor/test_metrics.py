@@ -9,7 +9,7 @@ import pytest
 
 from tests.monitor.feed import free_address, get, values
 from tests.system.tools import eventually, tool
-from toleraid.daemon.errors import OperatorError
+from toleraid.daemon.common.errors import OperatorError
 from toleraid.daemon.monitor.endpoint import MOST_SCRAPERS
 from toleraid.engine.reports import MemberStatus, Progress, ScrubResult
 

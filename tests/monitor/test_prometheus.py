@@ -14,7 +14,7 @@ import pytest
 
 from tests.monitor.feed import free_address, get, rows, values
 from tests.system.tools import MIB, eventually, fill, tool
-from toleraid.daemon.location import locate
+from toleraid.daemon.common.location import locate
 
 MONITORING = Path(__file__).parents[2] / "monitoring"
 RULES = MONITORING / "alerts.yml"

@@ -3,7 +3,7 @@
 import pytest
 
 from tests.system.tools import MIB, absent, assert_holds, assert_holds_without, assert_refused, digests, fill
-from toleraid.daemon.offline import examine
+from toleraid.daemon.storage.offline import examine
 
 
 def versions(array):

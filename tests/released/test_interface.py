@@ -7,7 +7,7 @@ from urllib.request import urlopen
 
 from tests.system.tools import fill, tool
 from toleraid.bench.harness import LocalArray, run_toleraid
-from toleraid.daemon.launch import module_environment
+from toleraid.daemon.common.launch import module_environment
 
 NAMES = """
 import importlib, inspect, json, typer

@@ -13,11 +13,11 @@ import pytest
 
 from tests.system.tools import assert_refused
 from toleraid.bench.harness import run_toleraid
-from toleraid.daemon import attachment, kernel_device
-from toleraid.daemon.errors import OperatorError
-from toleraid.daemon.kernel_device import device_name
-from toleraid.daemon.kernel_link import open_link
-from toleraid.daemon.location import locate
+from toleraid.daemon.attach import attachment, kernel_device
+from toleraid.daemon.attach.kernel_device import device_name
+from toleraid.daemon.attach.kernel_link import open_link
+from toleraid.daemon.common.errors import OperatorError
+from toleraid.daemon.common.location import locate
 from toleraid.nbd import kernel, wire
 
 

@@ -10,8 +10,8 @@ import pytest
 
 from tests.system.tools import assert_refused, tool
 from toleraid.bench.harness import run_toleraid
-from toleraid.daemon import units
-from toleraid.daemon.errors import OperatorError
+from toleraid.daemon.common.errors import OperatorError
+from toleraid.daemon.systemd import units
 
 CHECKOUT = Path(__file__).parents[2]
 SOURCES = sorted((CHECKOUT / "systemd").iterdir())
@@ -82,6 +82,6 @@ def test_a_built_package_carries_the_units(folder):
     unpacked = next(folder.glob("toleraid-*/"))
     tool(sys.executable, "setup.py", "--quiet", "build_py", "--build-lib", built, cwd=unpacked)
 
-    script = "from toleraid.daemon import units; print(*units._sources(), sep='\\n')"
+    script = "from toleraid.daemon.systemd import units; print(*units._sources(), sep='\\n')"
     found = subprocess.check_output([sys.executable, "-c", script], cwd=built, text=True).splitlines()
     assert found == [str(built / "toleraid/systemd" / source.name) for source in SOURCES]

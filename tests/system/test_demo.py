@@ -6,7 +6,7 @@ import pytest
 
 from tests.system.tools import PATIENCE_SECONDS, eventually, has_ended
 from toleraid.bench.harness import LocalArray, run_toleraid
-from toleraid.daemon.launch import module_command, module_environment
+from toleraid.daemon.common.launch import module_command, module_environment
 
 
 def test_the_demo_shows_each_policy_and_leaves_nothing_behind(folder):

@@ -7,7 +7,7 @@ import struct
 import pytest
 
 from tests.system.tools import assert_holds_without, fill, fio_verify
-from toleraid.daemon.errors import OperatorError
+from toleraid.daemon.common.errors import OperatorError
 
 IO_URING_SETUP = 425
 PR_SET_SECCOMP, PR_SET_NO_NEW_PRIVS, SECCOMP_MODE_FILTER = 22, 38, 2

@@ -15,10 +15,10 @@ import pytest
 
 from tests.system.test_crashes import BLOCK, BLOCKS, WRITERS, assert_nothing_lost, content
 from tests.system.tools import PATIENCE_SECONDS, assert_holds, eventually, fill, overwrite, states, tool
-from toleraid.daemon import remains
-from toleraid.daemon.config import load_config
-from toleraid.daemon.launch import module_environment
-from toleraid.daemon.location import locate
+from toleraid.daemon.common.launch import module_environment
+from toleraid.daemon.common.location import locate
+from toleraid.daemon.config.schema import load_config
+from toleraid.daemon.supervisor import takeover
 from toleraid.drives import DriveError, open_drive
 from toleraid.nbd.client import negotiate
 
@@ -81,7 +81,7 @@ def hang_and_fail(array, freezer):
 
 def remains_of(array, cleanup):
     location = locate(str(array.config))
-    made = remains.Remains(location, load_config(location).array.uuid)
+    made = takeover.Remains(location, load_config(location).array.uuid)
     cleanup.callback(os.close, made.mark)
     return made
 
@@ -206,7 +206,7 @@ def test_nothing_is_taken_from_a_dead_engine_while_another_lives(serve, freezer,
     array = serve("io_uring")
     hang_and_fail(array, freezer)
     array.kill()
-    monkeypatch.setattr(remains, "_DRAIN_SECONDS", 1)
+    monkeypatch.setattr(takeover, "_DRAIN_SECONDS", 1)
     ours = remains_of(array, cleanup)
     with subprocess.Popen(["cat"], stdin=subprocess.PIPE, pass_fds=[ours.mark]):
         assert ours.take_over(os.getpid()) == []
@@ -224,8 +224,8 @@ def test_where_the_system_refuses_it_says_so_and_waits_for_the_drive(serve, free
     def refuse(pidfd, fd):
         raise PermissionError(1, "pidfd_getfd: Operation not permitted")
 
-    monkeypatch.setattr(remains, "copy_descriptor", refuse)
-    monkeypatch.setattr(remains, "log", lambda _, line: (said.append(line), freezer.thaw()))
+    monkeypatch.setattr(takeover, "copy_descriptor", refuse)
+    monkeypatch.setattr(takeover, "log", lambda _, line: (said.append(line), freezer.thaw()))
     assert remains_of(array, cleanup).take_over(os.getpid()) == []
     assert len(said) == 1 and "pidfd_getfd: Operation not permitted" in said[0]
     eventually(lambda: all(map(is_free, array.members)))

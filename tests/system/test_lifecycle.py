@@ -22,9 +22,9 @@ from tests.system.tools import (
     tool,
 )
 from toleraid.bench.harness import run_toleraid
-from toleraid.daemon.errors import OperatorError
-from toleraid.daemon.launch import module_environment
-from toleraid.daemon.offline import examine
+from toleraid.daemon.common.errors import OperatorError
+from toleraid.daemon.common.launch import module_environment
+from toleraid.daemon.storage.offline import examine
 
 
 def is_dirty(array):

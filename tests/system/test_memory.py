@@ -7,13 +7,13 @@ import pytest
 
 from tests.system.tools import PATIENCE_SECONDS, absent, assert_holds, eventually, fill
 from toleraid.bench.harness import run_toleraid
-from toleraid.daemon.kernel_device import Identity
-from toleraid.daemon.launch import module_environment
-from toleraid.daemon.location import locate
+from toleraid.daemon.attach.kernel_device import Identity
+from toleraid.daemon.common.launch import module_environment
+from toleraid.daemon.common.location import locate
 
 PRETEND_KERNEL = """
 from pathlib import Path
-from toleraid.daemon import kernel_device
+from toleraid.daemon.attach import kernel_device
 kernel_device.RUN_FOLDER = kernel_device.kernel.SYS_BLOCK = Path(__file__).parent
 """
 

@@ -8,8 +8,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from tests.system.tools import PATIENCE_SECONDS, assert_holds, assert_refused, eventually, fill, fio_verify
-from toleraid.daemon.launch import module_environment
-from toleraid.daemon.reclaim import may_lock_memory
+from toleraid.daemon.common.launch import module_environment
+from toleraid.daemon.common.reclaim import may_lock_memory
 
 
 def test_policies_change_under_load_without_dropping_a_request(array):

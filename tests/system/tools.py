@@ -11,7 +11,7 @@ from random import Random
 
 import pytest
 
-from toleraid.daemon.offline import examine
+from toleraid.daemon.storage.offline import examine
 
 KIB, MIB = 1 << 10, 1 << 20
 PATIENCE_SECONDS = 60

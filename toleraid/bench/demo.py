@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from random import Random
 
-from toleraid.daemon.errors import OperatorError
+from toleraid.daemon.common.errors import OperatorError
 from toleraid.policy import Policy
 
 from .harness import LocalArray

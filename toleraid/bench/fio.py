@@ -17,7 +17,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from toleraid.daemon.errors import OperatorError
+from toleraid.daemon.common.errors import OperatorError
 
 from .histogram import Histogram
 

@@ -19,11 +19,11 @@ from typing import Any, Self
 
 import tomlkit
 
-from toleraid.daemon.control import request
-from toleraid.daemon.errors import OperatorError
-from toleraid.daemon.launch import module_command, module_environment
-from toleraid.daemon.location import locate
-from toleraid.daemon.sockets import short_address, unix_uri
+from toleraid.daemon.common.control_client import request
+from toleraid.daemon.common.errors import OperatorError
+from toleraid.daemon.common.launch import module_command, module_environment
+from toleraid.daemon.common.location import locate
+from toleraid.daemon.common.sockets import short_address, unix_uri
 from toleraid.nbd import Client
 
 Word = str | int | Path

@@ -9,9 +9,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, NoReturn
 
 from toleraid import __version__
-from toleraid.daemon.errors import OperatorError
-from toleraid.daemon.signals import hold_signals
-from toleraid.daemon.text import printable
+from toleraid.daemon.common.errors import OperatorError
+from toleraid.daemon.common.signals import hold_signals
+from toleraid.daemon.common.text import printable
 
 from .interruption import interrupted_exit_code
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from toleraid.daemon.errors import UsageError
+from toleraid.daemon.common.errors import UsageError
 
 from .analysis import Decimal, Order, Plot, advising, drawing
 from .arguments import Json, parsed

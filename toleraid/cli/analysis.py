@@ -10,7 +10,7 @@ import typer
 
 from toleraid.advisor.errors import AdvisorError, MisuseError
 from toleraid.advisor.spellings import DateOrder, DecimalMark
-from toleraid.daemon.errors import OperatorError, UsageError
+from toleraid.daemon.common.errors import OperatorError, UsageError
 from toleraid.textfiles import TextFileError
 
 if TYPE_CHECKING:

@@ -7,8 +7,8 @@ from typing import Annotated, TypeVar
 
 import typer
 
-from toleraid.daemon.errors import UsageError
-from toleraid.daemon.location import absolute
+from toleraid.daemon.common.errors import UsageError
+from toleraid.daemon.common.location import absolute
 
 from .completion import array_names
 

@@ -4,9 +4,9 @@ from typing import Annotated
 
 import typer
 
-from toleraid.daemon.errors import UsageError
-from toleraid.daemon.location import locate
-from toleraid.daemon.text import parse_duration
+from toleraid.daemon.common.errors import UsageError
+from toleraid.daemon.common.location import locate
+from toleraid.daemon.common.text import parse_duration
 
 from .arguments import Array, Json, parsed
 from .output import print_json, print_outcome, say
@@ -29,7 +29,7 @@ def attach(
 
     A keeper process stays behind to reconnect it, so a restart of the daemon only pauses I/O.
     """
-    from toleraid.daemon import attachment, keeper
+    from toleraid.daemon.attach import attachment, keeper
 
     seconds = None if timeout is None else math.ceil(parsed("--timeout", parse_duration, timeout))
     if seconds is not None and not 0 < seconds <= _LONGEST_TIMEOUT_SECONDS:
@@ -64,7 +64,7 @@ def detach(
     as_json: Json = False,
 ) -> None:
     """Flush an array's block device, and remove it."""
-    from toleraid.daemon import attachment
+    from toleraid.daemon.attach import attachment
 
     location = locate(array)
     device = attachment.detach(location, force)

@@ -11,9 +11,9 @@ import typer
 
 from toleraid import __version__
 from toleraid.bench.variation.plan import Pattern, Plan, check_plan
-from toleraid.daemon.errors import UsageError
-from toleraid.daemon.location import absolute, locate
-from toleraid.daemon.text import format_duration, parse_duration, parse_size
+from toleraid.daemon.common.errors import UsageError
+from toleraid.daemon.common.location import absolute, locate
+from toleraid.daemon.common.text import format_duration, parse_duration, parse_size
 from toleraid.ondisk import Consistency
 from toleraid.policy import Policy
 

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from toleraid.daemon.location import config_folder
+from toleraid.daemon.common.location import config_folder
 
 
 class Shell(StrEnum):

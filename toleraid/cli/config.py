@@ -1,5 +1,5 @@
-from toleraid.daemon.control import request
-from toleraid.daemon.location import locate
+from toleraid.daemon.common.control_client import request
+from toleraid.daemon.common.location import locate
 
 from .arguments import Array, Json
 from .output import print_json, print_outcome, say, warn
@@ -7,8 +7,8 @@ from .output import print_json, print_outcome, say, warn
 
 def check_config(array: Array, as_json: Json = False) -> None:
     """Check an array's config. It opens no drive, and changes nothing."""
-    from toleraid.daemon.config import load_config
-    from toleraid.daemon.discovery import expand
+    from toleraid.daemon.config.schema import load_config
+    from toleraid.daemon.storage.discovery import expand
 
     location = locate(array)
     config = load_config(location)

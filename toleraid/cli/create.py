@@ -3,8 +3,8 @@ from typing import Annotated
 
 import typer
 
-from toleraid.daemon.location import locate
-from toleraid.daemon.text import format_size, parse_size
+from toleraid.daemon.common.location import locate
+from toleraid.daemon.common.text import format_size, parse_size
 from toleraid.ondisk import Consistency, Layout
 
 from .arguments import Array, Force, Json, parsed
@@ -34,7 +34,7 @@ def create(
     as_json: Json = False,
 ) -> None:
     """Make an array, and write its config."""
-    from toleraid.daemon.creation import Order, create_array
+    from toleraid.daemon.storage.creation import Order, create_array
 
     location = locate(array)
     order = Order(

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from toleraid.daemon.errors import OperatorError, UsageError
-from toleraid.daemon.location import locate
+from toleraid.daemon.common.errors import OperatorError, UsageError
+from toleraid.daemon.common.location import locate
 
 from .arguments import Json
 from .completion import array_names
@@ -14,7 +14,7 @@ from .output import counted, print_json, print_line, say
 from .report import fetch_status
 
 if TYPE_CHECKING:
-    from toleraid.daemon.doctor import Finding
+    from toleraid.daemon.doctor.findings import Finding
 
 _MACHINE = "This machine"
 
@@ -32,7 +32,9 @@ def doctor(
 
     Changes nothing. Exits 1 if it finds a problem.
     """
-    from toleraid.daemon.doctor import Finding, check_drives, check_machine
+    from toleraid.daemon.doctor.drives import check_drives
+    from toleraid.daemon.doctor.findings import Finding
+    from toleraid.daemon.doctor.machine import check_machine
 
     paths, missing = _drives(targets or [])
     machine, drives = check_machine(), check_drives(paths)

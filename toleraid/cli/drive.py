@@ -3,8 +3,8 @@
 import time
 from dataclasses import asdict
 
-from toleraid.daemon.messages import Message
-from toleraid.daemon.text import format_size
+from toleraid.daemon.common.messages import Message
+from toleraid.daemon.common.text import format_size
 from toleraid.ondisk import Superblock
 
 from .arguments import Drive, Json
@@ -15,7 +15,7 @@ _LAST_DATE = 253_402_300_799  # The year 9999. A superblock can hold more than t
 
 def examine(device: Drive, as_json: Json = False) -> None:
     """Show a member's superblock."""
-    from toleraid.daemon import offline
+    from toleraid.daemon.storage import offline
 
     found = _describe(offline.examine(device))
     if as_json:
@@ -54,7 +54,7 @@ def examine(device: Drive, as_json: Json = False) -> None:
 
 def wipe(device: Drive, as_json: Json = False) -> None:
     """Erase a member's superblocks, so that no array takes it for its own."""
-    from toleraid.daemon import offline
+    from toleraid.daemon.storage import offline
 
     superblock = offline.wipe(device)
     was = f"a member of array {superblock.name}" if superblock else "a toleraid member"

@@ -2,9 +2,9 @@ from typing import Annotated
 
 import typer
 
-from toleraid.daemon.control import request
-from toleraid.daemon.location import locate
-from toleraid.daemon.text import parse_duration, parse_size
+from toleraid.daemon.common.control_client import request
+from toleraid.daemon.common.location import locate
+from toleraid.daemon.common.text import parse_duration, parse_size
 
 from .arguments import Array, Json, for_daemon, parsed
 from .output import print_outcome

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from toleraid.daemon.errors import OperatorError, UsageError
+from toleraid.daemon.common.errors import OperatorError, UsageError
 
 from .analysis import INSTALL_HINT, check_plot_path
 from .arguments import Json

@@ -3,9 +3,9 @@ from typing import Annotated
 
 import typer
 
-from toleraid.daemon import units
-from toleraid.daemon.errors import UsageError
-from toleraid.daemon.location import absolute
+from toleraid.daemon.common.errors import UsageError
+from toleraid.daemon.common.location import absolute
+from toleraid.daemon.systemd import units
 
 from .arguments import Json
 from .output import print_json, say, warn

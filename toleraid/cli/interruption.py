@@ -2,7 +2,7 @@
 
 import signal
 
-from toleraid.daemon.signals import HELD_SIGNALS
+from toleraid.daemon.common.signals import HELD_SIGNALS
 
 _received = [int(signal.SIGINT)]
 

@@ -2,8 +2,8 @@ from typing import Annotated
 
 import typer
 
-from toleraid.daemon.control import request
-from toleraid.daemon.location import locate
+from toleraid.daemon.common.control_client import request
+from toleraid.daemon.common.location import locate
 
 from .arguments import Array, Drive, Force, Json, Member, for_daemon
 from .output import print_outcome

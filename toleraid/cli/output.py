@@ -5,8 +5,8 @@ import sys
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
-from toleraid.daemon.messages import Message
-from toleraid.daemon.text import format_size, printable
+from toleraid.daemon.common.messages import Message
+from toleraid.daemon.common.text import format_size, printable
 
 if TYPE_CHECKING:
     from rich.console import Console

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from toleraid.advisor.plan.choices import Placement, Scheme
-from toleraid.daemon.errors import UsageError
-from toleraid.daemon.text import parse_duration, parse_size
+from toleraid.daemon.common.errors import UsageError
+from toleraid.daemon.common.text import parse_duration, parse_size
 
 from .analysis import Order, Plot, advising, drawing
 from .arguments import Json, parsed

@@ -10,11 +10,11 @@ from itertools import islice
 from toleraid.advisor.plan.choices import WIDEST_SCHEME, Scheme
 from toleraid.advisor.plan.layouts import Layout
 from toleraid.advisor.plan.study import Product
-from toleraid.daemon.errors import UsageError
-from toleraid.daemon.location import locate
-from toleraid.daemon.messages import Message
-from toleraid.daemon.text import format_size, parse_size
-from toleraid.daemon.udev import describe
+from toleraid.daemon.common.errors import UsageError
+from toleraid.daemon.common.location import locate
+from toleraid.daemon.common.messages import Message
+from toleraid.daemon.common.text import format_size, parse_size
+from toleraid.daemon.storage.udev import describe
 from toleraid.engine.settings import Settings
 from toleraid.ondisk import geometry
 

@@ -3,7 +3,7 @@
 import math
 
 from toleraid.advisor.plan.study import INDEPENDENT, MODELS, Report
-from toleraid.daemon.text import format_duration, format_size
+from toleraid.daemon.common.text import format_duration, format_size
 
 from .output import counted, print_table, say
 

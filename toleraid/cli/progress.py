@@ -5,9 +5,9 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from toleraid.daemon.control import request
-from toleraid.daemon.errors import OperatorError
-from toleraid.daemon.location import Location
+from toleraid.daemon.common.control_client import request
+from toleraid.daemon.common.errors import OperatorError
+from toleraid.daemon.common.location import Location
 
 from .report import describe_pace
 

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 import typer
 
 from toleraid.bench.replay.records import Event, Format
-from toleraid.daemon.errors import OperatorError, UsageError
-from toleraid.daemon.location import absolute, locate
-from toleraid.daemon.text import format_duration, format_size, parse_duration, parse_size
+from toleraid.daemon.common.errors import OperatorError, UsageError
+from toleraid.daemon.common.location import absolute, locate
+from toleraid.daemon.common.text import format_duration, format_size, parse_duration, parse_size
 from toleraid.ondisk import Consistency
 from toleraid.policy import Policy
 

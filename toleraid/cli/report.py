@@ -1,9 +1,9 @@
 """An array's status, fetched and put into words. Needs no typer."""
 
-from toleraid.daemon.control import NotServingError, request
-from toleraid.daemon.location import Location, locate
-from toleraid.daemon.messages import Message
-from toleraid.daemon.text import format_duration, format_size
+from toleraid.daemon.common.control_client import NotServingError, request
+from toleraid.daemon.common.location import Location, locate
+from toleraid.daemon.common.messages import Message
+from toleraid.daemon.common.text import format_duration, format_size
 
 from .output import describe_shape, print_fields, print_json, print_line, print_table
 from .verdict import describe_redundancy, next_steps, troubles
@@ -68,7 +68,7 @@ def print_status(report: Message, array: str) -> None:
 def _read_from_members(location: Location) -> Message:
     from dataclasses import asdict
 
-    from toleraid.daemon.offline import status_from_members
+    from toleraid.daemon.storage.offline import status_from_members
 
     return {**asdict(status_from_members(location)), "daemon": None}
 

@@ -4,10 +4,10 @@ from typing import Annotated
 
 import typer
 
-from toleraid.daemon.control import request
-from toleraid.daemon.errors import OperatorError
-from toleraid.daemon.location import locate
-from toleraid.daemon.messages import Message
+from toleraid.daemon.common.control_client import request
+from toleraid.daemon.common.errors import OperatorError
+from toleraid.daemon.common.location import locate
+from toleraid.daemon.common.messages import Message
 
 from .arguments import Array, Json
 from .output import print_json, say

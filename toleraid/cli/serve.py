@@ -2,8 +2,8 @@ from typing import Annotated
 
 import typer
 
-from toleraid.daemon.location import absolute, locate
-from toleraid.daemon.text import parse_address
+from toleraid.daemon.common.location import absolute, locate
+from toleraid.daemon.common.text import parse_address
 from toleraid.policy import Policy
 
 from .arguments import Array, parsed
@@ -30,8 +30,8 @@ def serve(
 
     Options override the config.
     """
-    from toleraid.daemon import supervisor
-    from toleraid.daemon.config import Overrides
+    from toleraid.daemon.config.schema import Overrides
+    from toleraid.daemon.supervisor import supervisor
 
     overrides: Overrides = {}
     if socket is not None:

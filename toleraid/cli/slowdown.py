@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from toleraid.advisor.slowdown.options import GroupBy, Headings, Options
-from toleraid.daemon.errors import UsageError
-from toleraid.daemon.text import format_duration, parse_duration
+from toleraid.daemon.common.errors import UsageError
+from toleraid.daemon.common.text import format_duration, parse_duration
 
 from .analysis import Decimal, Order, Plot, advising, drawing
 from .arguments import Json, parsed

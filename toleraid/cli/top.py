@@ -13,11 +13,11 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from toleraid.daemon.control import request
-from toleraid.daemon.errors import OperatorError, UsageError
-from toleraid.daemon.location import Location, locate
-from toleraid.daemon.messages import Message
-from toleraid.daemon.text import format_size, parse_duration
+from toleraid.daemon.common.control_client import request
+from toleraid.daemon.common.errors import OperatorError, UsageError
+from toleraid.daemon.common.location import Location, locate
+from toleraid.daemon.common.messages import Message
+from toleraid.daemon.common.text import format_size, parse_duration
 
 from .arguments import Array, Json, parsed
 from .output import Part, build_line, build_table, open_console, print_json

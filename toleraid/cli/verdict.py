@@ -3,8 +3,8 @@
 import shlex
 from collections.abc import Iterator
 
-from toleraid.daemon.messages import Message
-from toleraid.daemon.text import format_size
+from toleraid.daemon.common.messages import Message
+from toleraid.daemon.common.text import format_size
 
 from .output import counted
 

@@ -1,5 +1,8 @@
-"""The supervisor and the engine process, and what prepares drives for them.
+"""The programs that serve an array, in a folder for each job. tests/test_imports.py has their layers.
 
-Nothing is imported here: a command that only talks to a running daemon should not wait for
+No `__init__.py` here imports anything: a command that only talks to a running daemon should not wait for
 pydantic or liburing to load, and the engine process must never load pydantic at all.
+
+The modules beside this file are started by name, with `python -m`. After an upgrade, a process of the
+earlier release may be the one that starts them, so their names and arguments never change.
 """

@@ -8,8 +8,8 @@ from contextlib import contextmanager, suppress
 from itertools import islice
 from multiprocessing.connection import Connection
 
-from toleraid.daemon.errors import OperatorError
-from toleraid.daemon.signals import hold_signals
+from toleraid.daemon.common.errors import OperatorError
+from toleraid.daemon.common.signals import hold_signals
 
 from .reading import Source
 from .schedule import Pace, Request, schedule

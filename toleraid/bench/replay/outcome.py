@@ -4,7 +4,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
-from toleraid.daemon.text import format_duration, format_size
+from toleraid.daemon.common.text import format_duration, format_size
 
 from .delays import Delays
 from .records import KINDS

@@ -7,7 +7,7 @@ from itertools import islice
 from pathlib import Path
 from random import Random
 
-from toleraid.daemon.sockets import short_address
+from toleraid.daemon.common.sockets import short_address
 from toleraid.nbd import wire
 from toleraid.nbd.client import negotiate
 

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from time import monotonic_ns
 
-from toleraid.daemon.errors import OperatorError
-from toleraid.daemon.text import format_duration
+from toleraid.daemon.common.errors import OperatorError
+from toleraid.daemon.common.text import format_duration
 from toleraid.nbd import MAX_PAYLOAD_BYTES
 
 from .feed import Feed

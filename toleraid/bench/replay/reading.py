@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
 
-from toleraid.daemon.errors import OperatorError
+from toleraid.daemon.common.errors import OperatorError
 from toleraid.textfiles import STANDARD_INPUT, BinaryFileError, TextFileError, display_name, read_lines
 
 from .blkparse import BlkparseParser, detect_blkparse, is_binary_blktrace

@@ -7,7 +7,7 @@ from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 
-from toleraid.daemon.errors import OperatorError
+from toleraid.daemon.common.errors import OperatorError
 
 from .reading import Source, read_records
 from .records import SECOND_NS, Record

@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 
-from toleraid.daemon.location import Location
-from toleraid.daemon.text import format_duration
+from toleraid.daemon.common.location import Location
+from toleraid.daemon.common.text import format_duration
 
 from .feed import open_feed
 from .outcome import Outcome

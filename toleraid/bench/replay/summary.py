@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from toleraid.daemon.text import format_duration
+from toleraid.daemon.common.text import format_duration
 
 from .records import KINDS, Event, Format
 

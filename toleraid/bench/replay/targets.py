@@ -8,11 +8,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from toleraid.bench.harness import LocalArray
-from toleraid.bench.vetting import check_overwritable, check_room, least_member_bytes
-from toleraid.daemon.control import request
-from toleraid.daemon.errors import OperatorError, UsageError
-from toleraid.daemon.location import Location, locate
-from toleraid.daemon.text import format_size
+from toleraid.bench.preflight import check_overwritable, check_room, least_member_bytes
+from toleraid.daemon.common.control_client import request
+from toleraid.daemon.common.errors import OperatorError, UsageError
+from toleraid.daemon.common.location import Location, locate
+from toleraid.daemon.common.text import format_size
 
 from .feed import Feed
 from .outcome import Outcome

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from toleraid.daemon.text import format_duration, format_size
+from toleraid.daemon.common.text import format_duration, format_size
 
 from .plan import Case, Pattern, Plan
 from .targets import About

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from itertools import groupby
 
 from toleraid.bench.fio import Result
-from toleraid.daemon.errors import OperatorError
-from toleraid.daemon.text import format_duration
+from toleraid.daemon.common.errors import OperatorError
+from toleraid.daemon.common.text import format_duration
 
 from .plan import Case, Plan
 from .served import Served

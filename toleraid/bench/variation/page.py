@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from html import escape
 
-from toleraid.daemon.text import printable
+from toleraid.daemon.common.text import printable
 
 from . import figures
 from .charts import Chart

@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from toleraid.daemon.errors import OperatorError, UsageError
+from toleraid.daemon.common.errors import OperatorError, UsageError
 
 from .page import OPENING
 

@@ -8,8 +8,8 @@ from random import Random
 from typing import Literal, NamedTuple
 
 from toleraid.bench.fio import Job
-from toleraid.daemon.errors import UsageError
-from toleraid.daemon.text import format_duration, format_size
+from toleraid.daemon.common.errors import UsageError
+from toleraid.daemon.common.text import format_duration, format_size
 from toleraid.policy import Policy
 
 from .hypercube import latin_hypercube

@@ -10,12 +10,12 @@ from random import Random
 from typing import Any, NamedTuple
 
 from toleraid.bench.fio import Job, Result, run_fio
-from toleraid.daemon.control import NotServingError, request
-from toleraid.daemon.errors import OperatorError
-from toleraid.daemon.location import Location
-from toleraid.daemon.messages import Message
-from toleraid.daemon.signals import HELD_SIGNALS
-from toleraid.daemon.sockets import short_address, unix_uri
+from toleraid.daemon.common.control_client import NotServingError, request
+from toleraid.daemon.common.errors import OperatorError
+from toleraid.daemon.common.location import Location
+from toleraid.daemon.common.messages import Message
+from toleraid.daemon.common.signals import HELD_SIGNALS
+from toleraid.daemon.common.sockets import short_address, unix_uri
 from toleraid.nbd import Client
 from toleraid.policy import Policy
 

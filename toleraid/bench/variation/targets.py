@@ -11,10 +11,10 @@ from random import Random
 
 from toleraid.bench.fio import Job
 from toleraid.bench.harness import LocalArray
-from toleraid.bench.vetting import check_overwritable, check_room, least_member_bytes
-from toleraid.daemon.errors import OperatorError, UsageError
-from toleraid.daemon.location import locate
-from toleraid.daemon.text import format_size
+from toleraid.bench.preflight import check_overwritable, check_room, least_member_bytes
+from toleraid.daemon.common.errors import OperatorError, UsageError
+from toleraid.daemon.common.location import locate
+from toleraid.daemon.common.text import format_size
 from toleraid.ondisk import Consistency
 
 from .plan import Plan, Shape

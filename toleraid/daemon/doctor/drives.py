@@ -10,8 +10,8 @@ from pathlib import Path
 
 from toleraid.drives import DriveError, open_drive
 
-from ..discovery import ask_each, explain
-from ..extents import identity
+from ..storage.backing import identity
+from ..storage.discovery import ask_each, explain
 from .findings import Finding
 from .smart import Smart, SmartError, ask_smartctl
 

@@ -9,7 +9,7 @@ from toleraid.coding import KernelError, available_kernels, kernel_name, self_te
 from toleraid.coding.kernels import VARIABLE as KERNEL_VARIABLE
 from toleraid.drives import RingLoop
 
-from ..reclaim import become_io_flusher, may_lock_memory
+from ..common.reclaim import become_io_flusher, may_lock_memory
 from .findings import Finding
 
 _ROOT = Path("/")

@@ -1,5 +1,4 @@
-"""Metrics, the view behind `top`, and the latency history, all from the snapshots that the engine pushes."""
+"""Metrics, the view behind `top`, and the latency history, all from the snapshots that the engine pushes.
 
-from .monitor import Monitor
-
-__all__ = ["Monitor"]
+It asks the engine nothing, so no scrape can slow a request. It needs `common`.
+"""

@@ -6,7 +6,7 @@ from itertools import accumulate, zip_longest
 
 from toleraid.drives import LATENCY_BOUNDS_SECONDS
 
-from ..messages import Message
+from ..common.messages import Message
 
 OPERATIONS = ("read", "write", "flush")
 

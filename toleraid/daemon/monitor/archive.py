@@ -6,8 +6,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
 
-from ..log import log
-from ..messages import Message
+from ..common.log import log
+from ..common.messages import Message
 from .history import Interval, append_rows
 from .scrubs import ScrubRecord, load_record, save_record
 

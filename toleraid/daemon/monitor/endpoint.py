@@ -10,7 +10,7 @@ from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
 from typing import Any
 
-from ..errors import OperatorError
+from ..common.errors import OperatorError
 
 MOST_SCRAPERS = 16
 

@@ -9,8 +9,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from ..messages import Message
-from ..text import printable
+from ..common.messages import Message
+from ..common.text import printable
 from .activity import Activity, Step, combined, total
 
 INTERVAL_SECONDS = 60

@@ -13,8 +13,8 @@ from toleraid import __version__
 from toleraid.drives import LATENCY_BOUNDS_SECONDS
 from toleraid.engine.reports import ArrayState, MemberState
 
-from ..messages import Message
-from ..text import printable
+from ..common.messages import Message
+from ..common.text import printable
 from .activity import Step
 from .scrubs import ScrubRecord
 from .window import summarise

@@ -2,8 +2,8 @@ import threading
 from collections import deque
 from pathlib import Path
 
-from ..errors import OperatorError
-from ..messages import Message
+from ..common.errors import OperatorError
+from ..common.messages import Message
 from .activity import Step, next_step
 from .archive import Archive
 from .endpoint import Endpoint

@@ -5,7 +5,7 @@ import os
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
-from ..messages import Message
+from ..common.messages import Message
 
 _FILE_NAME = "scrub.json"
 

@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from itertools import takewhile
 from statistics import median_low
 
-from ..messages import Message
+from ..common.messages import Message
 from .activity import OPERATIONS, Activity, Step, Work, combined, lifetime_work, total
 
 WINDOW_SECONDS = 10.0

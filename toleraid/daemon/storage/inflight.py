@@ -1,0 +1,111 @@
+"""Whether a dead engine's I/O on a drive has ended. A write that lands late would overwrite a newer one."""
+
+import os
+import select
+import subprocess
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+from ..common.launch import module_command, module_environment
+from ..common.processes import death
+from .backing import Identity
+
+SETTLE_SECONDS = 2.0
+
+STILL_BUSY = "I/O that an earlier engine began on it has not ended"
+
+_POLL_SECONDS = 0.02
+
+
+class _Traffic(NamedTuple):
+    reads_ended: int
+    writes_ended: int
+    reading: int
+    writing: int
+    """Includes all that is not a read."""
+
+
+def why_unsettled(drive: Identity, fd: int) -> str | None:
+    """For a descriptor that was taken from a dead engine. Its claim says nothing, since we share it."""
+    before = _traffic(drive)
+    # A process of its own, because a thread that the drive kept would keep this process from ever ending.
+    probe = subprocess.Popen(
+        [*module_command("toleraid.daemon.inflight_main"), str(fd)],
+        env=module_environment(),
+        pass_fds=[fd],
+        bufsize=0,
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.DEVNULL,
+    )
+    assert probe.stdout
+    with probe.stdout:
+        probe.stdout.read(1)  # The drive is not to blame for a slow interpreter.
+        deadline = time.monotonic() + SETTLE_SECONDS
+        watch = select.poll()
+        watch.register(probe.stdout, select.POLLIN)
+        if not watch.poll(SETTLE_SECONDS * 1000):
+            probe.kill()
+            return STILL_BUSY
+    if code := probe.wait():
+        return f"it cannot be checked for a dead engine's writes ({os.strerror(code)})"
+    if drive.inode is not None:
+        return None
+    # Counted after the probe's read, because a queue that is stopped may not count what waits in it.
+    while (now := _traffic(drive)) and now.writing:
+        if time.monotonic() >= deadline:
+            return STILL_BUSY
+        time.sleep(_POLL_SECONDS)
+    if not (before and now and now.reads_ended != before.reads_ended):
+        return "a dead engine may have writes on it, which the kernel does not count (see queue/iostats)"
+    return None
+
+
+def is_stalled(drive: Identity) -> bool:
+    """Whether a block device has reads, or writes, of which none ends. Touches only sysfs."""
+    if not (first := _traffic(drive)):
+        return False
+    reads, writes = True, True
+    deadline = time.monotonic() + SETTLE_SECONDS
+    while now := _traffic(drive):
+        reads &= now.reading > 0 and now.reads_ended == first.reads_ended
+        writes &= now.writing > 0 and now.writes_ended == first.writes_ended
+        if not (reads or writes) or time.monotonic() >= deadline:
+            return reads or writes
+        time.sleep(_POLL_SECONDS)
+    return False
+
+
+def has_orphaned_lock(drive: Identity) -> bool:
+    """Whether no other living process took a locked file's lock. A stuck write keeps one beyond its death."""
+    if drive.inode is None:
+        return False
+    try:
+        locks = [line.split() for line in Path("/proc/locks").read_text().splitlines()]
+    except OSError:
+        return False
+    # By inode alone, as some file systems show another device here than to stat.
+    takers = {lock[4] for lock in locks if lock[1] == "FLOCK" and lock[5].endswith(f":{drive.inode}")}
+    return all(pid == os.getpid() or death(pid) or not _exists(pid) for pid in map(int, takers))
+
+
+def _exists(pid: int) -> bool:
+    try:
+        os.kill(pid, 0)
+    except OSError as error:
+        return not isinstance(error, ProcessLookupError)
+    return True
+
+
+def _traffic(drive: Identity) -> _Traffic | None:
+    if drive.inode is not None:
+        return None
+    folder = Path(f"/sys/dev/block/{os.major(drive.device)}:{os.minor(drive.device)}")
+    try:
+        counts = list(map(int, (folder / "stat").read_text().split()))
+        reading, writing = map(int, (folder / "inflight").read_text().split())
+    except OSError:
+        return None
+    # `inflight` has what the driver was given. The total in `stat` may also have what is queued for it.
+    return _Traffic(counts[0], counts[4], reading, max(writing, counts[8] - reading))
