@@ -20,7 +20,7 @@ from toleraid.daemon.storage.overwrite import claim
 from toleraid.daemon.storage.zero_check import find_unclean
 from toleraid.ondisk import Consistency, Geometry, Layout
 
-ORDER = creation.Order(2, 64 * KIB, Layout.ROTATING, 1, Consistency.JOURNAL, 16 * MIB, False, False)
+OPTIONS = creation.CreateOptions(2, 64 * KIB, Layout.ROTATING, 1, Consistency.JOURNAL, 16 * MIB, False, False)
 
 
 def md_member(path):
@@ -170,14 +170,14 @@ def test_without_wipefs_a_used_drive_is_not_assumed_blank(make_file, folder, mon
     monkeypatch.setattr(signatures.shutil, "which", lambda *_, **__: None)
     drives = [str(make_file(content=b"something")) for _ in range(3)]
     with pytest.raises(OperatorError, match="wipefs is missing"):
-        creation.create_array(locate(str(folder / "a.toml")), drives, ORDER)
+        creation.create_array(locate(str(folder / "a.toml")), drives, OPTIONS)
 
 
 def test_a_write_that_fails_leaves_no_config_and_no_half_array(mount, folder):
     tiny = mount("-t", "tmpfs", "-o", "size=256k", "tmpfs")
     drives = [str(tiny / name) for name in "xyz"]
     with pytest.raises(OperatorError, match="No space left"):
-        creation.create_array(locate(str(folder / "a.toml")), drives, ORDER)
+        creation.create_array(locate(str(folder / "a.toml")), drives, OPTIONS)
     assert list(tiny.iterdir()) == [] and not (folder / "a.toml").exists()
 
 

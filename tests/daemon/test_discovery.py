@@ -13,8 +13,8 @@ from toleraid.daemon.storage import discovery
 from toleraid.daemon.storage.offline import examine
 
 
-def survey(array, *patterns):
-    return discovery.survey(
+def scan_members(array, *patterns):
+    return discovery.scan_members(
         locate(str(array.config)), examine(str(array.members[-1])).array, patterns or ["*"]
     )
 
@@ -34,7 +34,7 @@ def test_a_glob_finds_each_member_once_and_opens_nothing_for_writing(
         "open_drive",
         lambda path, **how: manners.add(tuple(how.values())) or open_drive(path, **how),
     )
-    found, remarks = survey(array)
+    found, remarks = scan_members(array)
     assert list(found) == list(map(str, array.members))
     assert [("z-dangling" in remark) for remark in remarks] == [True]
     assert manners == {(False, False)}
@@ -53,7 +53,9 @@ def test_serving_through_a_glob_leaves_another_served_array_and_foreign_files_al
 
 def test_a_loop_device_and_its_file_are_one_member(array, attach_loop):
     device = attach_loop(array.members[0])
-    assert list(survey(array, str(device), "*-disk*").found) == list(map(str, [device, *array.members[1:]]))
+    assert list(scan_members(array, str(device), "*-disk*").found) == list(
+        map(str, [device, *array.members[1:]])
+    )
 
 
 def test_a_hung_drive_is_just_absent(array, monkeypatch):
@@ -63,7 +65,7 @@ def test_a_hung_drive_is_just_absent(array, monkeypatch):
         discovery, "peek", lambda path: released.wait() if path.endswith("disk0") else peek(path)
     )
     try:
-        found, remarks = survey(array)
+        found, remarks = scan_members(array)
     finally:
         released.set()
     assert list(found) == list(map(str, array.members[1:]))
@@ -89,12 +91,12 @@ def test_a_drive_that_opens_too_late_is_let_go(array, monkeypatch):
 
 def test_one_damaged_superblock_of_the_two_loses_no_member(array):
     overwrite(array.members[0], 100, b"torn")
-    assert len(survey(array).found) == 6
+    assert len(scan_members(array).found) == 6
 
 
 def test_a_former_member_that_was_given_another_use_is_foreign(array):
     tool("mkswap", array.members[0])
-    found, remarks = survey(array)
+    found, remarks = scan_members(array)
     assert str(array.members[0]) not in found
     assert "now holds a signature of swap" in remarks[0]
 
@@ -109,4 +111,4 @@ def test_a_newer_format_on_one_member_refuses_the_whole_array_untouched(array):
 
 def test_finding_nothing_points_at_the_config(array):
     with pytest.raises(OperatorError, match=r"Found no member.*array\.toml"):
-        survey(array, "elsewhere/*")
+        scan_members(array, "elsewhere/*")

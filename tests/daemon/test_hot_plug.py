@@ -9,7 +9,7 @@ from toleraid.daemon.common.errors import OperatorError
 from toleraid.daemon.common.location import locate
 from toleraid.daemon.config.schema import load_config
 from toleraid.daemon.storage import udev
-from toleraid.daemon.storage.discovery import open_members, survey
+from toleraid.daemon.storage.discovery import open_members, scan_members
 from toleraid.daemon.supervisor.commands import ServedArray
 from toleraid.daemon.supervisor.engine_link import EngineLink
 
@@ -21,9 +21,9 @@ def plugged(make_array, make_file, attach_loop, cleanup):
     location = locate(str(make_array("--assume-clean", members=devices).config))
     config = load_config(location)
     array = ServedArray(location, config)
-    engine = EngineLink("auto", array.roster.on_members, lambda _: None, lambda: None)
+    engine = EngineLink("auto", array.member_paths.on_members, lambda _: None, lambda: None)
     cleanup.callback(engine.stop)
-    found = survey(location, config.array.uuid, config.array.members).found
+    found = scan_members(location, config.array.uuid, config.array.members).found
     array.start(engine, next(iter(found.values())).geometry, open_members(list(found), writable=True)[0])
     return array, devices
 
@@ -81,7 +81,9 @@ def test_without_members_the_drives_that_udev_lists_are_searched(
     devices = [attach_loop(make_file()) for _ in range(4)]
     location = locate(str(make_array("--parity", 1, members=devices[:3]).config))
     monkeypatch.setattr(udev, "candidates", lambda: list(map(str, devices)))
-    assert list(survey(location, load_config(location).array.uuid, None).found) == list(map(str, devices[:3]))
+    assert list(scan_members(location, load_config(location).array.uuid, None).found) == list(
+        map(str, devices[:3])
+    )
 
 
 def test_without_libudev_only_the_search_is_refused(make_file, attach_loop, monkeypatch, tmp_path):

@@ -79,9 +79,9 @@ def hang_and_fail(array, freezer):
     return data
 
 
-def remains_of(array, cleanup):
+def takeover_of(array, cleanup):
     location = locate(str(array.config))
-    made = takeover.Remains(location, load_config(location).array.uuid)
+    made = takeover.Takeover(location, load_config(location).array.uuid)
     cleanup.callback(os.close, made.mark)
     return made
 
@@ -207,7 +207,7 @@ def test_nothing_is_taken_from_a_dead_engine_while_another_lives(serve, freezer,
     hang_and_fail(array, freezer)
     array.kill()
     monkeypatch.setattr(takeover, "_DRAIN_SECONDS", 1)
-    ours = remains_of(array, cleanup)
+    ours = takeover_of(array, cleanup)
     with subprocess.Popen(["cat"], stdin=subprocess.PIPE, pass_fds=[ours.mark]):
         assert ours.take_over(os.getpid()) == []
     drives = ours.take_over(os.getpid())
@@ -226,7 +226,7 @@ def test_where_the_system_refuses_it_says_so_and_waits_for_the_drive(serve, free
 
     monkeypatch.setattr(takeover, "copy_descriptor", refuse)
     monkeypatch.setattr(takeover, "log", lambda _, line: (said.append(line), freezer.thaw()))
-    assert remains_of(array, cleanup).take_over(os.getpid()) == []
+    assert takeover_of(array, cleanup).take_over(os.getpid()) == []
     assert len(said) == 1 and "pidfd_getfd: Operation not permitted" in said[0]
     eventually(lambda: all(map(is_free, array.members)))
 
@@ -251,7 +251,7 @@ sys.stdin.read()
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGSEGV])
 @pytest.mark.parametrize("kind", ["data", "zeros", "unmap"])
 def test_a_write_queued_behind_a_hung_drive_never_lands(array, freezer, make_file, cleanup, kind, number):
-    ours, sound = remains_of(array, cleanup), make_file(16)
+    ours, sound = takeover_of(array, cleanup), make_file(16)
     overwrite(sound, 16 << 20, b"kept")
     cleanup.callback(freezer.thaw)
     freezer.freeze()

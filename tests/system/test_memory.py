@@ -7,7 +7,7 @@ import pytest
 
 from tests.system.tools import PATIENCE_SECONDS, absent, assert_holds, eventually, fill
 from toleraid.bench.harness import run_toleraid
-from toleraid.daemon.attach.kernel_device import Identity
+from toleraid.daemon.attach.kernel_device import ArrayIdentity
 from toleraid.daemon.common.launch import module_environment
 from toleraid.daemon.common.location import locate
 
@@ -50,7 +50,7 @@ def test_the_next_daemon_refuses_a_stale_half_while_the_array_is_attached(array,
     env["PYTHONPATH"] = f"{folder / 'kernel'}:{env['PYTHONPATH']}"
 
     old = serve_second_half(array, env=env)
-    backend.write_text(Identity.of(locate(str(array.config)), array.status()["uuid"]).backend)
+    backend.write_text(ArrayIdentity.of(locate(str(array.config)), array.status()["uuid"]).backend)
     eventually(lambda: any(folder.glob("kernel/*.memory")))
     array.kill()
     with absent(*array.members[2:]):

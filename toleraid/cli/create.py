@@ -34,10 +34,10 @@ def create(
     as_json: Json = False,
 ) -> None:
     """Make an array, and write its config."""
-    from toleraid.daemon.storage.creation import Order, create_array
+    from toleraid.daemon.storage.creation import CreateOptions, create_array
 
     location = locate(array)
-    order = Order(
+    options = CreateOptions(
         parity=parity,
         chunk_bytes=parsed("--chunk", parse_size, chunk),
         layout=layout,
@@ -47,7 +47,7 @@ def create(
         assume_clean=assume_clean,
         force=force,
     )
-    made = create_array(location, devices, order)
+    made = create_array(location, devices, options)
     for warning in made.warnings:
         warn(warning)
     geometry = made.geometry

@@ -96,7 +96,7 @@ def replay(
     """
     from toleraid.bench.replay.player import Rules
     from toleraid.bench.replay.reading import Source
-    from toleraid.bench.replay.schedule import Pace, survey
+    from toleraid.bench.replay.schedule import Pace, summarise
     from toleraid.bench.replay.session import Session
     from toleraid.bench.replay.targets import Temporary
 
@@ -146,7 +146,7 @@ def replay(
     )
     outcomes: list[Outcome] = []
     if dry_run:
-        summary, _ = survey(source, pace)
+        summary, _ = summarise(source, pace)
     else:
         interrupt_on_first_signal()
         session = Session(

@@ -114,7 +114,7 @@ def _gaps(source: Source, records: Iterable[Record], summary: Summary) -> Iterat
         yield max(gap_ns, 0), record
 
 
-def survey(source: Source, pace: Pace, patience_seconds: float = math.inf) -> tuple[Summary, bool]:
+def summarise(source: Source, pace: Pace, patience_seconds: float = math.inf) -> tuple[Summary, bool]:
     """Reads without replaying. Also returns whether it reached the end in time."""
     summary, deadline = Summary(), time.monotonic() + patience_seconds
     with closing(schedule(source, pace, summary)) as requests:

@@ -11,7 +11,7 @@ from .feed import open_feed
 from .outcome import Outcome
 from .player import Progress, Rules
 from .reading import Source
-from .schedule import Pace, survey
+from .schedule import Pace, summarise
 from .summary import Summary
 from .targets import Temporary, check_served, replay_against, temporary_array
 
@@ -62,7 +62,7 @@ class Session:
         """So that a bad trace is refused, and a week-long one announced, before anything is sent."""
         if self.source.is_pipe:
             return
-        summary, whole = survey(self.source, self.pace, _PREVIEW_SECONDS)
+        summary, whole = summarise(self.source, self.pace, _PREVIEW_SECONDS)
         length = f"{'' if whole else 'at least '}{format_duration(summary.replay_seconds)}"
         self.narrate(f"To replay: {'' if whole else 'at least '}{summary.describe()}.")
         if summary.replay_seconds > _LONG_SECONDS:

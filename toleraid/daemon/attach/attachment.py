@@ -14,7 +14,7 @@ from toleraid.nbd import kernel
 from ..common.control_client import NotServingError, no_such_array, request
 from ..common.errors import OperatorError
 from ..common.location import Location
-from .kernel_device import Device, Identity, devices, find_device
+from .kernel_device import ArrayIdentity, Device, devices, find_device
 from .kernel_link import ANSWER_SECONDS, Link, open_link
 
 T = TypeVar("T")
@@ -31,7 +31,7 @@ def attach(location: Location, patience_seconds: int | None) -> Device:
     """Connects a device, or offers a link to the one that the array has. The caller sees to a keeper."""
     _require_root("attach", location)
     link = open_link(location)
-    identity = Identity.of(location, link.status["uuid"])
+    identity = ArrayIdentity.of(location, link.status["uuid"])
     with link.socket, open_driver() as driver, identity.locked():
         device = _existing(location, identity)
         try:
@@ -143,7 +143,7 @@ def is_served(location: Location) -> bool:
     return True
 
 
-def _existing(location: Location, identity: Identity) -> Device | None:
+def _existing(location: Location, identity: ArrayIdentity) -> Device | None:
     for device in devices():
         if device.identity == identity:
             return device
@@ -160,7 +160,7 @@ def _existing(location: Location, identity: Identity) -> Device | None:
     return None
 
 
-def _connect(driver: kernel.Driver, identity: Identity, link: Link, patience_seconds: int) -> Device:
+def _connect(driver: kernel.Driver, identity: ArrayIdentity, link: Link, patience_seconds: int) -> Device:
     number = driver.connect(link.socket, link.size_bytes, link.flags, identity.backend, patience_seconds)
     device = Device(number, identity)
     device.keeper_file.unlink(missing_ok=True)  # It dismisses the keeper of this number's last array.

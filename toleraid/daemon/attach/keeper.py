@@ -38,20 +38,20 @@ _UNMOUNT_SECONDS = 120.0
 def ensure_keeper(location: Location, device: Device) -> None:
     """Starts one in the background, unless the device has one. Returns once it is on watch."""
     with device.identity.locked():
-        post = _open_post(device)
+        lock_fd = _open_keeper_file(device)
         try:
-            fcntl.flock(post, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            fcntl.flock(lock_fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            os.close(post)
+            os.close(lock_fd)
             return
-        fcntl.flock(post, fcntl.LOCK_SH)
+        fcntl.flock(lock_fd, fcntl.LOCK_SH)
     log_file = kernel_device.RUN_FOLDER / f"{device.identity.name}.keeper.log"
     try:
         with log_file.open("w") as errors:
             keeper = subprocess.Popen(
-                [*module_command("toleraid.daemon.keeper"), str(location.config), str(post)],
+                [*module_command("toleraid.daemon.keeper"), str(location.config), str(lock_fd)],
                 env=module_environment(),
-                pass_fds=[post],
+                pass_fds=[lock_fd],
                 cwd="/",
                 start_new_session=True,
                 stdin=subprocess.DEVNULL,
@@ -59,7 +59,7 @@ def ensure_keeper(location: Location, device: Device) -> None:
                 stderr=errors,
             )
     finally:
-        os.close(post)
+        os.close(lock_fd)
     assert keeper.stdout
     with keeper.stdout:
         if not keeper.stdout.readline():
@@ -70,17 +70,17 @@ def ensure_keeper(location: Location, device: Device) -> None:
 
 
 class Keeper:
-    def __init__(self, location: Location, device: Device, post: int | None = None) -> None:
-        """`post` is the device's keeper file, if it is already open and locked."""
+    def __init__(self, location: Location, device: Device, lock_fd: int | None = None) -> None:
+        """`lock_fd` is the device's keeper file, if it is already open and locked."""
         hold_signals()
-        if post is None:
+        if lock_fd is None:
             with device.identity.locked():
-                post = _open_post(device)
-                fcntl.flock(post, fcntl.LOCK_SH)
+                lock_fd = _open_keeper_file(device)
+                fcntl.flock(lock_fd, fcntl.LOCK_SH)
         self._location = location
         self._device = device
         self._path = device.identity.path
-        self._post = post
+        self._lock_fd = lock_fd
         self._driver = attachment.open_driver()
         self._complaint: str | None = None
         for refusal in filter(None, [become_io_flusher(), lock_memory(populate=True)]):
@@ -100,7 +100,7 @@ class Keeper:
                 self._stop()
                 return
         with self._device.identity.locked():
-            if os.fstat(self._post).st_nlink:  # Disconnected by another tool, which knew no stable name.
+            if os.fstat(self._lock_fd).st_nlink:  # Disconnected by another tool, which knew no stable name.
                 self._tidy()
         log("info", f"{self._path} was detached.")
 
@@ -109,7 +109,7 @@ class Keeper:
             self._device.withdraw()
 
     def _is_wanted(self) -> bool:
-        return os.fstat(self._post).st_nlink > 0 and self._device.is_connected()
+        return os.fstat(self._lock_fd).st_nlink > 0 and self._device.is_connected()
 
     def _stop(self) -> None:
         notify("STOPPING=1")
@@ -174,7 +174,7 @@ class Keeper:
         notify("STATUS=Waiting for the daemon")
 
 
-def _open_post(device: Device) -> int:
+def _open_keeper_file(device: Device) -> int:
     return os.open(device.keeper_file, os.O_RDONLY | os.O_CREAT, 0o600)
 
 
@@ -186,11 +186,11 @@ def _machine_is_stopping() -> bool:
     return answer.stdout.strip() == b"stopping"
 
 
-def main(config: str, post: str) -> None:
+def main(config: str, lock_fd: str) -> None:
     location = Location(config, Path(config))
     try:
         if device := find_device(location):
-            keeper = Keeper(location, device, int(post))
+            keeper = Keeper(location, device, int(lock_fd))
             print("ready", flush=True)
             keeper.run()
     except OperatorError as error:

@@ -30,14 +30,14 @@ def device_name(name: str) -> str:
     return re.sub(rb"^\.|[^\w.:@-]", lambda byte: b"+%02x" % byte[0][0], os.fsencode(name)).decode()
 
 
-class Identity(NamedTuple):
+class ArrayIdentity(NamedTuple):
     uuid: str
     name: str
     origin: str
     """Stands for the config's path, so that ARRAY finds its device with no daemon and no readable config."""
 
     @classmethod
-    def of(cls, location: Location, uuid: str = "") -> "Identity":
+    def of(cls, location: Location, uuid: str = "") -> "ArrayIdentity":
         origin = f"{zlib.crc32(os.fsencode(location.config)):08x}"
         return cls(device_name(uuid), device_name(location.name), origin)  # Each must stay one word.
 
@@ -63,7 +63,7 @@ class Identity(NamedTuple):
 
 class Device(NamedTuple):
     number: int
-    identity: Identity
+    identity: ArrayIdentity
 
     @property
     def node(self) -> Path:
@@ -158,11 +158,11 @@ class Device(NamedTuple):
 
 def devices() -> list[Device]:
     matches = {number: _BACKEND.fullmatch(backend) for number, backend in kernel.backends().items()}
-    return [Device(number, Identity(*match.groups())) for number, match in matches.items() if match]
+    return [Device(number, ArrayIdentity(*match.groups())) for number, match in matches.items() if match]
 
 
 def find_device(location: Location) -> Device | None:
-    wanted = Identity.of(location)
+    wanted = ArrayIdentity.of(location)
     return next((device for device in devices() if device.identity._replace(uuid="") == wanted), None)
 
 

@@ -24,7 +24,7 @@ class Monitor:
         self._lock = threading.Lock()
         self._steps: deque[Step] = deque(maxlen=_MOST_STEPS)
         self._interval: Interval | None = None
-        self._changes = self._engine_exits = 0
+        self._state_log = self._engine_exits = 0
         self._rendering = threading.Lock()
         self._page: tuple[object, bytes] = None, b""
         self._listening = threading.Lock()
@@ -36,7 +36,7 @@ class Monitor:
             last = self._steps[-1] if self._steps else None
             step = next_step(last, snapshot)
             self._steps.append(step)
-            self._changes += 1
+            self._state_log += 1
             seconds = sum(step.seconds for step in self._steps)
             while seconds - self._steps[0].seconds >= WINDOW_SECONDS:
                 seconds -= self._steps.popleft().seconds
@@ -54,7 +54,7 @@ class Monitor:
         with self._lock:
             self._engine_exits += bool(self._steps)
             self._steps.clear()
-            self._changes += 1
+            self._state_log += 1
 
     def listen(self, address: tuple[str, int] | None) -> None:
         """Opens, moves or closes the endpoint. Raises OperatorError, and then keeps the old one."""
@@ -86,7 +86,7 @@ class Monitor:
         """Rendered once for each snapshot, however many ask."""
         with self._rendering:
             with self._lock:
-                steps, changes, exits = list(self._steps), self._changes, self._engine_exits
+                steps, changes, exits = list(self._steps), self._state_log, self._engine_exits
             scrubs = self._archive.scrubs
             if self._page[0] != (changes, scrubs):
                 self._page = (changes, scrubs), render(self._name, steps, exits, scrubs)

@@ -20,7 +20,7 @@ class Identity(NamedTuple):
     """None for a block device."""
 
 
-class Extent(NamedTuple):
+class Backing(NamedTuple):
     layers: tuple[Identity, ...]
     """The thing named, then whatever it is carved from."""
     start: int
@@ -28,7 +28,7 @@ class Extent(NamedTuple):
     """Bytes of the last layer."""
     backing_file: str | None = None
 
-    def overlaps(self, other: "Extent") -> bool:
+    def overlaps(self, other: "Backing") -> bool:
         return self.layers[-1] == other.layers[-1] and self.start < other.end and other.start < self.end
 
 
@@ -42,16 +42,16 @@ def identity(path: str | Path) -> Identity | None:
     return Identity(status.st_dev, status.st_ino)
 
 
-def extent(path: str) -> Extent | None:
+def backing_of(path: str) -> Backing | None:
     named = identity(path)
-    return named and _extent_of(named)
+    return named and _trace(named)
 
 
-def loop_devices() -> Iterator[tuple[str, Extent]]:
+def loop_devices() -> Iterator[tuple[str, Backing]]:
     """Every loop device that is attached to something."""
     for marker in Path("/sys/block").glob("loop*/loop"):
         with suppress(OSError):  # Detached meanwhile.
-            yield f"/dev/{marker.parent.name}", _extent_of(_block_identity(marker.parent))
+            yield f"/dev/{marker.parent.name}", _trace(_block_identity(marker.parent))
 
 
 def stable_name(path: str) -> str:
@@ -64,25 +64,25 @@ def stable_name(path: str) -> str:
     return str(min(links, key=lambda link: (link.name.startswith(opaque), link.name), default=path))
 
 
-def _extent_of(named: Identity) -> Extent:
+def _trace(named: Identity) -> Backing:
     if named.inode is None:
         folder = Path(f"/sys/dev/block/{os.major(named.device)}:{os.minor(named.device)}")
         with suppress(OSError):
             size = _number(folder / "size") * _SYSFS_SECTOR_BYTES
             if (folder / "partition").exists():
-                disk = _extent_of(_block_identity(folder / ".."))
+                disk = _trace(_block_identity(folder / ".."))
                 return _carve(named, disk, _number(folder / "start") * _SYSFS_SECTOR_BYTES, size)
-            backing = os.fsdecode((folder / "loop/backing_file").read_bytes().removesuffix(b"\n"))
-            if below := extent(backing):
+            file = os.fsdecode((folder / "loop/backing_file").read_bytes().removesuffix(b"\n"))
+            if below := backing_of(file):
                 if below.layers[0].inode is not None:
-                    below = below._replace(backing_file=backing)
+                    below = below._replace(backing_file=file)
                 return _carve(named, below, _number(folder / "loop/offset"), size)
-    return Extent((named,), 0, _ENDLESS)
+    return Backing((named,), 0, _ENDLESS)
 
 
-def _carve(named: Identity, whole: Extent, offset: int, size: int) -> Extent:
+def _carve(named: Identity, whole: Backing, offset: int, size: int) -> Backing:
     start = whole.start + offset
-    return Extent((named, *whole.layers), start, start + size, whole.backing_file)
+    return Backing((named, *whole.layers), start, start + size, whole.backing_file)
 
 
 def _block_identity(folder: Path) -> Identity:

@@ -27,7 +27,7 @@ _TOLERATED_WASTE = 0.01
 
 
 @dataclass(frozen=True)
-class Order:
+class CreateOptions:
     parity: int
     chunk_bytes: int
     layout: Layout
@@ -46,12 +46,17 @@ class Created(NamedTuple):
     warnings: list[str]
 
 
-def create_array(location: Location, devices: Sequence[str], order: Order) -> Created:
+def create_array(location: Location, devices: Sequence[str], options: CreateOptions) -> Created:
     plan = partial(
-        Geometry.plan, len(devices), order.parity, order.chunk_bytes, order.layout, expansion=order.expansion
+        Geometry.plan,
+        len(devices),
+        options.parity,
+        options.chunk_bytes,
+        options.layout,
+        expansion=options.expansion,
     )
     try:
-        plan(_ROOMY_MEMBER_BYTES if order.new_file_bytes is None else order.new_file_bytes)
+        plan(_ROOMY_MEMBER_BYTES if options.new_file_bytes is None else options.new_file_bytes)
     except GeometryError as error:
         raise UsageError(f"{error} Nothing was written.") from None
 
@@ -59,17 +64,17 @@ def create_array(location: Location, devices: Sequence[str], order: Order) -> Cr
     array = uuid4()
     with ExitStack() as undo, ExitStack() as opened:
         try:
-            _check_names(location, paths, order)
+            _check_names(location, paths, options)
             claimed = {
                 path: opened.enter_context(closing(claim(path))) for path in paths if os.path.exists(path)
             }
             sizes = {
-                path: claimed[path].size_bytes if path in claimed else order.new_file_bytes or 0
+                path: claimed[path].size_bytes if path in claimed else options.new_file_bytes or 0
                 for path in paths
             }
             geometry = _fit(plan, sizes)
             holdings = {path: contents(handle) for path, handle in claimed.items()}
-            check_expendable(holdings, force=order.force)
+            check_expendable(holdings, force=options.force)
             _write_config(location, array, paths, undo)
             for path in paths:
                 if path not in claimed:
@@ -80,18 +85,18 @@ def create_array(location: Location, devices: Sequence[str], order: Order) -> Cr
 
         handles = [claimed[path] for path in paths]
         start, end = geometry.data_offset_bytes, geometry.member_bytes
-        all_zeros = order.assume_clean or all(is_hole(handle, start, end) for handle in handles)
+        all_zeros = options.assume_clean or all(is_hole(handle, start, end) for handle in handles)
         try:
             for path, held in holdings.items():
                 if held:
                     erase(claimed[path])
-            _format(location, array, geometry, order.consistency, handles, all_zeros)
+            _format(location, array, geometry, options.consistency, handles, all_zeros)
         except OperatorError as error:
             raise OperatorError(
                 f"{error} No array was made, and some drives were partly overwritten."
             ) from None
         undo.pop_all()
-        unclean = find_unclean(handles, start, end) if order.assume_clean else []
+        unclean = find_unclean(handles, start, end) if options.assume_clean else []
 
     warnings = _waste(sizes)
     if unclean:
@@ -104,7 +109,7 @@ def create_array(location: Location, devices: Sequence[str], order: Order) -> Cr
     return Created(array, geometry, paths, all_zeros, warnings)
 
 
-def _check_names(location: Location, paths: Sequence[str], order: Order) -> None:
+def _check_names(location: Location, paths: Sequence[str], options: CreateOptions) -> None:
     if os.path.lexists(location.config):
         raise OperatorError(f"{location.config} already exists. Choose another name, or delete that config.")
     check_distinct(paths)
@@ -114,7 +119,7 @@ def _check_names(location: Location, paths: Sequence[str], order: Order) -> None
             continue
         if _is_among_devices(path):
             raise OperatorError(f"There is no device {path}. Check its name.")
-        if order.new_file_bytes is None:
+        if options.new_file_bytes is None:
             raise OperatorError(f"{path} does not exist. Check its name, or give --size to make it a file.")
 
 

@@ -23,8 +23,8 @@ from ..common.errors import OperatorError
 from ..common.location import Location
 from ..config.schema import beside_config
 from . import udev
-from .backing import Extent, Identity, extent, identity
-from .inflight import STILL_BUSY, has_orphaned_lock, is_stalled, why_unsettled
+from .backing import Backing, Identity, backing_of, identity
+from .inflight import STILL_BUSY, has_orphaned_lock, is_stalled, why_not_idle
 from .metadata import ReformattedError, read_superblock
 
 T = TypeVar("T")
@@ -38,14 +38,14 @@ Inherited = Mapping[Identity | None, int]
 """Descriptors that were taken from a dead engine, with its claims."""
 
 
-class Survey(NamedTuple):
+class Scan(NamedTuple):
     found: dict[str, Superblock]
     """The array's drives, by path."""
     remarks: list[str]
     """A sentence for each drive that might have been one of them, and is of no use."""
 
 
-class _UnsettledError(Exception):
+class _NotIdleError(Exception):
     def __init__(self, path: str, reason: str) -> None:
         super().__init__(f"{path} is left out, because {reason}. Once it answers, `add` it again.")
 
@@ -109,14 +109,14 @@ def ask_each(
     return {path: answers.setdefault(path, silence) for path in paths}
 
 
-def survey(
+def scan_members(
     location: Location, array: UUID, patterns: Sequence[str] | None, inherited: Inherited | None = None
-) -> Survey:
+) -> Scan:
     """Raises OperatorError if no member is found, or one is from a newer release."""
     paths = where_to_look(location, patterns)
     found: dict[str, Superblock] = {}
     remarks: list[str] = []
-    seen: list[Extent] = []
+    seen: list[Backing] = []
     for path, answer in ask_each(lambda path: _inspect(path, inherited or {}), paths).items():
         if isinstance(answer, NewerFormatError) and answer.array == array:
             raise OperatorError(f"{explain(path, answer)} No member was touched. Upgrade toleraid.")
@@ -133,7 +133,7 @@ def survey(
             " ".join([f"Found no member of array {location.name}, and changed nothing.", *remarks])
             + f" Check that its drives are connected, and that `members` in {location.config} matches them."
         )
-    return Survey(found, remarks)
+    return Scan(found, remarks)
 
 
 def open_when_free(path: str, *, writable: bool) -> Handle:
@@ -151,7 +151,7 @@ def open_when_free(path: str, *, writable: bool) -> Handle:
 def open_members(
     paths: Sequence[str], *, writable: bool, inherited: Inherited | None = None
 ) -> tuple[list[Handle], list[str]]:
-    """The drives that opened, and a sentence for each that has died since the survey.
+    """The drives that opened, and a sentence for each that has died since the scan.
 
     A healthy member that we may not have is an error: going on without it would degrade the array.
     """
@@ -164,7 +164,7 @@ def open_members(
     }
     orphaned = [path for path, error in failures.items() if _is_busy(error) and _is_orphaned(path)]
     if len(orphaned) < len(handles):  # Or they may be those of a daemon that we cannot see.
-        failures |= {path: _UnsettledError(path, STILL_BUSY) for path in orphaned}
+        failures |= {path: _NotIdleError(path, STILL_BUSY) for path in orphaned}
     for error in failures.values():
         if isinstance(error, DriveError) and error.errno in advice:
             for handle in handles:
@@ -173,15 +173,15 @@ def open_members(
     return handles, [explain(path, error) for path, error in failures.items()]
 
 
-def _inspect(path: str, inherited: Inherited) -> tuple[Superblock, Extent | None]:
+def _inspect(path: str, inherited: Inherited) -> tuple[Superblock, Backing | None]:
     """On a thread of its own. A drive that is known to hang is not read, and so not waited for."""
     drive = identity(path)
-    if drive in inherited and drive and (reason := why_unsettled(drive, inherited[drive])):
-        raise _UnsettledError(path, reason)
+    if drive in inherited and drive and (reason := why_not_idle(drive, inherited[drive])):
+        raise _NotIdleError(path, reason)
     keep_only_descriptors()  # If the drive keeps this thread, it must not keep the daemon's sockets too.
     if drive and drive not in inherited and is_stalled(drive) and _is_claimed(path):
-        raise _UnsettledError(path, STILL_BUSY)
-    return peek(path), extent(path)
+        raise _NotIdleError(path, STILL_BUSY)
+    return peek(path), backing_of(path)
 
 
 def _open_member(path: str, writable: bool, inherited: Inherited) -> Handle:

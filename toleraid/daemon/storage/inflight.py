@@ -11,7 +11,7 @@ from ..common.launch import module_command, module_environment
 from ..common.processes import death
 from .backing import Identity
 
-SETTLE_SECONDS = 2.0
+_WAIT_SECONDS = 2.0
 
 STILL_BUSY = "I/O that an earlier engine began on it has not ended"
 
@@ -26,7 +26,7 @@ class _Traffic(NamedTuple):
     """Includes all that is not a read."""
 
 
-def why_unsettled(drive: Identity, fd: int) -> str | None:
+def why_not_idle(drive: Identity, fd: int) -> str | None:
     """For a descriptor that was taken from a dead engine. Its claim says nothing, since we share it."""
     before = _traffic(drive)
     # A process of its own, because a thread that the drive kept would keep this process from ever ending.
@@ -42,10 +42,10 @@ def why_unsettled(drive: Identity, fd: int) -> str | None:
     assert probe.stdout
     with probe.stdout:
         probe.stdout.read(1)  # The drive is not to blame for a slow interpreter.
-        deadline = time.monotonic() + SETTLE_SECONDS
+        deadline = time.monotonic() + _WAIT_SECONDS
         watch = select.poll()
         watch.register(probe.stdout, select.POLLIN)
-        if not watch.poll(SETTLE_SECONDS * 1000):
+        if not watch.poll(_WAIT_SECONDS * 1000):
             probe.kill()
             return STILL_BUSY
     if code := probe.wait():
@@ -67,7 +67,7 @@ def is_stalled(drive: Identity) -> bool:
     if not (first := _traffic(drive)):
         return False
     reads, writes = True, True
-    deadline = time.monotonic() + SETTLE_SECONDS
+    deadline = time.monotonic() + _WAIT_SECONDS
     while now := _traffic(drive):
         reads &= now.reading > 0 and now.reads_ended == first.reads_ended
         writes &= now.writing > 0 and now.writes_ended == first.writes_ended

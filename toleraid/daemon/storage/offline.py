@@ -8,7 +8,7 @@ from toleraid.ondisk import NewerFormatError, NoSuperblockError, Superblock, Sup
 from ..common.errors import OperatorError
 from ..common.location import Location
 from ..config.schema import load_config
-from .discovery import ask_each, explain, peek, survey
+from .discovery import ask_each, explain, peek, scan_members
 from .metadata import erase_superblocks, read_superblock
 from .overwrite import claim
 
@@ -23,7 +23,7 @@ def examine(path: str) -> Superblock:
 def status_from_members(location: Location) -> Status:
     array = load_config(location).array
     try:
-        return stopped_status(survey(location, array.uuid, array.members).found)
+        return stopped_status(scan_members(location, array.uuid, array.members).found)
     except ArrayError as error:
         raise OperatorError(str(error)) from None
 

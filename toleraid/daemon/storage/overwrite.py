@@ -13,16 +13,16 @@ from toleraid.drives import DriveError, Handle, open_drive
 from toleraid.ondisk import NoSuperblockError, SuperblockError
 
 from ..common.errors import OperatorError
-from .backing import extent, identity, loop_devices
+from .backing import backing_of, identity, loop_devices
 from .discovery import explain, open_when_free
 from .metadata import erase_superblocks, is_hole, read_superblock
 from .signatures import erase_signatures, find_signatures
 
 
 def check_distinct(paths: Sequence[str]) -> None:
-    extents = {path: extent(path) for path in paths}
+    backings = {path: backing_of(path) for path in paths}
     for first, second in combinations(paths, 2):
-        a, b = extents[first], extents[second]
+        a, b = backings[first], backings[second]
         if first == second:
             raise OperatorError(f"{first} is named twice.")
         if os.path.realpath(first) == os.path.realpath(second) or (a and b and a.overlaps(b)):
@@ -71,7 +71,7 @@ def erase(handle: Handle) -> None:
 
 def _other_user(handle: Handle) -> str | None:
     """The users that an exclusive open does not notice."""
-    place = extent(handle.path)
+    place = backing_of(handle.path)
     if place is None:
         return None
     for name, other in loop_devices():

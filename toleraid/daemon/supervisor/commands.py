@@ -23,7 +23,7 @@ from ..storage.overwrite import check_expendable, claim, contents, erase
 from .control_server import Commands
 from .emulation import Emulation
 from .engine_link import EngineGoneError, EngineLink
-from .member_paths import Roster
+from .member_paths import MemberPaths
 
 
 class ServedArray:
@@ -34,14 +34,14 @@ class ServedArray:
 
     def __init__(self, location: Location, config: Config) -> None:
         self.config = config
-        self.roster = Roster(location, config.array.uuid)
+        self.member_paths = MemberPaths(location, config.array.uuid)
         self._location = location
         self._emulation = Emulation(location, config.emulation) if config.emulation else None
         self._said_buffered = False
         self._admitting = threading.Lock()
         self.daemon: Message = {"emulated": self._emulation is not None}
         """What `status` says about the processes."""
-        self.memory: Message = {}
+        self.restart_state: Message = {}
         """What the last engine wanted the next to know."""
 
     def start(self, engine: EngineLink, geometry: Geometry, handles: Sequence[Handle]) -> None:
@@ -52,7 +52,7 @@ class ServedArray:
             give=[handle.fd for handle in handles],
             array=str(self.config.array.uuid),
             settings=self._settings(),
-            memory=self.memory,
+            memory=self.restart_state,
             drives=[self._describe(handle) for handle in handles],
         )
         # The operator accepted the risk of one start.
@@ -66,7 +66,7 @@ class ServedArray:
 
     def completed(self, status: Message) -> Message:
         """With what only the supervisor knows."""
-        return self.roster.with_drives(status) | {"daemon": self.daemon}
+        return self.member_paths.with_drives(status) | {"daemon": self.daemon}
 
     def status(self) -> Message:
         return self.completed(self.engine.call("status"))
@@ -113,7 +113,7 @@ class ServedArray:
         return f"{member['path']} has left the array."
 
     def add(self, device: str, force: bool) -> str:
-        member = self.roster.by_handle(self._members(), device)
+        member = self.member_paths.by_handle(self._members(), device)
         if member and self.engine.call("holds", member=member["uuid"]):
             if member["state"] == "rebuilding":  # Perhaps udev was quicker than the operator.
                 return f"{device} is already catching up."
@@ -127,7 +127,7 @@ class ServedArray:
 
     def replace(self, old: str, new: str, force: bool) -> str:
         leaving = self._find(old)["uuid"]
-        member = self.roster.by_handle(self._members(), new)
+        member = self.member_paths.by_handle(self._members(), new)
         if not member or not self.engine.call("holds", member=member["uuid"]):
             self.engine.call("check_replaceable", old=leaving)
             return self._admit(new, force, "replace", old=leaving)
@@ -139,7 +139,7 @@ class ServedArray:
         return str(self.engine.call("replace_by_spare", old=leaving, spare=member["uuid"]))
 
     def on_removed(self, device_number: int) -> None:
-        for member in self.roster.forget_device(self._members(), device_number):
+        for member in self.member_paths.forget_device(self._members(), device_number):
             self.engine.call("unplugged", member=member["uuid"])
 
     def on_arrived(self, node: str) -> None:
@@ -148,14 +148,14 @@ class ServedArray:
         # In an outage, members that failed with it are as welcome as those known to be absent.
         welcome = ("missing", "failed") if status["state"] == "failed" else ("missing",)
         awaited = [member for member in status["members"] if member["uuid"] and member["state"] in welcome]
-        if not awaited or self.config.array.read_only or self.roster.by_handle(status["members"], node):
+        if not awaited or self.config.array.read_only or self.member_paths.by_handle(status["members"], node):
             return
         listed = {identity(path): path for path in where_to_look(self._location, self.config.array.members)}
         serial = (udev.describe(node) or {}).get("serial")
         if identity(node) not in listed:
             # It may have a new name. But a copy of a member, somebody's backup, must not be taken for it.
             awaited = [m for m in awaited if serial and serial == (m["drive"] or {}).get("serial")]
-        if awaited and self.roster.by_superblock(awaited, node):
+        if awaited and self.member_paths.by_superblock(awaited, node):
             self._admit(listed.get(identity(node), node), False, "add")
 
     def _emulated(self) -> Emulation:
@@ -167,10 +167,10 @@ class ServedArray:
         return list(self.status()["members"])
 
     def _find(self, device: str) -> Message:
-        return self.roster.find(self._members(), device)
+        return self.member_paths.find(self._members(), device)
 
     def _send_behaviours(self, emulation: Emulation) -> None:
-        paths = [member["path"] for member in self._members() if self.roster.was_opened(member["path"])]
+        paths = [member["path"] for member in self._members() if self.member_paths.was_opened(member["path"])]
         self.engine.call("emulate", behaviours={path: emulation.behaviour(path) for path in paths})
 
     def _settings(self) -> Message:
@@ -186,7 +186,7 @@ class ServedArray:
 
     def _describe(self, handle: Handle) -> Message:
         """All that the engine needs to know of a drive, besides its descriptor."""
-        self.roster.note_opened(handle.path)
+        self.member_paths.note_opened(handle.path)
         if not handle.direct and not self._said_buffered:
             self._said_buffered = True
             log("warning", f"Direct I/O is refused for {handle.path}; it and any like it use buffered I/O.")
@@ -246,7 +246,7 @@ class ServedArray:
         """The config learns of a drive before the array does, so no crash leaves a member it cannot find."""
         added, warnings = False, []
         try:
-            added = self.roster.enlist(path)
+            added = self.member_paths.enlist(path)
         except OperatorError as error:  # A full or read-only root file system must not hold up a rebuild.
             warnings.append(f"{error} Add {path} to `members` by hand, or the next start will miss it.")
             log("warning", warnings[0])
@@ -255,5 +255,5 @@ class ServedArray:
         except OperatorError:
             with suppress(EngineGoneError):  # If the array may have taken the drive, it stays listed.
                 if added and not any(member["path"] == path for member in self._members()):
-                    self.roster.delist(path)
+                    self.member_paths.delist(path)
             raise

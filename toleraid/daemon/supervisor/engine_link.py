@@ -47,7 +47,7 @@ class EngineLink:
         on_members: Callable[[list[Message]], None],
         on_snapshot: Callable[[Message], None],
         on_end: Callable[[], None],
-        on_memory: Callable[[Message], None] = lambda _: None,
+        on_restart_state: Callable[[Message], None] = lambda _: None,
         keep_open: Sequence[int] = (),
     ) -> None:
         self._socket, theirs = socket.socketpair()
@@ -63,7 +63,7 @@ class EngineLink:
         self._on_members = on_members
         self._on_snapshot = on_snapshot
         self._on_end = on_end
-        self._on_memory = on_memory
+        self._on_restart_state = on_restart_state
         self._tickets = itertools.count()
         self._sending = threading.Lock()
         self._waiting: dict[int, SimpleQueue[Message]] = {}
@@ -151,7 +151,7 @@ class EngineLink:
             case "snapshot":
                 self._on_snapshot(message["snapshot"])
             case "memory":
-                self._on_memory(message["memory"])
+                self._on_restart_state(message["memory"])
             case "stopped":
                 self._farewell = message
             case _:

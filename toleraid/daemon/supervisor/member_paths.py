@@ -21,7 +21,7 @@ from ..storage.discovery import ask_each, expand, peek
 _REMEMBERED_PATH_BYTES = 200  # A superblock keeps only so much of a member's last path.
 
 
-class Roster:
+class MemberPaths:
     """Members are as `status` lists them."""
 
     def __init__(self, location: Location, array: UUID) -> None:

@@ -1,4 +1,4 @@
-"""An engine's memory, kept for the next daemon for as long as the array is attached.
+"""What an engine wants its successor to know, kept for the next daemon while the array is attached.
 
 A mounted file system has seen all that the engine has, and outlives the daemon. Nothing outlives a reboot.
 """
@@ -15,19 +15,19 @@ from ..common.messages import Message, decode, encode
 _CHECKSUM_BYTES = 9
 
 
-class MemoryFile:
+class RestartStateFile:
     """Never raises: the array runs on without it."""
 
     def __init__(self, location: Location, array: UUID) -> None:
-        self._identity = kernel_device.Identity.of(location, str(array))
+        self._identity = kernel_device.ArrayIdentity.of(location, str(array))
         self._path = kernel_device.RUN_FOLDER / f"{array}-{self._identity.origin}.memory"
         self._saved: Message | None = None
         self._failing = False
 
-    def recall(self) -> Message:
+    def load(self) -> Message:
         try:
             if not self._is_attached():
-                self._forget()
+                self._remove()
                 return {}
             content = self._path.read_bytes()
             line = content[_CHECKSUM_BYTES:]
@@ -45,19 +45,19 @@ class MemoryFile:
         )
         return {}
 
-    def keep(self, memory: Message) -> None:
+    def save(self, state: Message) -> None:
         """To be called often, since the array may be attached at any time."""
-        if not memory or memory == self._saved:
+        if not state or state == self._saved:
             return
         try:
             if not self._is_attached():
                 if self._saved:
-                    self._forget()
+                    self._remove()
                 return
             draft = self._path.with_suffix(".new")
-            draft.write_bytes(_sealed(encode(memory)))
+            draft.write_bytes(_sealed(encode(state)))
             draft.replace(self._path)
-            self._saved, self._failing = memory, False
+            self._saved, self._failing = state, False
         except OSError as error:
             if not self._failing:
                 log(
@@ -70,7 +70,7 @@ class MemoryFile:
     def _is_attached(self) -> bool:
         return any(device.identity == self._identity for device in kernel_device.devices())
 
-    def _forget(self) -> None:
+    def _remove(self) -> None:
         self._saved = None
         with suppress(OSError):
             self._path.unlink()

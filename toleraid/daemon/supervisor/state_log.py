@@ -12,7 +12,7 @@ _CALM_SECONDS = 60.0
 """A member that comes and goes as suspect is one episode, until it has been quick for this long."""
 
 
-class Changes:
+class StateLog:
     def __init__(self) -> None:
         self._state: str | None = None
         self._last_slow: dict[str, float] = {}

@@ -23,14 +23,14 @@ from ..config.reloading import plan_reload
 from ..config.schema import Config, Overrides, beside_config, load_config
 from ..monitor.monitor import Monitor
 from ..storage import udev
-from ..storage.discovery import by_drive, open_members, survey
+from ..storage.discovery import by_drive, open_members, scan_members
 from ..systemd.notify import notify, watchdog_seconds
 from .commands import ServedArray
 from .control_server import ControlServer
 from .engine_link import EngineCrashError, EngineGoneError, EngineLink
-from .restart_state import MemoryFile
-from .state_log import Changes
-from .takeover import Remains
+from .restart_state import RestartStateFile
+from .state_log import StateLog
+from .takeover import Takeover
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -60,11 +60,11 @@ class Supervisor:
         self._overrides = overrides
         self._control = control
         self._array = ServedArray(location, config)
-        self._memory_file = MemoryFile(location, config.array.uuid)
-        self._array.memory = {} if config.array.force else self._memory_file.recall()
-        self._remains = Remains(location, config.array.uuid)
+        self._restart_state_file = RestartStateFile(location, config.array.uuid)
+        self._array.restart_state = {} if config.array.force else self._restart_state_file.load()
+        self._takeover = Takeover(location, config.array.uuid)
         self._monitor = Monitor(location.name, location.history_folder)
-        self._changes = Changes()
+        self._state_log = StateLog()
         self._socket_path = (
             beside_config(location, config.nbd.socket) if config.nbd.socket else location.default_nbd_socket
         )
@@ -109,11 +109,11 @@ class Supervisor:
         known: SimpleQueue[EngineLink] = SimpleQueue()  # It may end before its constructor has returned.
         engine = EngineLink(
             self._config.io.backend,
-            self._array.roster.on_members,
+            self._array.member_paths.on_members,
             self._on_snapshot,
             lambda: self._endings.put(known.get()),
-            self._on_memory,
-            keep_open=[self._remains.mark],
+            self._on_restart_state,
+            keep_open=[self._takeover.mark],
         )
         known.put(engine)
         return engine
@@ -160,13 +160,13 @@ class Supervisor:
     def _on_snapshot(self, snapshot: Message) -> None:
         self._last_snapshot = time.monotonic()
         snapshot = self._array.completed(snapshot) | {"time": time.time()}
-        self._changes.note(snapshot)
+        self._state_log.note(snapshot)
         self._monitor.update(snapshot)
-        self._memory_file.keep(self._array.memory)
+        self._restart_state_file.save(self._array.restart_state)
 
-    def _on_memory(self, memory: Message) -> None:
-        self._array.memory = memory
-        self._memory_file.keep(memory)
+    def _on_restart_state(self, state: Message) -> None:
+        self._array.restart_state = state
+        self._restart_state_file.save(state)
 
     def reload(self) -> str:
         """Options given to `serve` go on overriding the file."""
@@ -209,9 +209,9 @@ class Supervisor:
 
     def _start(self) -> None:
         array = self._array
-        inherited = self._remains.take_over(self._engine.pid, self._socket_path)
+        inherited = self._takeover.take_over(self._engine.pid, self._socket_path)
         self._rehearse_listening()
-        # Before the survey, so that no drive arrives unseen between the two.
+        # Before the scan, so that no drive arrives unseen between the two.
         no_hot_plug = udev.watch(self._unasked(array.on_removed), self._unasked(array.on_arrived))
         lock_refusal = self._assemble(inherited)
         try:
@@ -238,7 +238,7 @@ class Supervisor:
             members = load_config(self._location).array.members
             table = self._config.array.model_copy(update={"members": members})
             self._array.config = self._config.model_copy(update={"array": table})
-        self._assemble(self._remains.take_over(self._engine.pid))
+        self._assemble(self._takeover.take_over(self._engine.pid))
         self._hand_over_sockets()
         log("info", f"Array {self._location.name} is served again.")
 
@@ -246,7 +246,7 @@ class Supervisor:
         """Returns why the engine's memory is not locked, if it should be. Closes `inherited`."""
         config, engine = self._config, self._engine
         claims = by_drive(inherited)
-        found, remarks = survey(self._location, config.array.uuid, config.array.members, claims)
+        found, remarks = scan_members(self._location, config.array.uuid, config.array.members, claims)
         handles, losses = open_members(list(found), writable=not config.array.read_only, inherited=claims)
         for fd in inherited:
             os.close(fd)

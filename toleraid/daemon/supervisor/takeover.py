@@ -24,7 +24,7 @@ _MARK_IS_AMONG_THE_FIRST = 256
 _STANDARD_STREAMS = 3  # They may be sockets too, and shared with us.
 
 
-class Remains:
+class Takeover:
     """Only for the holder of the array's control socket, so that no two daemons take over at once."""
 
     def __init__(self, location: Location, array: UUID) -> None:
