@@ -9,6 +9,9 @@ from collections.abc import Iterable
 from .errors import AdvisorError, quoted
 from .spellings import DecimalMark
 
+YES, NO = frozenset({"1", "true", "yes"}), frozenset({"0", "false", "no"})
+"""A flag, as any program writes one."""
+
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "nil", "\\n", "-", "--", "?"}
 _SPACING = re.compile(r"[\s'\u2019]")
 _ORDINARY = re.compile(r"\d{1,18}(?:\.\d\d?|\.\d{4,})?")  # Three decimals might be thousands.

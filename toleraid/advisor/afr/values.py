@@ -12,7 +12,7 @@ import numpy as np
 
 from ..dates import DAY_SECONDS, Dates
 from ..errors import AdvisorError
-from ..numbers import Numbers, is_missing
+from ..numbers import NO, YES, Numbers, is_missing
 from ..spellings import DateOrder, DecimalMark
 from .database import Database
 from .files import Field, Kind
@@ -31,8 +31,8 @@ _NUMBERS_SAMPLED = 2000
 _DAYS = range(10 * YEAR_DAYS, 130 * YEAR_DAYS)  # About 1980 to 2100.
 _CAPACITY = re.compile(r"\d{10,}")  # In a row whose cells have slipped, it takes the model's place.
 _FAILURES = {
-    **dict.fromkeys(("1", "true", "t", "yes", "y", "failed", "failure", "dead"), 1),
-    **dict.fromkeys(("0", "false", "f", "no", "n", "ok", "alive", "active", "running", "censored"), 0),
+    **dict.fromkeys((*YES, "t", "y", "failed", "failure", "dead"), 1),
+    **dict.fromkeys((*NO, "f", "n", "ok", "alive", "active", "running", "censored"), 0),
 }
 
 

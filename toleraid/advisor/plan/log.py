@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from ..dates import CLOCK_ALONE, DAY_SECONDS, Dates
 from ..errors import AdvisorError, MisuseError, quoted
-from ..numbers import Numbers, is_missing
+from ..numbers import NO, YES, Numbers, is_missing
 from ..spellings import DateOrder
 from ..tables import Column, Row, Table, name_key
 
@@ -29,7 +29,6 @@ _HOSTS = "nodenumz,nodenum,node,node id,node name,host,hostname,machine,server"
 _UNITS = "unit,serial number,serial,drive,drive id,disk,disk id,device," + _HOSTS
 _DOMAINS = "domain,failure domain,rack,rack id,shelf,enclosure,controller"
 _SYSTEMS = "system,cluster,cell"
-_NO, _YES = {"0", "false", "no"}, {"1", "true", "yes"}
 _WHOLE_NUMBER = re.compile(r"(\d+)[.,]0+")
 _SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]")
 _SYSTEMS_SHOWN = 30
@@ -79,7 +78,8 @@ class FailureLog:
 def read_log(path: str, options: LogOptions) -> FailureLog:
     table = Table(path, _columns(options))
     flags = {_label_key(cell) for cell in table.sample(_FAILED) if not is_missing(cell)}
-    if flags & _NO and flags <= _NO | _YES:
+    # Only plain flags, unlike `afr`: here other words may say what failed, or how the unit is now.
+    if flags & NO and flags <= NO | YES:
         raise AdvisorError(
             f"{table.name} lists healthy units too, by its column {quoted(table.heading(_FAILED) or '')}, "
             "and every row would count as a failure. Keep only the rows of failures."
@@ -142,7 +142,7 @@ class _RowReader:
         self._table = table
         self._dates = Dates(order)
         self._dates.learn(table.preview(_START, _END, _START_DAY, _END_DAY))
-        self._clock_apart = name_key(table.heading(_START) or "") == "date" and table.heading(_CLOCK)
+        self._start_is_day = name_key(table.heading(_START) or "") == "date" and bool(table.heading(_CLOCK))
         self._spellings: dict[tuple[int, str], str] = {}
         self.label = cache(self._label)
         self.headings = {
@@ -155,8 +155,8 @@ class _RowReader:
     def read(self, row: Row) -> Failure:
         """Raises ValueError with what is wrong."""
         cells = row.cells
-        first = f"{cells[_START]} {cells[_CLOCK]}" if self._clock_apart else cells[_START]
-        start = self._time(_dated(first, cells[_START_DAY]), row)
+        time, day = (_CLOCK, _START) if self._start_is_day else (_START, _START_DAY)
+        start = self._time(_dated(cells[time], cells[day], surely_clock=self._start_is_day), row)
         end = self._time(_dated(cells[_END], cells[_END_DAY] or cells[_START_DAY]), row)
         if start is None:
             raise ValueError("has no start time")
@@ -187,8 +187,9 @@ class _RowReader:
         return time if time is not None and _EARLIEST <= time < _LATEST else None
 
 
-def _dated(time: str, day: str) -> str:
-    return f"{day} {time}" if day and CLOCK_ALONE.fullmatch(time) else time
+def _dated(time: str, day: str, *, surely_clock: bool = False) -> str:
+    """Puts the day before a time that has none. Unless the headings say so, only a plain clock is such."""
+    return f"{day} {time}" if surely_clock or (day and CLOCK_ALONE.fullmatch(time)) else time
 
 
 def _tidied(label: str) -> str:

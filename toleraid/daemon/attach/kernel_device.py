@@ -17,6 +17,7 @@ from typing import NamedTuple
 from toleraid.nbd import kernel
 
 from ..common.location import SYSTEM_SOCKET_FOLDER, Location
+from ..common.processes import open_files
 
 DEV = Path("/dev")
 RUN_FOLDER = SYSTEM_SOCKET_FOLDER
@@ -137,7 +138,7 @@ class Device(NamedTuple):
         return " and ".join(uses) or "in use, perhaps as swap or mounted in a container"
 
     def _openers(self) -> list[str]:
-        """Those whom O_EXCL does not see. Links are only read, since a stat can hang on another mount."""
+        """Those whom O_EXCL does not see."""
         ours = re.compile(rf"{re.escape(str(self.node))}(p\d+)?\n?")
         found = []
         for file in kernel.SYS_BLOCK.glob("loop*/loop/backing_file"):
@@ -146,7 +147,7 @@ class Device(NamedTuple):
                     found.append(f"held by {file.parents[1].name}")
         for pid in filter(str.isdecimal, os.listdir("/proc")):
             with suppress(OSError):
-                if any(map(ours.fullmatch, _open_files(pid))):
+                if any(map(ours.fullmatch, open_files(int(pid)).values())):
                     command = Path(f"/proc/{pid}/comm").read_text(errors="replace").strip()
                     if command not in _UDEV_PROCESSES:  # It only looks, and does so after every writer.
                         found.append(f"open in process {pid} ({command})")
@@ -164,12 +165,6 @@ def devices() -> list[Device]:
 def find_device(location: Location) -> Device | None:
     wanted = ArrayIdentity.of(location)
     return next((device for device in devices() if device.identity._replace(uuid="") == wanted), None)
-
-
-def _open_files(pid: str) -> Iterator[str]:
-    for fd in os.listdir(f"/proc/{pid}/fd"):
-        with suppress(FileNotFoundError):
-            yield os.readlink(f"/proc/{pid}/fd/{fd}")
 
 
 def _unescaped(field: str) -> str:

@@ -1,4 +1,4 @@
-"""Seeing that a process is dead while the kernel still keeps it, and reaching what it holds."""
+"""Other processes: what they hold open, and whether one is dead while the kernel still keeps it."""
 
 import ctypes
 import errno

@@ -179,7 +179,7 @@ def _inspect(path: str, inherited: Inherited) -> tuple[Superblock, Backing | Non
     if drive in inherited and drive and (reason := why_not_idle(drive, inherited[drive])):
         raise _NotIdleError(path, reason)
     keep_only_descriptors()  # If the drive keeps this thread, it must not keep the daemon's sockets too.
-    if drive and drive not in inherited and is_stalled(drive) and _is_claimed(path):
+    if drive and drive not in inherited and is_stalled(drive) and is_claimed(path):
         raise _NotIdleError(path, STILL_BUSY)
     return peek(path), backing_of(path)
 
@@ -195,7 +195,7 @@ def _open_member(path: str, writable: bool, inherited: Inherited) -> Handle:
     return open_when_free(path, writable=writable)
 
 
-def _is_claimed(path: str) -> bool:
+def is_claimed(path: str) -> bool:
     try:
         open_drive(path, writable=False).close()
     except DriveError as error:

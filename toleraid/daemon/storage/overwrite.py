@@ -9,12 +9,12 @@ from contextlib import suppress
 from itertools import combinations
 from pathlib import Path
 
-from toleraid.drives import DriveError, Handle, open_drive
+from toleraid.drives import DriveError, Handle
 from toleraid.ondisk import NoSuperblockError, SuperblockError
 
 from ..common.errors import OperatorError
 from .backing import backing_of, identity, loop_devices
-from .discovery import explain, open_when_free
+from .discovery import explain, is_claimed, open_when_free
 from .metadata import erase_superblocks, is_hole, read_superblock
 from .signatures import erase_signatures, find_signatures
 
@@ -79,7 +79,7 @@ def _other_user(handle: Handle) -> str | None:
             return f"the loop device {name} is attached to the same storage"
     if place.layers[-1] in map(identity, _swap_areas()):
         return "it is active swap space"
-    if place.backing_file and _is_claimed(place.backing_file):
+    if place.backing_file and is_claimed(place.backing_file):
         return f"another program holds its backing file {place.backing_file}"
     if place.layers[0].inode is not None and _has_record_lock(handle.fd):
         return "another program, such as a virtual machine, has locked it"
@@ -93,14 +93,6 @@ def _swap_areas() -> list[str]:
             os.fsdecode(re.sub(rb"\\([0-7]{3})", lambda m: bytes([int(m[1], 8)]), name)) for name in names
         ]
     return []
-
-
-def _is_claimed(path: str) -> bool:
-    try:
-        open_drive(path, writable=False).close()
-    except DriveError as error:
-        return error.errno == errno.EBUSY
-    return False
 
 
 def _has_record_lock(fd: int) -> bool:
