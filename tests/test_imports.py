@@ -1,8 +1,10 @@
-"""Which package may import which."""
+"""The shape of the package: what may import what, and how much a folder holds."""
 
 import ast
 import subprocess
 import sys
+from collections import Counter
+from graphlib import CycleError, TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -20,18 +22,111 @@ MAY_IMPORT = {
     "compiled": set(),
     "cli": {*FOUNDATIONS, "engine", "nbd", "daemon", "bench", "advisor"},
 }
+DAEMON_NEEDS = {
+    "common": set(),
+    "systemd": {"common"},
+    "config": {"common"},
+    "monitor": {"common"},
+    "engine_process": {"common"},
+    "attach": {"common", "systemd"},
+    "storage": {"common", "config"},
+    "doctor": {"common", "storage"},
+    "supervisor": {"common", "systemd", "config", "monitor", "attach", "storage"},
+}
+MOST_FILES = 20
 PRESENT = sorted(path.parent.name for path in PACKAGE.glob("*/__init__.py"))
 
 
-def imports(file):
+def imports(file, root=PACKAGE):
     """Full dotted names, from anywhere in the file."""
-    package = ".".join(file.parent.relative_to(PACKAGE.parent).parts)
+    package = ".".join(file.parent.relative_to(root.parent).parts)
     for node in ast.walk(ast.parse(file.read_text())):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
             module = resolve_name("." * node.level + (node.module or ""), package)
             yield from (f"{module}.{alias.name}" for alias in node.names)
+
+
+def import_graph(root):
+    """The modules that each one needs. A package around it is begun already, unless it takes a name there."""
+    files = {
+        ".".join(file.relative_to(root.parent).with_suffix("").parts).removesuffix(".__init__"): file
+        for file in (*root.rglob("*.py"), *root.rglob("*.pyi"))
+    }
+    graph = {module: set() for module in files}
+    for module, file in files.items():
+        for name in imports(file, root):
+            words = name.split(".")
+            path = [part for n in range(len(words)) if (part := ".".join(words[: n + 1])) in files]
+            graph[module].update(path[-1:], (on for on in path if not f"{module}.".startswith(f"{on}.")))
+    return graph
+
+
+def a_circle(graph):
+    try:
+        TopologicalSorter(graph).prepare()
+    except CycleError as error:
+        return set(error.args[1])
+    return set()
+
+
+def test_there_is_no_circle_of_imports():
+    assert a_circle(import_graph(PACKAGE)) == set()
+
+
+@pytest.mark.parametrize(
+    ("source", "circle"),
+    [
+        ("from .a import A", "p.a p.b"),
+        ("from . import a", "p.a p.b"),
+        ("import p.a", "p.a p.b"),
+        ("if TYPE_CHECKING:\n    from p.a import A", "p.a p.b"),
+        ("def late():\n    from p import a", "p.a p.b"),
+        ("from . import A", "p p.a p.b"),
+        ("from .inner.leaf import Leaf", "p.a p.b p.inner"),
+        ("from . import c", ""),
+        ("from p import c, native", ""),
+    ],
+)
+def test_a_circle_is_found_however_it_is_spelled(tmp_path, source, circle):
+    (tmp_path / "p/inner").mkdir(parents=True)
+    for name, text in {
+        "__init__.py": "from .a import A",
+        "a.py": "from .b import B",
+        "b.py": source,
+        "c.py": "",
+        "native.pyi": "",
+        "inner/__init__.py": "from ..a import A",
+        "inner/leaf.py": "",
+    }.items():
+        (tmp_path / "p" / name).write_text(text)
+    assert a_circle(import_graph(tmp_path / "p")) == set(circle.split())
+
+
+def test_no_folder_but_cli_is_crowded():
+    files = [path for path in PACKAGE.rglob("*") if path.is_file() and path.suffix not in (".so", ".pyc")]
+    counts = Counter(str(file.parent.relative_to(PACKAGE)) for file in files)
+    assert {folder: n for folder, n in counts.items() if n > MOST_FILES and folder != "cli"} == {}
+
+
+def test_the_folders_of_the_daemon_are_layered():
+    needs = {
+        init.parent.name: {
+            name.split(".")[2]
+            for file in init.parent.rglob("*.py")
+            for name in imports(file)
+            if name.startswith("toleraid.daemon.")
+        }
+        - {init.parent.name}
+        for init in PACKAGE.glob("daemon/*/__init__.py")
+    }
+    assert needs == DAEMON_NEEDS
+    assert a_circle(needs) == set()
+
+
+def test_naming_a_folder_of_the_daemon_loads_nothing():
+    assert [name for init in (PACKAGE / "daemon").rglob("__init__.py") for name in imports(init)] == []
 
 
 @pytest.mark.parametrize("package", PRESENT)
