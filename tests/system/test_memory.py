@@ -7,15 +7,15 @@ import pytest
 
 from tests.system.tools import PATIENCE_SECONDS, absent, assert_holds, eventually, fill
 from toleraid.bench.harness import run_toleraid
-from toleraid.daemon.kernel_device import Identity
-from toleraid.daemon.launch import module_environment
-from toleraid.daemon.location import locate
+from toleraid.daemon.attach.kernel_device import ArrayIdentity
+from toleraid.daemon.common.launch import module_environment
+from toleraid.daemon.common.location import locate
 
 PRETEND_KERNEL = """
 import sys
 from pathlib import Path
 if "serve" in sys.orig_argv:  # The engine must import nothing before its compiled modules.
-    from toleraid.daemon import kernel_device
+    from toleraid.daemon.attach import kernel_device
     kernel_device.RUN_FOLDER = kernel_device.kernel.SYS_BLOCK = Path(__file__).parent
 """
 
@@ -52,7 +52,7 @@ def test_the_next_daemon_refuses_a_stale_half_while_the_array_is_attached(array,
     env["PYTHONPATH"] = f"{folder / 'kernel'}:{env['PYTHONPATH']}"
 
     old = serve_second_half(array, env=env)
-    backend.write_text(Identity.of(locate(str(array.config)), array.status()["uuid"]).backend)
+    backend.write_text(ArrayIdentity.of(locate(str(array.config)), array.status()["uuid"]).backend)
     eventually(lambda: any(folder.glob("kernel/*.memory")))
     array.kill()
     with absent(*array.members[2:]):

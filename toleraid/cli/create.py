@@ -3,8 +3,8 @@ from typing import Annotated
 
 import typer
 
-from toleraid.daemon.location import locate
-from toleraid.daemon.text import format_size, parse_size
+from toleraid.daemon.common.location import locate
+from toleraid.daemon.common.text import format_size, parse_size
 from toleraid.ondisk import Consistency, Layout
 
 from .arguments import Array, Force, Json, parsed
@@ -34,10 +34,10 @@ def create(
     as_json: Json = False,
 ) -> None:
     """Make an array, and write its config."""
-    from toleraid.daemon.creation import Order, create_array
+    from toleraid.daemon.storage.creation import CreateOptions, create_array
 
     location = locate(array)
-    order = Order(
+    options = CreateOptions(
         parity=parity,
         chunk_bytes=parsed("--chunk", parse_size, chunk),
         layout=layout,
@@ -47,7 +47,7 @@ def create(
         assume_clean=assume_clean,
         force=force,
     )
-    made = create_array(location, devices, order)
+    made = create_array(location, devices, options)
     for warning in made.warnings:
         warn(warning)
     geometry = made.geometry

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 import typer
 
 from toleraid.bench.replay.records import Event, Format
-from toleraid.daemon.errors import OperatorError, UsageError
-from toleraid.daemon.location import absolute, locate
-from toleraid.daemon.text import format_duration, format_size, parse_duration, parse_size
+from toleraid.daemon.common.errors import OperatorError, UsageError
+from toleraid.daemon.common.location import absolute, locate
+from toleraid.daemon.common.text import format_duration, format_size, parse_duration, parse_size
 from toleraid.ondisk import Consistency
 from toleraid.policy import Policy
 
@@ -96,7 +96,7 @@ def replay(
     """
     from toleraid.bench.replay.player import Rules
     from toleraid.bench.replay.reading import Source
-    from toleraid.bench.replay.schedule import Pace, survey
+    from toleraid.bench.replay.schedule import Pace, summarise
     from toleraid.bench.replay.session import Session
     from toleraid.bench.replay.targets import Temporary
 
@@ -146,7 +146,7 @@ def replay(
     )
     outcomes: list[Outcome] = []
     if dry_run:
-        summary, _ = survey(source, pace)
+        summary, _ = summarise(source, pace)
     else:
         interrupt_on_first_signal()
         session = Session(

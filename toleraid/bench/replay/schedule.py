@@ -7,7 +7,7 @@ from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 
-from toleraid.daemon.errors import OperatorError
+from toleraid.daemon.common.errors import OperatorError
 
 from .reading import Source, read_records
 from .records import SECOND_NS, Record
@@ -114,7 +114,7 @@ def _gaps(source: Source, records: Iterable[Record], summary: Summary) -> Iterat
         yield max(gap_ns, 0), record
 
 
-def survey(source: Source, pace: Pace, patience_seconds: float = math.inf) -> tuple[Summary, bool]:
+def summarise(source: Source, pace: Pace, patience_seconds: float = math.inf) -> tuple[Summary, bool]:
     """Reads without replaying. Also returns whether it reached the end in time."""
     summary, deadline = Summary(), time.monotonic() + patience_seconds
     with closing(schedule(source, pace, summary)) as requests:
