@@ -33,6 +33,7 @@ DAEMON_NEEDS = {
     "doctor": {"common", "storage"},
     "supervisor": {"common", "systemd", "config", "monitor", "attach", "storage"},
 }
+FLOORS = "basics", "members", "records", "rows", "requests", "upkeep"
 MOST_FILES = 20
 PRESENT = sorted(path.parent.name for path in PACKAGE.glob("*/__init__.py"))
 
@@ -123,6 +124,15 @@ def test_the_folders_of_the_daemon_are_layered():
     }
     assert needs == DAEMON_NEEDS
     assert a_circle(needs) == set()
+
+
+@pytest.mark.parametrize("floor", FLOORS)
+def test_a_floor_of_the_engine_uses_only_those_beneath_it_and_a_part_no_whole_floor(floor):
+    assert {init.parent.name for init in PACKAGE.glob("engine/*/__init__.py")} == set(FLOORS)
+    for file in (PACKAGE / "engine" / floor).glob("*.py"):
+        names = [name.split(".")[2:] for name in imports(file) if name.startswith("toleraid.engine.")]
+        assert {name[0] for name in names} <= set(FLOORS[: FLOORS.index(floor) + 1]), file
+        assert file.name == "floor.py" or {name[1] for name in names}.isdisjoint({"floor", "context"}), file
 
 
 def test_naming_a_folder_of_the_daemon_loads_nothing():

@@ -93,7 +93,7 @@ LIES = r"sector \d+ holds|mismatches=[1-9]|writes race"
         ("lost_caches_trusted", "journal", "blink", LIES),
         ("lost_caches_trusted", "bitmap", "blink", LIES),
         ("halted_array_reads", "journal", "enclosure_loses_power", LIES),
-        ("no_memory", "journal", "halves_take_turns", f"{LIES}|back in time"),
+        ("no_restart_state", "journal", "halves_take_turns", f"{LIES}|back in time"),
         ("splits_only_between_runs", "journal", "split", "back in time"),
         ("one_generation_allowed", "bitmap", "take_a_copy", LIES),
         ("one_commit_a_checkpoint", "journal", "take_a_copy", LIES),

@@ -4,7 +4,7 @@ from random import Random
 from uuid import UUID
 
 from toleraid.drives import GuardedDevice, MergingDevice, Pool, VirtualLoop
-from toleraid.engine import Array, Commands, Memory, Recollection, Settings, Volume, run_to_end, sleep
+from toleraid.engine import Array, Commands, Continuity, RestartState, Settings, Volume, run_to_end, sleep
 from toleraid.ondisk import Consistency, Geometry, Layout, first_superblocks, initial_writes
 
 from .drive import PAGE, Drive, Port
@@ -35,7 +35,7 @@ class Bench:
         self.uuid = UUID(int=self.rng.getrandbits(128))
         self.drives, self.log = [], []
         self.files, self.merging = files, False
-        self.memory = None
+        self.continuity = None
         self.loop = self.array = self.volume = self.commands = self.on_completion = None
         for _ in range(geometry.slots):
             self.new_drive(used=blank)
@@ -64,8 +64,8 @@ class Bench:
 
     def start(self, without=(), remembering=False, **settings):
         """`without` holds drives or their indices. An engine that is restarted is `remembering`."""
-        known = Recollection.decode(self.memory.known.encode()) if remembering else Recollection()
-        self.memory = Memory(known)
+        known = RestartState.decode(self.continuity.known.encode()) if remembering else RestartState()
+        self.continuity = Continuity(known)
         self.loop, self.ports = VirtualLoop(), []
         self.loop.call_later(3600, _hung)
         ports = [
@@ -73,7 +73,7 @@ class Bench:
         ]
         self.rng.shuffle(ports)
         self.array = Array(
-            self.loop, POOL, self.uuid, ports, Settings(**settings), self._report, self.rng, self.memory
+            self.loop, POOL, self.uuid, ports, Settings(**settings), self._report, self.rng, self.continuity
         )
         self.volume, self.commands = Volume(self.array), Commands(self.array)
         self.do(self.array.start())

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from toleraid.drives import OUT_OF_SPACE, Kind, guard
 from toleraid.engine import array, volume
-from toleraid.engine.members import assembly, memory, transfers
+from toleraid.engine.members import assembly, restart_state, transfers
 from toleraid.engine.records import bitmaps, checkpoints, disputes, journal, superblocks
 from toleraid.engine.requests import streams
 from toleraid.engine.rows import crosscheck, locks, parity, recomputing
@@ -94,8 +94,8 @@ def halted_array_reads():
     _patch(volume.Volume, "read", lambda self, *request: self._array.run.requests.reads.read(*request))
 
 
-def no_memory():
-    _patch(memory.Memory, "check", lambda *_: None)
+def no_restart_state():
+    _patch(restart_state.Continuity, "check", lambda *_: None)
 
 
 def splits_only_between_runs():

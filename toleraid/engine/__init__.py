@@ -21,7 +21,7 @@ from .basics.reports import (
 from .basics.settings import Settings
 from .basics.tasks import Future, Signal, run_to_end, sleep, spawn, together
 from .commands import Commands
-from .members.memory import Memory, Recollection
+from .members.restart_state import Continuity, RestartState
 from .status import stopped_status
 from .volume import Volume
 
@@ -30,15 +30,15 @@ __all__ = [
     "ArrayError",
     "ArrayState",
     "Commands",
+    "Continuity",
     "Counters",
     "Future",
     "Level",
     "MemberState",
     "MemberStatus",
-    "Memory",
     "Progress",
-    "Recollection",
     "Report",
+    "RestartState",
     "ScrubResult",
     "Settings",
     "Signal",

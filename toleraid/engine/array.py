@@ -19,7 +19,7 @@ from .basics.reports import ArrayError, Counters, Report
 from .basics.settings import LiveSettings, Settings
 from .basics.tasks import Halted, Signal, sleep, spawn, together
 from .members.assembly import Assembly, Found, assemble, identify
-from .members.memory import Memory, Recollection
+from .members.restart_state import Continuity, RestartState
 from .run import Run
 
 _IDENTIFY_SECONDS = 10.0
@@ -39,12 +39,12 @@ class Array:
         settings: Settings,
         report: Report,
         rng: Random,
-        memory: Memory | None = None,
+        continuity: Continuity | None = None,
     ) -> None:
         self.loop = loop
         self.settings = settings
         self.counters = Counters()
-        self.memory = memory or Memory(Recollection())
+        self.continuity = continuity or Continuity(RestartState())
         self.drives = [
             MemberQueue(loop, OverlayDevice(loop, d) if settings.read_only else d) for d in devices
         ]
@@ -64,7 +64,7 @@ class Array:
             assembly = await self._assemble()
             self.run = await self._start_run(assembly)
         except ArrayError:
-            self.memory.note_failed_start()
+            self.continuity.note_failed_start()
             self._release_all_but(())
             raise
         self._release_all_but([found.queue for found in assembly.present.values()])
@@ -98,13 +98,13 @@ class Array:
     async def _assemble(self) -> Assembly:
         found = await together(self.loop, [self.identify(queue) for queue in self.drives if queue.reopen()])
         assembly = assemble([drive for drive in found if drive], self.settings.read_only)
-        self.memory.check(assembly)
+        self.continuity.check(assembly)
         return assembly
 
     async def _start_run(self, assembly: Assembly) -> Run:
         geometry, settings = assembly.state.geometry, LiveSettings(self.settings)
         context = Context(self.loop, self._pool, geometry, self._rng, settings, self._report, self.counters)
-        run = Run(context, assembly, self.memory)
+        run = Run(context, assembly, self.continuity)
         run.upkeep.membership.on_changed.connect(self.on_members_changed.emit)
         run.upkeep.membership.on_released.connect(self.release)
         run.roster.on_halted.connect(partial(self._on_halted, run))

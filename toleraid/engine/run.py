@@ -6,7 +6,7 @@ from .basics.context import Context
 from .basics.settings import Settings
 from .members.assembly import Assembly
 from .members.floor import MembersFloor
-from .members.memory import Memory
+from .members.restart_state import Continuity
 from .records.floor import RecordsFloor
 from .requests.floor import RequestsFloor
 from .rows.floor import RowsFloor
@@ -16,7 +16,7 @@ from .upkeep.floor import UpkeepFloor
 class Run:
     """Builds the floors. Nothing beneath the face sees this object."""
 
-    def __init__(self, context: Context, assembly: Assembly, memory: Memory) -> None:
+    def __init__(self, context: Context, assembly: Assembly, continuity: Continuity) -> None:
         self.geometry, self.settings, self.counters = context.geometry, context.settings, context.counters
         self.members = members = MembersFloor(context, assembly.state)
         self.records = records = RecordsFloor(context, members, assembly.state, assembly.highest_promise)
@@ -26,9 +26,9 @@ class Run:
         self._assembly = assembly
         self.roster = members.roster
         self._report = context.report
-        self._memory = memory
+        self._continuity = continuity
         if not self.settings.current.read_only:  # Its commits never reach the drives.
-            records.superblocks.on_sending.connect(memory.note_members)
+            records.superblocks.on_sending.connect(continuity.note_members)
             records.superblocks.on_committed.connect(self._on_committed)
 
     @property
@@ -48,8 +48,8 @@ class Run:
         upkeep = self.upkeep
         upkeep.timeouts.watch()
         rank = await upkeep.startup.run(self._assembly)
-        self._memory.note_members(self.records.superblocks.latest)
-        self._memory.note_rank(rank)
+        self._continuity.note_members(self.records.superblocks.latest)
+        self._continuity.note_rank(rank)
         upkeep.lifecycle.keep(upkeep.scheduler.run())
         upkeep.lifecycle.keep(upkeep.tidying.run())
 
@@ -67,7 +67,7 @@ class Run:
         self.roster.silence()
 
     def _on_committed(self, state: Superblock, before: Superblock) -> None:
-        self._memory.note_rank(state.rank)
+        self._continuity.note_rank(state.rank)
         if before.version < state.version:
             self._report(
                 "info",

@@ -23,7 +23,7 @@ class Volume:
         self._array = array
         self._loop = array.loop
         self._counters = array.counters
-        self._memory = array.memory
+        self._continuity = array.continuity
         self._latencies = latencies_by_kind()
         self._read_latencies = self._latencies["read"]
         self._request_errors = 0
@@ -112,8 +112,8 @@ class Volume:
         try:
             await run.requests.writes.flush()
             self._writes_flushed = max(self._writes_flushed, acknowledged)
-            error = errno.EIO if self._memory.known.flush_owed else 0
-            self._memory.note_flush_owed(False)
+            error = errno.EIO if self._continuity.known.flush_owed else 0
+            self._continuity.note_flush_owed(False)
         except Halted:
             error = run.roster.halted
         run.upkeep.lagging.clients_waiting -= 1
@@ -122,4 +122,4 @@ class Volume:
     def _on_halted_dirty(self) -> None:
         """Members that lost power took their caches with them. The next flush must say so."""
         if self._writes_acknowledged > self._writes_flushed:
-            self._memory.note_flush_owed(True)
+            self._continuity.note_flush_owed(True)

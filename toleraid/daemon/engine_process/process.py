@@ -35,9 +35,9 @@ from toleraid.engine import (
     Array,
     ArrayError,
     Commands,
+    Continuity,
     Future,
-    Memory,
-    Recollection,
+    RestartState,
     Settings,
     Signal,
     Volume,
@@ -101,9 +101,9 @@ class EngineProcess:
         settings: Message,
         drives: list[Message],
         fds: list[int],
-        memory: Message | None = None,
+        restart_state: Message | None = None,
     ) -> Message:
-        """A supervisor that gives no `memory` is of an earlier release, and would not know the event."""
+        """An earlier release's supervisor gives no `restart_state`, and would not know the event."""
         try:
             self_test()
         except KernelError as error:
@@ -111,9 +111,11 @@ class EngineProcess:
         devices = [self._device(drive, fd) for drive, fd in zip(drives, fds, strict=True)]
         chosen = _settings(settings)
         report = self.channel.report
-        kept = Memory(Recollection.decode(memory or {}))
-        if memory is not None:
-            kept.on_change = lambda: self.channel.send({"event": "memory", "memory": kept.known.encode()})
+        kept = Continuity(RestartState.decode(restart_state or {}))
+        if restart_state is not None:
+            kept.on_change = lambda: self.channel.send(
+                {"event": "restart_state", "restart_state": kept.known.encode()}
+            )
         self._array = Array(
             self._loop, self._pool, UUID(array), devices, chosen, report, SystemRandom(), kept
         )

@@ -52,7 +52,7 @@ class ServedArray:
             give=[handle.fd for handle in handles],
             array=str(self.config.array.uuid),
             settings=self._settings(),
-            memory=self.restart_state,
+            restart_state=self.restart_state,
             drives=[self._describe(handle) for handle in handles],
         )
         # The operator accepted the risk of one start.

@@ -150,8 +150,8 @@ class EngineLink:
                 self._on_members(message["members"])
             case "snapshot":
                 self._on_snapshot(message["snapshot"])
-            case "memory":
-                self._on_restart_state(message["memory"])
+            case "restart_state":
+                self._on_restart_state(message["restart_state"])
             case "stopped":
                 self._farewell = message
             case _:

@@ -20,7 +20,7 @@ class RestartStateFile:
 
     def __init__(self, location: Location, array: UUID) -> None:
         self._identity = kernel_device.ArrayIdentity.of(location, str(array))
-        self._path = kernel_device.RUN_FOLDER / f"{array}-{self._identity.origin}.memory"
+        self._path = kernel_device.RUN_FOLDER / f"{array}-{self._identity.origin}.restart"
         self._saved: Message | None = None
         self._failing = False
 

@@ -15,7 +15,7 @@ from .assembly import Assembly
 
 
 @dataclass(frozen=True)
-class Recollection:
+class RestartState:
     rank: tuple[int, int] = (0, 0)
     """Of a state that every current member has had."""
     witnesses: tuple[tuple[UUID, str], ...] = ()
@@ -45,8 +45,8 @@ class Recollection:
             return cls()
 
 
-class Memory:
-    def __init__(self, known: Recollection, on_change: Callback = lambda: None) -> None:
+class Continuity:
+    def __init__(self, known: RestartState, on_change: Callback = lambda: None) -> None:
         self.known = known
         self.on_change = on_change
 
@@ -78,7 +78,7 @@ class Memory:
     def note_flush_owed(self, owed: bool) -> None:
         self._set(replace(self.known, flush_owed=owed))
 
-    def _set(self, known: Recollection) -> None:
+    def _set(self, known: RestartState) -> None:
         if known != self.known:
             self.known = known
             self.on_change()

@@ -53,7 +53,7 @@ def test_the_next_daemon_refuses_a_stale_half_while_the_array_is_attached(array,
 
     old = serve_second_half(array, env=env)
     backend.write_text(ArrayIdentity.of(locate(str(array.config)), array.status()["uuid"]).backend)
-    eventually(lambda: any(folder.glob("kernel/*.memory")))
+    eventually(lambda: any(folder.glob("kernel/*.restart")))
     array.kill()
     with absent(*array.members[2:]):
         refused = run_toleraid(
