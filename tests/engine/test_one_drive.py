@@ -7,7 +7,7 @@ import pytest
 
 from tests.simulator.bench import KIB, Bench, filled, payload
 from tests.simulator.drive import FAILURES, PAGE
-from toleraid.drives import OUT_OF_SPACE, Kind
+from toleraid.drives import OUT_OF_SPACE, Kind, Priority
 
 SMALL = {"rows": 64 * KIB}
 
@@ -217,3 +217,17 @@ def test_a_sector_that_was_mended_long_ago_excuses_no_reset(bench):
     drive.owes_an_error = True
     assert bench.read(0, PAGE) == bench.data[:PAGE]
     assert bench.read() == bench.data
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_drive_that_loses_its_cache_under_a_scrub_starts_no_dispute(seed):
+    """It is set aside and taken back while the scrub still reads it, sector by sector."""
+    bench = filled(consistency="bitmap", seed=seed)
+    bench.stop()
+    bench.start(max_lagging=0).pause(12)
+    bench.rewrite(0, len(bench.data), fua=False)
+    drive = bench.drives[seed]
+    drive.forget_cache()
+    drive.owes_an_error = True
+    rows = bench.array.run.rows.shards.read_all(0, 64 * KIB, Priority.BACKGROUND)
+    assert all(codewords.agree() for codewords in bench.do(rows))

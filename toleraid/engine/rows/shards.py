@@ -65,7 +65,8 @@ class ShardReader:
         stale = {row for a, b in member.stale.within(start, end) for row in range(a, b, SECTOR_BYTES)}
         column, queue = _Column(member, self._pool.take(end - start), stale, set()), member.queue
         spans = [(start, end)]
-        while spans and member.queue is queue:
+        # One that is set aside and taken back meanwhile has the same queue, but may have lost writes.
+        while spans and member.queue is queue and member.has_caught_up(start, end):
             first, last = spans.pop()
             offset, buffer = (
                 self._geometry.data_offset_bytes + first,
@@ -80,7 +81,7 @@ class ShardReader:
             else:
                 part = -(-(last - first) // SECTOR_BYTES // _PARTS) * SECTOR_BYTES
                 spans += [(at, min(last, at + part)) for at in reversed(range(first, last, part))]
-        return column if member.queue is queue else None
+        return column if member.queue is queue and member.has_caught_up(start, end) else None
 
 
 def _fill(rows: Codewords, columns: Sequence[_Column | None], columns_start: int) -> None:
