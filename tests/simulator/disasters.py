@@ -41,11 +41,10 @@ class Disasters(Story):
         elif not (self.impaired or self.fragile or self.damaged) and self.rng.random() < 0.15:
             self.completions_left = None
             self._heal()
-            if episodes := self._episodes():
-                self._choose(episodes)()
+            self._choose(self._episodes())()
 
     def _episodes(self):
-        geometry, episodes = self.geometry, []
+        geometry, episodes = self.geometry, [self._lose_the_last_write]
         has_drives = len(self.bench.drives) < geometry.slots + 6
         episodes += [self._enclosure_loses_power] * self.journaling
         if geometry.parity >= 2:
@@ -85,6 +84,14 @@ class Disasters(Story):
     def _take_a_copy(self):
         if (drive := self._impair_one()) and drive.size == self.geometry.member_bytes:
             self.copy = drive, dict(drive.pages)
+
+    def _lose_the_last_write(self):
+        """To a copy that is as young as one can be."""
+        self._write_a_stripe()
+        self.impaired.append(drive := self.rng.choice(self._active()))
+        self.copy = drive, dict(drive.pages)
+        self._write_a_stripe()
+        self._swap_in_the_copy()
 
     def _swap_in_the_copy(self):
         """The very last write before a crash leaves no proof, so a checkpoint or another write follows it."""

@@ -464,6 +464,8 @@ class Story:
                         bench.do(bench.commands.readd(uuid))
                     else:
                         bench.do(bench.commands.add(bench.port(drive)))
+                        if not bench.commands.holds(uuid):  # A copy from before it joined is only a spare.
+                            bench.do(bench.commands.fail(uuid))
         bench.wait()
         with suppress(ArrayError):
             bench.do(bench.commands.scrub_result())
