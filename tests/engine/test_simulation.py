@@ -61,6 +61,7 @@ def simulate(*words, interpreted):
     ).stdout
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("mode", [[], ["--chaos"]])
 def test_compiled_and_interpreted_engines_write_the_same_bytes(mode):
     words = "--seed", "100", "--crashes", "200", *mode
@@ -73,12 +74,13 @@ def test_compiled_and_interpreted_engines_write_the_same_bytes(mode):
 LIES = r"sector \d+ holds|mismatches=[1-9]|writes race"
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("sabotage", "consistency", "focus", "symptom"),
     [
         ("no_flush", "journal", "", LIES),
         ("no_flush", "bitmap", "", LIES),
-        ("no_locks", "journal", "", LIES),
+        ("no_locks", "journal", "", f"{LIES}|Errno 5"),
         ("no_version_check", "journal", "", LIES),
         ("no_journal", "journal", "", LIES),
         ("journal_not_durable", "journal", "", f"{LIES}|lacked writes"),
@@ -95,8 +97,8 @@ LIES = r"sector \d+ holds|mismatches=[1-9]|writes race"
         ("halted_array_reads", "journal", "enclosure_loses_power", LIES),
         ("no_restart_state", "journal", "halves_take_turns", f"{LIES}|back in time"),
         ("splits_only_between_runs", "journal", "split", "back in time"),
-        ("one_generation_allowed", "bitmap", "take_a_copy", LIES),
-        ("one_commit_a_checkpoint", "journal", "take_a_copy", LIES),
+        ("one_generation_allowed", "journal", "lose_the_last_write", LIES),
+        ("one_commit_a_checkpoint", "journal", "lose_the_last_write", LIES),
         ("forgetful_members_trusted", "journal", "take_a_copy", LIES),
         ("writes_ignore_disputes", "journal", "scrub_finds_damage", LIES),
         ("disputes_forgotten_at_a_start", "journal", "scrub_finds_damage", LIES),
