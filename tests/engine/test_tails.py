@@ -101,6 +101,27 @@ def test_random_stalls_are_cut_short(policy, shape):
     assert load.run(*shape).p99 <= 3.5 * healthy_p99(shape)
 
 
+@pytest.mark.parametrize("shape", [SMALL, FULL_STRIPE])
+@pytest.mark.parametrize(("data", "parity"), [(9, 3), (14, 2), (28, 4)])
+@pytest.mark.parametrize(
+    ("behaviour", "drives", "limit"),
+    [(replace(HEALTHY, slowdown=6), [1, 6], 1.5), (STALLING, [], 3.5)],
+    ids=["two slow", "stalls"],
+)
+def test_wide_arrays_keep_the_same_limits(data, parity, shape, behaviour, drives, limit):
+    load = Load(data=data, parity=parity).run(*shape, seconds=0.3)
+    healthy = load.p99
+    load.behave(behaviour, *drives)
+    assert load.run(*shape).p99 <= limit * healthy
+
+
+def test_a_hung_drive_is_called_slow():
+    load = Load().run(*SMALL, seconds=0.3)
+    load.behave(HUNG, 5)
+    load.run(*SMALL, seconds=1)
+    assert [member.slot for member in load.commands.status().members if member.slow] == [5]
+
+
 def test_without_hedging_the_slow_drive_is_the_tail():
     load = Load("none")
     load.behave(SLOW, 3)
@@ -188,6 +209,6 @@ def test_reads_still_queued_for_a_hung_drive_are_removed():
 
 def test_a_slow_drive_is_noticed_although_noise_has_stretched_the_deadlines():
     load = Load().run(*SMALL, seconds=0.3)
-    load.array.run.rows.hedging.settle(cost=1000, length=4 * KIB, seconds_saved=0)
+    load.array.run.rows.hedging.waste.settle(cost=1000, paid_off=False)
     load.behave(SLOW, 3)
     assert load.run(*SMALL).p99 <= 1.5 * healthy_p99(SMALL)

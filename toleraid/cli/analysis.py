@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 INSTALL_HINT = "pip install '.[analysis]' in the source folder"
 
-_LIBRARIES = "dateutil", "duckdb", "matplotlib", "numpy", "ruptures", "scipy"
+_LIBRARIES = "dateutil", "duckdb", "matplotlib", "ruptures", "scipy"
 _PICTURES = ".png", ".svg", ".pdf"
 
 Plot = Annotated[Path | None, typer.Option("--plot", metavar="FILE", help="Also draw a PNG, SVG or PDF.")]

@@ -18,8 +18,8 @@ SWITCH = "TOLERAID_COMPILED"
 """Set to 0, an installation compiles nothing, and a process uses nothing compiled."""
 
 _HOT = {
-    "drives": "device guard latencies loop merging polling queue ring",
-    "policy": "cost hedging lateness read_plan typical",
+    "drives": "device guard intake latencies loop merging polling queue ring",
+    "policy": "cost hedging lateness pace read_plan typical waste",
     "ondisk": "journal",
     "engine": "array run volume",
     "engine.basics": "flags ranges settings tasks",

@@ -1,7 +1,7 @@
 """The host-side queue of one member.
 
-A drive cannot be told to drop what it has started, so it is given only a bounded depth and the
-rest waits here, where it can still be removed.
+A drive cannot be told to drop what it has started, so it is given only what it can do soon, and the rest
+waits here, where it can still be removed or overtaken.
 """
 
 import errno
@@ -9,9 +9,11 @@ from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from enum import Enum, auto
 from functools import partial
+from math import inf
 from typing import Any, Final, Protocol
 
 from .device import Device, Kind, Op
+from .intake import Intake
 from .latencies import latencies_by_kind
 from .loop import Loop
 
@@ -20,18 +22,23 @@ class Priority(Enum):
     URGENT = auto()
     """Metadata, which many requests wait for. There are few, so they skip the queue."""
     FOREGROUND = auto()
+    SPECULATIVE = auto()
+    """A client's read that may not be needed. It keeps its place, but starts only once it would be served."""
     BACKGROUND = auto()
-    """Behind the foreground, except that one may always be in flight: it can hold a lock."""
+    """One at a time while there are clients. That one may always be in flight: it can hold a lock."""
 
 
+_URGENT: Final = Priority.URGENT
 _FOREGROUND: Final = Priority.FOREGROUND
 _BACKGROUND: Final = Priority.BACKGROUND
 _READ: Final = Kind.READ
 _FLUSH: Final = Kind.FLUSH
+_IDLE_SECONDS: Final = 1.0
+"""Without a client, after which background work may fill the drive."""
 
 
 class SubRequest(Op):
-    __slots__ = ("priority", "done")
+    __slots__ = ("priority", "company", "done")
 
     def __init__(
         self,
@@ -44,6 +51,8 @@ class SubRequest(Op):
     ) -> None:
         super().__init__(kind, offset, length, buffers)
         self.priority = priority
+        self.company = 0
+        """How many others the drive held when it was given this one."""
         self.done: Callable[[Any, int], None] | None = done
         """Called once with this sub-request and 0 or an errno, unless it is removed first."""
 
@@ -70,7 +79,14 @@ class MemberQueue:
         self._foreground: OrderedDict[SubRequest, None] = OrderedDict()
         self._background: OrderedDict[SubRequest, None] = OrderedDict()
         self._started_at: dict[SubRequest, float] = {}
+        self._intake = Intake(device.depth)
+        self._needed_waiting = 0
+        """Those in `_foreground` that are not speculative."""
         self._background_in_flight = 0
+        self._client_seen_at = -inf
+        self._newest: SubRequest | None = None
+        """The last to be started, until it ends."""
+        self._silent_since = inf
         self._shut = self._closed = False
 
     @property
@@ -82,9 +98,25 @@ class MemberQueue:
     def is_shut(self) -> bool:
         return self._shut
 
+    @property
+    def is_occupied(self) -> bool:
+        """Whether a speculative read would have to wait here."""
+        return self.outstanding >= self._intake.at_once
+
     def longest_wait(self) -> float:
         """Seconds for which the drive has held its oldest operation."""
         return self._loop.now - next(iter(self._started_at.values()), self._loop.now)
+
+    def silent_seconds(self) -> float:
+        """For how long the drive has owed us a sign of life.
+
+        One stalled operation may hold up nothing but itself, so the clock starts when another is given
+        to the drive, or has to wait for it.
+        """
+        return max(0.0, self._loop.now - self._silent_since)
+
+    def is_waiting(self, request: SubRequest) -> bool:
+        return request in self._foreground
 
     def held_since(self, request: SubRequest) -> float | None:
         return self._started_at.get(request)
@@ -97,14 +129,20 @@ class MemberQueue:
             self._loop.call_soon(partial(request.finish, errno.ENODEV))
             return
         self.outstanding += 1
-        if request.priority is _BACKGROUND:
+        priority = request.priority
+        if priority is _URGENT:
+            self._start(request)
+        elif priority is _BACKGROUND:
             self._background[request] = None
             self._dispatch()
-        elif request.priority is _FOREGROUND and len(self._started_at) >= self.device.depth:
-            self._foreground[request] = None
         else:
-            self._started_at[request] = self._loop.now
-            self.device.start(request, self._completed)
+            self._client_seen_at = self._loop.now
+            if not self._foreground and len(self._started_at) < self._intake.at_once:
+                self._start(request)
+            else:
+                self._foreground[request] = None
+                self._needed_waiting += priority is _FOREGROUND
+                self._dispatch()
 
     def remove(self, request: SubRequest) -> bool:
         """Drops a sub-request, unless the drive already has it."""
@@ -113,6 +151,7 @@ class MemberQueue:
             return False
         del waiting[request]
         request.done = None
+        self._needed_waiting -= request.priority is _FOREGROUND
         self.outstanding -= 1
         return True
 
@@ -127,6 +166,7 @@ class MemberQueue:
         abandoned = [*self._started_at, *self._foreground, *self._background]
         self._foreground.clear()
         self._background.clear()
+        self._needed_waiting = 0
         self.outstanding = len(self._started_at)
 
         def fail_all() -> None:
@@ -152,20 +192,46 @@ class MemberQueue:
 
     def _dispatch(self) -> None:
         while True:
-            has_room = len(self._started_at) < self.device.depth
-            if self._foreground and has_room:
+            held = len(self._started_at)
+            if self._foreground and held < self._depth_for_clients():
                 request = self._foreground.popitem(last=False)[0]
-            elif self._background and (has_room or not self._background_in_flight):
+                self._needed_waiting -= request.priority is _FOREGROUND
+            elif self._background and (not self._background_in_flight or held < self._depth_for_background()):
                 request = self._background.popitem(last=False)[0]
                 self._background_in_flight += 1
             else:
-                return
-            self._started_at[request] = self._loop.now
-            self.device.start(request, self._completed)
+                break
+            self._start(request)
+        if self._foreground:
+            self._silent_since = min(self._silent_since, self._loop.now)
+
+    def _depth_for_clients(self) -> int:
+        intake = self._intake
+        if self._needed_waiting:
+            return intake.most
+        # A long queue of speculative reads is the drive's real work, and a disk gains by choosing among them.
+        return min(intake.most, max(intake.at_once, self.outstanding // 2))
+
+    def _depth_for_background(self) -> int:
+        """A disk that chooses the nearest would serve a sequential stream for ever, and no client."""
+        idle = self._loop.now - self._client_seen_at > _IDLE_SECONDS
+        return self._intake.most if idle else 0
+
+    def _start(self, request: SubRequest) -> None:
+        now = self._loop.now
+        if self._newest and self._silent_since > now:
+            self._silent_since = now
+        request.company = len(self._started_at)
+        self._started_at[request], self._newest = now, request
+        self.device.start(request, self._completed)
 
     def _completed(self, request: Op, error: int) -> None:
         assert isinstance(request, SubRequest)
         started_at, now, kind = self._started_at.pop(request), self._loop.now, request.kind
+        self._intake.served(started_at, now, request.company)
+        if request is self._newest:
+            self._newest = None
+        self._silent_since = inf
         if self.watcher:
             self.watcher.served(request, error, started_at, now)
         latencies = self._reads if kind is _READ else self._flushes if kind is _FLUSH else self._writes

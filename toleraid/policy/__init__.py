@@ -1,8 +1,9 @@
 """When not to wait for a member. Latencies in, decisions out, and no I/O."""
 
 from .cost import Estimates
-from .hedging import Hedging, Pace
+from .hedging import Hedging
 from .lateness import WriteLateness, WritePace
+from .pace import Pace
 from .read_plan import Attempt, Candidate, ReadPlan
 from .settings import Policy, ReadSettings
 

@@ -1,122 +1,122 @@
-"""Deciding that a read is late, and that a member is slow.
+"""When a member would answer a read, and what it costs to ask others instead.
 
-A read is late once it has taken `slowdown_threshold` times the recent median of reads of its
-size. Three guards keep load and noise from passing for a slow drive, because a hedge costs up to
-k more reads:
+One estimate serves every decision:
 
-- a read that joined a longer queue than usual is allowed more time in proportion;
-- while most members are late, nobody is blamed and hedges are put off;
-- hedges that gained nothing run up a debt, which stretches every deadline until it is repaid.
+    expected = the member's slowness x what a typical member takes behind that queue + any undue silence
+
+A detour's price is the delay that its extra reads bring to later ones, so it rises with the load.
 """
 
 from collections.abc import Sequence
 from typing import Final
 
+from .pace import Pace
 from .settings import Policy, ReadSettings
 from .typical import Typical
+from .waste import Waste
 
-# Debt is counted in reads: a wasted hedge adds the bytes it read over the bytes that were wanted.
-_WASTE_ALLOWED_PER_READ: Final = 0.01
-_MOST_CREDIT: Final = 18.0
-_DEBT_PER_DOUBLING: Final = 18.0
-_MOST_DEBT: Final = 4 * _DEBT_PER_DOUBLING
-_REFUND_FOR_A_WIN: Final = 0.25
-_MOST_STRETCH_FOR_BLAME: Final = 2.0
-
-
-class Pace:
-    """How one member's reads have been going."""
-
-    __slots__ = ("suspect", "behind", "probing", "abandoned", "streak", "last_strike")
-
-    def __init__(self) -> None:
-        self.suspect = False
-        self.behind = False
-        """Its latest read was late."""
-        self.probing = False
-        self.abandoned = 0
-        """Reads it still holds that nobody waits for."""
-        self.streak = 0
-        """Reads in a row that speak against `suspect`."""
-        self.last_strike = float("-inf")
+_GAIN: Final = 1 / 256
+_STALL_FACTOR: Final = 1.5  # Times the threshold: a read that a hedge would have beaten.
+_SPARE_AT_RISK: Final = 0.01
+_BUSY: Final = 0.3
+"""The load of disks that are about 40% busy. Beyond it, a detour's price rises by the queues alone."""
+_MOST_PRICE: Final = 1.0
+_MOST_PATIENCE_TO_ROUTE: Final = 1.5
 
 
 class Hedging:
     def __init__(self, settings: ReadSettings, parity: int) -> None:
         self.paces: Sequence[Pace] = ()
         """Of the members now serving."""
+        self.waste = Waste()
         self._parity = parity
         self._typical = Typical()
-        self._debt = -_MOST_CREDIT
-        self._patience = 1.0
-        self.blame_share = 1.0
-        """Of its allowed time, after which a read that ends counts against its member."""
+        self._load = 0.0
+        """How long reads lately waited for others, over how long they took themselves."""
+        self._stall_chance = 0.0
         self.configure(settings)
 
     def configure(self, settings: ReadSettings) -> None:
         self.settings = settings
         self.may_assist = settings.policy in (Policy.COST, Policy.ASSISTED)
-        self.around_suspects = settings.policy is Policy.ADAPTIVE or self.may_assist
-        self.on_deadline = settings.policy is Policy.REACTIVE or self.around_suspects
+        self.routes = settings.policy is Policy.ADAPTIVE or self.may_assist
+        self.on_deadline = settings.policy is Policy.REACTIVE or self.routes
         self.extra_at_once = (
             min(settings.extra_reads, self._parity) if settings.policy is Policy.PROACTIVE else 0
         )
+        self._threshold = settings.slowdown_threshold
+        self._repeats = settings.slowdown_repeats
+        self._least_seconds = settings.hedge_floor_seconds / settings.slowdown_threshold
 
     def follow(self, paces: Sequence[Pace]) -> None:
         self.paces = paces
 
-    def record(self, length: int, ahead: int, seconds: float) -> None:
+    # Estimates. `ahead` is the number of operations that a read finds before it on its member.
+
+    def usual_seconds(self, length: int) -> float:
+        return max(self._least_seconds, self._typical.of(length).median_seconds)
+
+    def typical_seconds(self, length: int, ahead: int) -> float:
+        return max(self._least_seconds, self._typical.of(length).seconds_behind(ahead))
+
+    def expected_seconds(self, pace: Pace, length: int, ahead: int, silent_seconds: float) -> float:
+        seconds = pace.slowness * self.typical_seconds(length, ahead)
+        # A drive that has been stuck for some time is likely to stay so for as long again.
+        return seconds + silent_seconds if self.is_stuck(pace, length, silent_seconds) else seconds
+
+    def is_stuck(self, pace: Pace, length: int, silent_seconds: float) -> bool:
+        if silent_seconds <= self._least_seconds:
+            return False
+        return silent_seconds > self.allowed_seconds(length, 0) * max(1.0, pace.slowness)
+
+    def late_seconds(self, length: int) -> float:
+        """However much noise has stretched the deadlines, reads must still go around a limping drive."""
+        return (
+            self._threshold * min(_MOST_PATIENCE_TO_ROUTE, self.waste.patience) * self.usual_seconds(length)
+        )
+
+    def allowed_seconds(self, length: int, ahead: int) -> float:
+        """For a typical member. Only a queue that is longer than usual changes it."""
+        seconds = max(self.usual_seconds(length), self.typical_seconds(length, ahead))
+        return self._threshold * self.waste.patience * seconds
+
+    def price(self, limping: bool) -> float:
+        """Of each second that extra reads take. A sound member's long queue is load, which they add to."""
+        if limping:
+            return min(_BUSY, self._load)
+        return min(_MOST_PRICE, _BUSY + self._load / 2)
+
+    def price_when_late(self) -> float:
+        """Higher than `price` on a busy array: the drive still has the read, so it is not relieved."""
+        return self._load if self.routes else 0.0
+
+    def spares_for(self, reads: int) -> int:
+        """Enough that it is unlikely that more of these stall, if the array has time for them."""
+        spares, stalls = 0, reads * self._stall_chance
+        risk = stalls if self.routes and self._load < _BUSY else 0.0
+        while risk > _SPARE_AT_RISK and spares < self._parity:
+            spares += 1
+            risk *= stalls / (spares + 1)  # Poisson's next term.
+        return spares
+
+    def shuns(self, pace: Pace) -> bool:
+        """Whether reads go around it as a rule."""
+        return self.routes and pace.suspect
+
+    # Evidence.
+
+    def record(self, pace: Pace, length: int, ahead: int, issued_at: float, now: float) -> None:
+        seconds, typical = now - issued_at, self.typical_seconds(length, ahead)
+        ratio = seconds / typical if typical else 1.0
+        waited = typical / (self.typical_seconds(length, 0) or 1.0) - 1 if ahead else 0.0
+        self._load += _GAIN * (max(0.0, waited) - self._load)
+        stalled = ratio > _STALL_FACTOR * self._threshold * max(1.0, pace.slowness)
+        self._stall_chance += _GAIN * (stalled - self._stall_chance)
         self._typical.record(length, ahead, seconds)
+        if pace.observe(ratio, ratio > self._threshold, issued_at, now, self._repeats):
+            pace.judge(not pace.suspect and self._stands_out(pace))
 
-    def typical_seconds(self, length: int) -> float:
-        return self._typical.of(length).median_seconds
-
-    def allowed_seconds(self, pace: Pace, length: int, ahead: int) -> float:
-        """For a read that finds `ahead` operations before it on its member."""
-        size, settings = self._typical.of(length), self.settings
-        seconds = size.median_seconds * settings.slowdown_threshold
-        if seconds < settings.hedge_floor_seconds:
-            seconds = settings.hedge_floor_seconds
-        # Drives serve a few at a time, so a queue only counts once it is well past the usual.
-        crowding = 0.75 * (ahead + 2) / (size.median_ahead + 2)
-        if crowding > 1 and not pace.suspect:
-            seconds *= crowding
-        return seconds * self._patience
-
-    def on_time(self, pace: Pace) -> None:
-        pace.behind = False
-        pace.streak = pace.streak + 1 if pace.suspect else 0
-        if pace.streak >= self.settings.slowdown_repeats:
-            pace.suspect, pace.streak = False, 0
-
-    def late(self, pace: Pace, issued_at: float, now: float) -> None:
-        pace.behind = True
-        if pace.suspect:
-            pace.streak = 0
-        # Reads that sat through the same hiccup count once.
-        elif issued_at >= pace.last_strike and not self.most_are_late():
-            pace.last_strike = now
-            pace.streak += 1
-            if pace.streak >= self.settings.slowdown_repeats:
-                pace.suspect, pace.streak = True, 0
-
-    def most_are_late(self) -> bool:
-        return sum(pace.behind for pace in self.paces) > max(self._parity, len(self.paces) // 2)
-
-    def earn(self) -> None:
-        """A request was made, and with it a little room for waste."""
-        if self._debt > 0:
-            self._add_debt(-_WASTE_ALLOWED_PER_READ)
-        elif self._debt > -_MOST_CREDIT:
-            self._debt -= _WASTE_ALLOWED_PER_READ
-
-    def settle(self, cost: float, length: int, seconds_saved: float) -> None:
-        """Judges a hedge that read `cost` times the wanted bytes, now that its straggler has ended."""
-        paid_off = seconds_saved >= self.typical_seconds(length)
-        self._add_debt(-cost * _REFUND_FOR_A_WIN if paid_off else cost)
-
-    def _add_debt(self, amount: float) -> None:
-        self._debt = max(-_MOST_CREDIT, min(_MOST_DEBT, self._debt + amount))
-        self._patience = 2 ** max(0.0, self._debt / _DEBT_PER_DOUBLING)
-        # However much noise has stretched the deadlines, a limping drive must still be noticed.
-        self.blame_share = min(1.0, _MOST_STRETCH_FOR_BLAME / self._patience)
+    def _stands_out(self, pace: Pace) -> bool:
+        """While most members are as late, it is load."""
+        alike = sum([peer.slowness * self._threshold > pace.slowness for peer in self.paces])
+        return alike <= max(self._parity, len(self.paces) // 2)

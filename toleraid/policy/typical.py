@@ -9,14 +9,39 @@ _UNMEASURED_SECONDS: Final = 0.025
 
 
 class SizeClass:
-    __slots__ = ("median_seconds", "median_ahead", "seconds", "ahead")
+    __slots__ = ("median_seconds", "median_ahead", "least_seconds", "crowding", "seconds", "ahead")
 
     def __init__(self) -> None:
         self.median_seconds = _UNMEASURED_SECONDS
         self.median_ahead = 0
         """Operations that one finds before it on its member."""
+        self.least_seconds = 0.0
+        self.crowding = 0.5
+        """What each operation ahead adds: 0 on drives that serve them all at once, 1 if they take turns."""
         self.seconds: list[float] = []
         self.ahead: list[int] = []
+
+    def seconds_behind(self, ahead: int) -> float:
+        """A straight line through the medians, and level where it would be quicker than any we have seen."""
+        more = self.crowding * (ahead - self.median_ahead) / (self.median_ahead + 1)
+        return max(self.least_seconds, self.median_seconds * (1 + more))
+
+    def refresh(self) -> None:
+        del self.seconds[:-_WINDOW], self.ahead[:-_WINDOW]
+        seconds, ahead, middle = sorted(self.seconds), sorted(self.ahead), (len(self.seconds) - 1) // 2
+        self.least_seconds, self.median_seconds = seconds[0], seconds[middle]
+        self.median_ahead = usual = ahead[middle]
+        # The slope comes from those that found a longer queue than usual, and weighs as much as they do.
+        if ahead[-1] > usual and self.median_seconds:
+            slopes = sorted(
+                [
+                    (self.seconds[at] / self.median_seconds - 1) / (n - usual)
+                    for at, n in enumerate(self.ahead)
+                    if n > usual
+                ]
+            )
+            crowding = min(1.0, max(0.0, slopes[len(slopes) // 2] * (usual + 1)))
+            self.crowding += (crowding - self.crowding) * len(slopes) / _WINDOW
 
 
 class Typical:
@@ -35,10 +60,7 @@ class Typical:
         size.ahead.append(ahead)
         count = len(size.seconds)
         if count < _REFRESH_EVERY or not count % _REFRESH_EVERY:
-            del size.seconds[:-_WINDOW], size.ahead[:-_WINDOW]
-            middle = (len(size.seconds) - 1) // 2
-            size.median_seconds = sorted(size.seconds)[middle]
-            size.median_ahead = sorted(size.ahead)[middle]
+            size.refresh()
             self._lend(index)
 
     def _lend(self, measured: int) -> None:

@@ -3,10 +3,10 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import astuple, dataclass, replace
 from functools import partial
-from math import ceil
 from random import Random
-from statistics import fmean
 from uuid import UUID
+
+import numpy as np
 
 from toleraid.drives import (
     ZEROS,
@@ -86,14 +86,14 @@ class Measured:
 
     @property
     def mean(self) -> float:
-        return fmean(self.seconds)
+        return float(np.mean(self.seconds))
 
     @property
     def extra_reads(self) -> float:
         return self.counters.extra_read_bytes / self.counters.read_bytes
 
     def percentile(self, percent: float) -> float:
-        return self.seconds[max(0, ceil(len(self.seconds) * percent / 100) - 1)]
+        return float(np.percentile(self.seconds, percent, method="inverted_cdf"))
 
 
 class VirtualArray:
@@ -176,6 +176,11 @@ class VirtualArray:
         chunks = (self.geometry.size_bytes - max(sizes)) // chunk_bytes
         while True:
             yield rng.expovariate(1 / mean_pause), rng.randrange(chunks) * chunk_bytes, rng.choice(sizes)
+
+    def aligned(self, per_second: float, size: int, rng: Random) -> Iterator[Arrival]:
+        """Poisson arrivals, each at a multiple of its size."""
+        while True:
+            yield rng.expovariate(per_second), rng.randrange(self.geometry.size_bytes // size) * size, size
 
     async def _fill(self) -> None:
         payload = _POOL.take(len(self._period))

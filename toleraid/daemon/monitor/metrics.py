@@ -47,7 +47,7 @@ _OF_COUNTERS = {
 _OF_MEMBER = {
     "waiting": ("member_waiting_operations", "Operations in the member's host-side queue."),
     "in_flight": ("member_in_flight_operations", "Operations that its drive holds."),
-    "slow": ("member_suspect", "1 while reads go around it."),
+    "slow": ("member_suspect", "1 while it is slow to read."),
     "hedges": ("member_hedges_total", "Reads hedged because of it."),
     "read_errors": ("member_read_errors_total", "Reads that it failed."),
     "repaired_sectors": ("member_repaired_sectors_total", "Sectors of 4 KiB rewritten on it from parity."),

@@ -12,6 +12,7 @@ from ..basics.reports import MemberState, MemberStatus
 from ..basics.tasks import Rounds
 
 Aside = Literal["slow", "full", "reset"]
+_HUNG_SECONDS = 0.5
 
 
 class Member:
@@ -110,6 +111,13 @@ class Member:
             self.uuid, self.number, self.slot, self.standing, *seen, self.valid_bytes, journal_tail, self.path
         )
 
+    def _keeps_reads_waiting(self) -> bool:
+        """A hung member ends no read, so its pace says nothing."""
+        queue, pace = self.queue, self.pace
+        return queue is not None and (
+            pace.suspect or (pace.abandoned > 0 and queue.silent_seconds() > _HUNG_SECONDS)
+        )
+
     def status(self) -> MemberStatus:
         return MemberStatus(
             self.slot,
@@ -117,7 +125,7 @@ class Member:
             "lagging" if self.aside else state_of(self.standing, present=self.queue is not None),
             str(self.uuid),
             self.reason,
-            slow=self.aside == "slow" or (self.queue is not None and self.pace.suspect),
+            slow=self.aside == "slow" or self._keeps_reads_waiting(),
             read_errors=self.read_errors,
             repaired_sectors=self.repaired_sectors,
             hedges=self.hedges,

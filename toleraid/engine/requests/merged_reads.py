@@ -49,8 +49,7 @@ class MergedReads:
             self._start_held()
 
     def _must_decode(self) -> bool:
-        around_suspects = self._hedging.around_suspects
-        return any(m is None or (around_suspects and m.pace.suspect) for m in self._roster.whole)
+        return any(m is None or self._hedging.shuns(m.pace) for m in self._roster.whole)
 
     def _start_held(self) -> None:
         if not (requests := self._held):

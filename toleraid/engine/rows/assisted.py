@@ -67,8 +67,8 @@ def _net_seconds(members: Sequence[Member], wanted_sectors: int) -> float:
         return 0.0
     if not isinstance(meter := queue.watcher, Meter):
         meter = queue.watcher = Meter()
-    device, queued = queue.device, queue.outstanding
-    return meter.estimates.net_seconds(queued, queued >= device.depth, wanted_sectors, device.can_fail_fast)
+    fails_fast = queue.device.can_fail_fast
+    return meter.estimates.net_seconds(queue.outstanding, queue.is_occupied, wanted_sectors, fails_fast)
 
 
 def assist(gatherer: Gatherer, wants: Sequence[Want], deliver: Delivery) -> bool:
@@ -132,20 +132,20 @@ class _AssistedRead:
         gatherer, length, allowed = self._gatherer, self._end - self._start, 0.0
         offset = gatherer.geometry.data_offset_bytes + self._start
         gatherer.counters.assisted_reads += 1
-        gatherer.hedging.earn()
+        gatherer.hedging.waste.earn()
         self._asked = len(sources)
         for slot, member in sources.items():
             queue = member.queue
             assert queue
             buffers = (gatherer.pool.take(length),)
-            read = _Column(Kind.READ, offset, length, buffers, Priority.FOREGROUND, self._on_read)
+            read = _Column(Kind.READ, offset, length, buffers, Priority.SPECULATIVE, self._on_read)
             read.member, read.queue, read.slot = member, queue, slot
             read.fast_fail = queue.device.can_fail_fast
             read.ahead = queue.outstanding - member.pace.abandoned
-            read.waited = queue.outstanding >= queue.device.depth
-            allowed = max(allowed, gatherer.hedging.allowed_seconds(member.pace, length, read.ahead))
+            allowed = max(allowed, gatherer.hedging.allowed_seconds(length, read.ahead))
             self._pending[slot] = read
             queue.submit(read)
+            read.waited = queue.is_waiting(read)
         self._timer = gatherer.loop.call_later(_PATIENCE * allowed, partial(self._on_deadline, allowed))
 
     def _on_deadline(self, allowed: float) -> None:
@@ -164,7 +164,9 @@ class _AssistedRead:
         answered = not error or (error == errno.ETIME and read.missed)
         if answered:
             gatherer.counters.missed_sectors += read.missed.bit_count()
-            gatherer.hedging.record(read.length, read.ahead, gatherer.loop.now - self._issued_at)
+            gatherer.hedging.record(
+                read.member.pace, read.length, read.ahead, self._issued_at, gatherer.loop.now
+            )
             _note_fate(read, removed=False)
         else:
             gatherer.on_read_error.emit(read.member, self._start, self._end)

@@ -1,7 +1,7 @@
 """Getting some shards of some rows, from their own members or from any k others: the hedged read.
 
 The wanted shards are first asked of their members, with no lock. If one is missing, fails, is late
-or is on a suspect member, the gather *widens*: it locks the rows against writers, asks other
+or is expected to be, the gather *widens*: it locks the rows against writers, asks other
 members, and finishes with whichever comes first, the wanted shards or k of any kind.
 
 `policy.ReadPlan` makes each decision, and this module carries it out.
@@ -11,7 +11,7 @@ in between. Every read has its own buffer, so a loser that lands late harms noth
 """
 
 import errno
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from math import inf
 from typing import Any, Final
 
@@ -32,6 +32,7 @@ from .trust import ParityTrust
 
 _READ: Final = Kind.READ
 _FOREGROUND: Final = Priority.FOREGROUND
+_SPECULATIVE: Final = Priority.SPECULATIVE
 _BUDGET_BYTES: Final = 32 << 20  # Apart from the writes', which may be stuck behind a hung member.
 
 
@@ -97,7 +98,7 @@ class Gather(Watched):
 
     __slots__ = (
         *("gatherer", "wants", "done", "_locked", "_results", "_unfinished", "_reads"),
-        *("_failed", "_timer", "_changes", "_widening", "_plan"),
+        *("_failed", "_timer", "_timer_due", "_changes", "_widening", "_plan"),
     )
 
     def __init__(
@@ -116,6 +117,7 @@ class Gather(Watched):
         self._reads: list[ShardRead] = []
         self._failed: tuple[Member, ...] = ()
         self._timer: Timer | None = None
+        self._timer_due = inf
         self._changes = gatherer.locks.changes
         self._widening: _Widening | None = None
         self._plan = ReadPlan(gatherer.hedging)
@@ -123,19 +125,21 @@ class Gather(Watched):
     def start(self) -> None:
         gatherer, plan = self.gatherer, self._plan
         widen = plan.begin()
+        if gatherer.hedging.routes and self._looks_late():
+            self._route()
         for slot, start, end in self.wants:
-            member = (not self._failed and gatherer.roster.whole[slot]) or self._source(slot, start, end)
+            member = gatherer.roster.whole[slot] or self._source(slot, start, end)
             if member is None:
                 widen = True
-            elif plan.goes_around(member.pace):
+            elif plan.avoided and slot in plan.avoided:
                 widen = True
-                if plan.may_probe(member.pace):
+                if plan.may_probe(member.pace, end - start, _queue_of(member).silent_seconds()):
                     plan.probe_with(self._ask(member, slot, start, end).attempt)
             else:
                 self._ask(member, slot, start, end)
         if widen:
             self._widen()
-        if (due := self._next_deadline()) < inf:
+        if (due := plan.next_deadline()) < self._timer_due:
             gatherer.deadlines.watch(self, due)
 
     def on_failure(self) -> None:
@@ -149,11 +153,38 @@ class Gather(Watched):
         members = self.gatherer.roster.writers[slot]
         return next((m for m in members if m not in self._failed and m.holds(start, end)), None)
 
-    def _ask(self, member: Member, slot: int, start: int, end: int) -> ShardRead:
-        gatherer, queue, length = self.gatherer, member.queue, end - start
-        assert queue
+    def _looks_late(self) -> bool:
+        for slot, start, end in self.wants:
+            if member := self.gatherer.roster.whole[slot] or self._source(slot, start, end):
+                queue = _queue_of(member)
+                if self._plan.looks_late(member.pace, end - start, queue.outstanding, queue.silent_seconds()):
+                    return True
+        return False
+
+    def _route(self) -> None:
+        geometry = self.gatherer.geometry
+        start, end = rows_of(geometry, self.wants)
+        if self.gatherer.trust.may_reconstruct(start, end):
+            must_decode = not all(self._source(*want) for want in self.wants)
+            self._plan.route(self._candidates(start, end, set()), geometry.data, must_decode)
+
+    def _candidates(self, start: int, end: int, asked: Set[int]) -> list[Candidate]:
+        wanted, candidates, now = {want[0] for want in self.wants}, [], self.gatherer.loop.now
+        for slot in self.gatherer.geometry.slots_at(start):
+            if slot not in asked and (member := self._source(slot, start, end)):
+                ahead, silent_seconds = _queue_of(member).outstanding, _queue_of(member).silent_seconds()
+                candidates.append(
+                    self._plan.candidate(
+                        slot, slot in wanted, member.pace, end - start, ahead, silent_seconds, now
+                    )
+                )
+        return candidates
+
+    def _ask(self, member: Member, slot: int, start: int, end: int, spare: bool = False) -> ShardRead:
+        gatherer, queue, length = self.gatherer, _queue_of(member), end - start
+        priority = _SPECULATIVE if spare else _FOREGROUND
         offset = gatherer.geometry.data_offset_bytes + start
-        read = ShardRead(_READ, offset, length, (gatherer.pool.take(length),), _FOREGROUND, self._on_read)
+        read = ShardRead(_READ, offset, length, (gatherer.pool.take(length),), priority, self._on_read)
         read.member, read.queue, read.slot, read.start = member, queue, slot, start
         read.attempt = self._plan.asking(member.pace, slot, length, queue.outstanding, gatherer.loop.now)
         read.landed = False
@@ -187,31 +218,48 @@ class Gather(Watched):
                 self._unfinished -= 1
         if not self._unfinished:
             self._finish(True)
-            self._plan.won_by(read.attempt)
+            self._plan.won_directly()
         elif self._widening and self._widening.ready:
             self._decode_if_possible(self._widening)
 
     def set_timer(self) -> None:
-        if (due := self._next_deadline()) < inf:
+        if (due := self._plan.next_deadline()) < self._timer_due:
+            if self._timer:
+                self._timer.cancel()
             self._timer = self.gatherer.loop.call_later(due - self.gatherer.loop.now, self._on_deadline)
-
-    def _next_deadline(self) -> float:
-        """That no timer has been set for."""
-        return inf if self._timer else self._plan.next_deadline()
+            self._timer_due = due
 
     def _on_deadline(self) -> None:
-        self._timer = None
-        if self._plan.is_time_to_hedge(self.gatherer.loop.now):
-            self._widen()
+        self._timer, self._timer_due = None, inf
+        plan, now = self._plan, self.gatherer.loop.now
+        if overdue := plan.overdue(now):
+            widening = self._widening
+            start, end = (widening.start, widening.end) if widening else self._rows_waited_for()
+            slow = plan.slow_slots().union([attempt.slot for attempt in overdue])
+            shards = widening.shards if widening and widening.ready else self._covering(start, end)
+            candidates = self._candidates(start, end, slow.union(shards))
+            lacking = self.gatherer.geometry.data - len(shards.keys() - slow)
+            if plan.is_time_to_hedge(overdue, candidates, lacking, now):
+                self._widen()
         self.set_timer()
+
+    def _rows_waited_for(self) -> tuple[int, int]:
+        waiting = [want for want, result in zip(self.wants, self._results, strict=True) if result is None]
+        return rows_of(self.gatherer.geometry, waiting)
+
+    def _covering(self, start: int, end: int) -> dict[int, ShardRead]:
+        return {
+            read.slot: read
+            for read in self._reads
+            if read.start <= start and end <= read.start + read.length and read.member not in self._failed
+        }
 
     def _widen(self) -> None:
         if self._widening:
             if self._widening.ready:
                 self._recruit(self._widening)
             return
-        waiting = [want for want, result in zip(self.wants, self._results, strict=True) if result is None]
-        start, end = rows_of(self.gatherer.geometry, waiting)
+        start, end = self._rows_waited_for()
         if not self.gatherer.trust.may_reconstruct(start, end):
             if not self._ask_directly():
                 self._finish(False)
@@ -233,17 +281,14 @@ class Gather(Watched):
             return
         widening.claimed_bytes, widening.ready = size, True
         if widening.hold is None or gatherer.locks.unchanged_since(self._changes, widening.hold):
-            for read in self._reads:
-                covers = read.start <= widening.start and widening.end <= read.start + read.length
-                if covers and read.member not in self._failed:
-                    widening.shards[read.slot] = read
+            widening.shards = self._covering(widening.start, widening.end)
         if not self._decode_if_possible(widening):
             self._recruit(widening)
             self.set_timer()
 
     async def _wait_for(self, granted: Future[None] | None) -> None:
         if granted:
-            self._ask_directly()  # Even a suspect member may answer sooner than this.
+            self._ask_directly()  # Even a slow member may answer sooner than this.
             await granted
 
     def _ask_directly(self) -> bool:
@@ -266,27 +311,21 @@ class Gather(Watched):
             if not self._ask_directly():
                 self._finish(False)
             return
-        slow, wanted = plan.slow_slots(), {want[0] for want in self.wants}
-        sources = {
-            slot: member
-            for slot in gatherer.geometry.slots_at(start)
-            if slot not in shards and (member := self._source(slot, start, end))
-        }
-        candidates = [Candidate(slot, m.pace, _outstanding(m), slot in wanted) for slot, m in sources.items()]
-        chosen = plan.choose(candidates, k - len(shards.keys() - slow))
-        if chosen is None:
-            if self._ask_directly():
-                return
-            chosen = list(sources)
-
-        for slot in chosen:
-            shards[slot] = self._ask(sources[slot], slot, start, end)
+        slow = plan.slow_slots()
+        lacking = k - len(shards.keys() - slow)
+        chosen = plan.choose(self._candidates(start, end, set(shards)), lacking)
+        for index, slot in enumerate(chosen):
+            member = self._source(slot, start, end)
+            assert member
+            shards[slot] = self._ask(
+                member, slot, start, end, spare=gatherer.hedging.routes and index >= lacking
+            )
             widening.extra_bytes += end - start
         if len(shards) < k and not self._ask_directly():
             self._finish(False)
         elif chosen and not widening.hedged:
             wanted_from = [m for slot, _, _ in self.wants for m in gatherer.roster.writers[slot][:1]]
-            avoided = [m for m in wanted_from if m.slot in slow or plan.goes_around(m.pace)]
+            avoided = [m for m in wanted_from if m.slot in slow or m.slot in plan.avoided]
             for member in avoided:
                 member.hedges += 1
             widening.hedged = bool(slow or avoided or gatherer.hedging.extra_at_once)
@@ -342,7 +381,7 @@ class Gather(Watched):
         for read in self._reads:
             if read.done and read.queue.remove(read):
                 gatherer.counters.removed_sub_requests += 1
-                self._plan.removed(read.attempt)
+                self._plan.removed(read.attempt, read.queue.silent_seconds())
             else:
                 asked_bytes += read.length
         if widening:
@@ -360,5 +399,6 @@ def _nobody(_error: int, _buffers: Sequence[memoryview]) -> None:
     raise AssertionError("a gather answers once")
 
 
-def _outstanding(member: Member) -> int:
-    return member.queue.outstanding if member.queue else 0
+def _queue_of(member: Member) -> MemberQueue:
+    assert member.queue
+    return member.queue

@@ -105,7 +105,7 @@ class ParityPlanner:
         """In reads. A shard that is missing, or on a member we avoid, takes k of them."""
         for slot, start, end in wants:
             member = self._roster.source(slot, start, end)
-            if member is None or (member.pace.suspect and self._hedging.around_suspects):
+            if member is None or self._hedging.shuns(member.pace):
                 return self._geometry.data + 1
         return len(wants)
 

@@ -109,8 +109,8 @@ class _SecondGather(_ClientGather):
 
     __slots__ = ()
 
-    def _ask(self, member: Member, slot: int, start: int, end: int) -> ShardRead:
-        read = super()._ask(member, slot, start, end)
+    def _ask(self, member: Member, slot: int, start: int, end: int, spare: bool = False) -> ShardRead:
+        read = super()._ask(member, slot, start, end, spare)
         read.queue.hurry(read)
         return read
 

@@ -208,7 +208,8 @@ class Lagging:
                 if member.aside != "slow" or urgent() or wins == _RACES_TO_WIN:
                     member.writes_ended += 1
                     member.write_pace.late_seconds = 0.0
-                    member.pace.suspect &= wins < _RACES_TO_WIN
+                    if wins == _RACES_TO_WIN:
+                        member.pace.acquit()
                     self._roster.attach(member, drive, self._intent.flags)
                     self._report("info", f"{member} is back, and is catching up.")
                     return
