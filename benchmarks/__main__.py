@@ -4,7 +4,7 @@ import argparse
 import subprocess
 import sys
 
-NAMES = "throughput", "growth", "tails", "recovery", "turns", "parity", "cost", "memory", "afr"
+NAMES = "throughput", "growth", "tails", "busy", "recovery", "turns", "parity", "cost", "memory", "afr"
 
 
 def main() -> None:

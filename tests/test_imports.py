@@ -166,6 +166,19 @@ def test_the_engine_process_loads_no_library_of_the_supervisor():
     assert not {"pydantic", "rich", "typer", "tomlkit", "asyncio"} & set(loaded)
 
 
+def test_serving_loads_no_numpy():
+    script = """
+import sys, toleraid.cli, toleraid.daemon.engine_process.process, toleraid.daemon.supervisor.supervisor
+sys.argv = ["toleraid", "serve", "/nonexistent/tank.toml"]
+try:
+    toleraid.cli.main()
+finally:
+    print(*sys.modules)
+"""
+    done = subprocess.run([sys.executable, "-c", script], cwd=PACKAGE.parent, capture_output=True, text=True)
+    assert "toleraid.cli.serve" in done.stdout.split() and "numpy" not in done.stdout.split()
+
+
 def test_importing_writes_no_file():
     """Or a read-only installation could not start, and two processes that start at once could collide."""
     script = """

@@ -92,6 +92,41 @@ def test_a_temporary_array_is_filled_slowed_and_removed(folder):
     assert not re.search(r"<script|<link|src=|href=|url\(|@import|https?:", html)
 
 
+def test_rates_are_kept_in_an_open_loop_and_plotted(folder):
+    page = folder / "page.html"
+    words = (
+        "--rate=600,1200",
+        "--members=4",
+        "--width=1",
+        "--latency=1ms",
+        "--slowdown=10",
+        "--duration=1s",
+        "--html",
+        page,
+    )
+    report = json.loads(run_toleraid("bench", *BRIEFLY, *words, "--policy=none", "--json").stdout)
+    rows = {(row["case"]["rate"], row["case"]["drives"]): row for row in report["rows"]}
+    for (rate, _), row in rows.items():
+        assert row["latency"]["read"]["requests"] == pytest.approx(2 * rate, rel=0.2)
+    # The slow drive does 100 a second, of the 300 that arrive for it. A closed loop would have waited.
+    assert len(rows) == 4 and rows[1200, "one slow"]["latency"]["read"]["p99_seconds"] > 1
+    assert any("did not keep up" in warning for warning in report["warnings"])
+    assert "Read p99 against load" in page.read_text()
+
+
+@pytest.mark.parametrize(
+    ("words", "reason"),
+    [
+        (["--rate=100", "--depth=4"], "Leave out --depth"),
+        (["--rate=0"], "whole number"),
+        (["--rate=900000"], "at most 1,000,000"),
+    ],
+)
+def test_a_bad_rate_is_refused(words, reason):
+    done = run_toleraid("bench", *words, check=False)
+    assert done.returncode == 2 and reason in done.stderr
+
+
 def test_a_sweep_makes_an_array_of_each_shape(folder):
     words = "--sweep=2", "--members=4", "--slowdown=1", "--latency=0", "--pattern=randrw", "--folder", folder
     report = json.loads(run_toleraid("bench", *BRIEFLY, *words, "--json").stdout)

@@ -39,14 +39,16 @@ def test_the_benchmarks_print_their_tables():
         f"throughput {TINY} --jobs write-stripes",
         f"growth {TINY} --jobs randread --members 32 --connections 16",
         "memory --mib 32 --seconds 1",
+        "busy --loads 20 --slowdowns 2 --seconds 0.2",
     ]
     # Together, because much of their time is spent waiting for processes to start.
     with ThreadPoolExecutor() as pool:
-        ([speed], [cpu]), ([members], [connections]), [memory] = pool.map(tables_of, commands)
+        ([speed], [cpu]), ([members], [connections]), [memory], [busy] = pool.map(tables_of, commands)
 
     assert len(speed) == 7 and all(speed.values()) and all(cpu.values())
     assert (members["Members"], connections["Connections"]) == ("32", "16")
     assert len(memory) == 4 and all(float(row["Peak"]) > 0 for row in memory)
+    assert len(busy) == 3 and all(float(row["20%"]) > 0 for row in busy)
 
 
 def test_contenders_take_turns_to_go_first():

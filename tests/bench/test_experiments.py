@@ -68,6 +68,13 @@ def test_choosing_beats_either_mode_alone(name):
     assert mean["cost"] < min(mean["none"], mean["assisted"])
 
 
+def test_the_load_sweep_knows_the_best_rates():
+    small, _, sustained = (table.rows for table in EXPERIMENTS["load"].run(1, 0.03).tables)
+    best = [pick(sustained, "4 KiB", slowdown)["Best a second"] for slowdown in (1, 2, 4, 20)]
+    assert best == pytest.approx([1000, 769, 654, 561], abs=1)
+    assert pick(small, 30, 20)["adaptive / none"] < 0.8
+
+
 def test_a_seed_decides_everything():
     first, again, other = (EXPERIMENTS["hdd-7"].run(seed, 0.004) for seed in (1, 1, 2))
     assert first == again != other

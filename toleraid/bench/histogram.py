@@ -1,20 +1,21 @@
 """A distribution as values and how often each was seen."""
 
 import math
-from bisect import bisect_left, bisect_right
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from fractions import Fraction
-from itertools import accumulate
 from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 
 class Histogram:
     def __init__(self, counts: Mapping[float, int]) -> None:
         self.counts = {value: counts[value] for value in sorted(counts) if counts[value]}
-        self._values = list(self.counts)
-        self._up_to = [0, *accumulate(self.counts.values())]
-        self.count = self._up_to[-1]
+        self.values = np.array(list(self.counts), dtype=float)
+        self._up_to = np.cumsum([0, *self.counts.values()])
+        self.count = int(self._up_to[-1])
 
     @classmethod
     def merged(cls, histograms: Iterable["Histogram"]) -> Self:
@@ -31,8 +32,8 @@ class Histogram:
         """The least value that this share of the samples do not exceed."""
         if not self.count:
             raise ValueError("an empty histogram has no percentiles")
-        return self._values[bisect_left(self._up_to, self.rank(percent)) - 1]
+        return float(self.values[np.searchsorted(self._up_to, self.rank(percent)) - 1])
 
-    def share_up_to(self, value: float) -> float:
+    def share_up_to(self, values: ArrayLike) -> NDArray[np.float64]:
         """The cumulative distribution function."""
-        return self._up_to[bisect_right(self._values, value)] / self.count
+        return np.asarray(self._up_to[np.searchsorted(self.values, values, side="right")] / self.count)

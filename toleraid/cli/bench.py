@@ -4,13 +4,14 @@ import tempfile
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, TypeVar
 
 import typer
 
 from toleraid import __version__
-from toleraid.bench.variation.plan import Pattern, Plan, check_plan
+from toleraid.bench.variation.plan import Pattern, Plan, check_plan, open_loop_depth
 from toleraid.daemon.common.errors import UsageError
 from toleraid.daemon.common.location import absolute, locate
 from toleraid.daemon.common.text import format_duration, parse_duration, parse_size
@@ -57,6 +58,10 @@ def bench(
     depth: Annotated[
         str | None, typer.Option(metavar="NUMBERS", help="Requests in flight. By default 8.")
     ] = None,
+    rate: Annotated[
+        str | None,
+        typer.Option(metavar="NUMBERS", help="Requests a second, arriving at random. In place of --depth."),
+    ] = None,
     size: Annotated[
         str | None,
         typer.Option("--size", metavar="SIZE", help="How much to use. By default all of ARRAY, or 64m."),
@@ -90,6 +95,12 @@ def bench(
         str | None,
         typer.Option(metavar="TIME", help="Without ARRAY: emulated on every drive. By default 2ms."),
     ] = None,
+    width: Annotated[
+        int | None,
+        typer.Option(
+            min=1, max=64, help="Without ARRAY: requests that a drive serves at once. A disk has 1."
+        ),
+    ] = None,
     folder: Annotated[
         Path | None, typer.Option("--folder", metavar="FOLDER", help="Without ARRAY: where its files go.")
     ] = None,
@@ -98,8 +109,8 @@ def bench(
 ) -> None:
     """Compare read policies under fio, with and without a slow drive.
 
-    It repeats each case, and says how far the runs agree. --policy, --depth, --chunk and --parity take
-    lists, such as 1,8,32. With no arguments it takes about a minute.
+    It repeats each case, and says how far the runs agree. --policy, --depth, --rate, --chunk and --parity
+    take lists, such as 1,8,32. With no arguments it takes about a minute.
     """
     from toleraid.bench.variation.page_file import check_page_file
     from toleraid.bench.variation.served import Served
@@ -111,6 +122,11 @@ def bench(
 
     policies, depths = levels("--policy", policy, _parse_policy), levels("--depth", depth, _parse_count)
     block_bytes = parsed("--block-size", parse_size, block_size)
+    rates = [] if rate is None else levels("--rate", rate, partial(_parse_count, most=1_000_000))
+    if rates:
+        if depth is not None:
+            raise UsageError("--rate sends requests whether or not others are in flight. Leave out --depth.")
+        depths = [open_loop_depth(block_bytes)]
     span_bytes = None if size is None else parsed("--size", parse_size, size)
     run_seconds = round(parsed("--duration", parse_duration, duration), 3)
     window_seconds = (
@@ -131,6 +147,7 @@ def bench(
             members,
             consistency or Consistency.JOURNAL,
             _checked_latency(parsed("--latency", parse_duration, _LATENCY if latency is None else latency)),
+            width,
         )
         whole_bytes = parse_size(_SIZE)
     else:
@@ -140,6 +157,7 @@ def bench(
             members=members,
             consistency=consistency,
             latency=latency,
+            width=width,
             folder=folder,
         )
         if pattern.writes and not overwrite:
@@ -169,6 +187,7 @@ def bench(
         window_seconds=int(round(window_seconds * 1000, 6)) / 1000,  # fio logs whole milliseconds.
         max_relative_range=max_range / 100,
         seed=seed,
+        rates=rates,
     )
     check_plan(plan)
     _carry_out(plan, target, notes, html, as_json)
@@ -234,9 +253,9 @@ def _parse_policy(text: str) -> Policy:
     return Policy(text.lower())
 
 
-def _parse_count(text: str) -> int:
-    if not (text.isascii() and text.isdigit() and len(text) <= 4 and 1 <= int(text) <= 1024):
-        raise ValueError(f"{text!r} is not a whole number from 1 to 1024")
+def _parse_count(text: str, most: int = 1024) -> int:
+    if not (text.isascii() and text.isdigit() and len(text) <= len(str(most)) and 1 <= int(text) <= most):
+        raise ValueError(f"{text!r} is not a whole number from 1 to {most}")
     return int(text)
 
 

@@ -25,7 +25,7 @@ def experiment(
     scale: Annotated[float, typer.Option(help="Multiplies the number of reads: 0.001 to 1000.")] = 1.0,
     as_json: Json = False,
 ) -> None:
-    """Repeat a paper's experiment, on the real engine in virtual time."""
+    """Run a paper's experiment or ours, on the real engine in virtual time."""
     from toleraid.bench.experiments import EXPERIMENTS
 
     if name is None:
@@ -39,13 +39,13 @@ def experiment(
     path = plot or Path(f"{name}.png")
     check_plot_path(path)
 
-    title = f'{chosen.part} of "{chosen.paper}"'
+    source = [f'{chosen.part} of "{chosen.paper}"'] if chosen.paper else []
     if not as_json:
-        say(title)
+        say(*(source or [chosen.subject]))
     result = chosen.run(seed, scale)
     if not as_json:
-        _show(result)
-    drawn = _draw(f"{chosen.subject}\n{title}", result, path)
+        _show(result, "paper" if chosen.paper else "aim")
+    drawn = _draw("\n".join([chosen.subject, *source]), result, path)
     if as_json:
         about = {"name": name, "paper": chosen.paper, "part": chosen.part, "seed": seed, "scale": scale}
         print_json(about | asdict(result) | {"plot": str(path) if drawn else None})
@@ -64,14 +64,15 @@ def _list(as_json: bool) -> None:
         print_table([heading.title() for heading in headings], rows)
 
 
-def _show(result: "Result") -> None:
+def _show(result: "Result", yardstick: str) -> None:
     say(result.setup)
     for table in result.tables:
         say("", table.title)
         cells = [[_cell(value) for value in row.values()] for row in table.rows]
         print_table(list(table.rows[0]), cells, numbers_from=1)
     say("")
-    print_table(["Beside the paper", "Paper", "Here"], [(c.what, c.paper, c.here) for c in result.claims])
+    headings = [f"Beside the {yardstick}", yardstick.title(), "Here"]
+    print_table(headings, [(claim.what, claim.paper, claim.here) for claim in result.claims])
     say("", *(f"- {note}" for note in result.notes))
     say("", f"All {result.verified_reads} reads returned the bytes that were written.")
 

@@ -1,9 +1,9 @@
-"""The papers' experiments, on the real engine and policies in virtual time."""
+"""The papers' experiments and our own, on the real engine and policies in virtual time."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from . import decoding, fail_slow, tail_at_store
+from . import decoding, fail_slow, load, tail_at_store
 from .results import Result
 
 _TAIL = "The Tail at Store"
@@ -13,6 +13,7 @@ _HDD = "Mitigate HDD Fail-Slow by Pro-actively Utilizing System-level Data Redun
 @dataclass(frozen=True)
 class Experiment:
     paper: str
+    """Empty for one of our own, whose claims are then set beside its aims."""
     part: str
     subject: str
     run: Callable[[int, float], Result]
@@ -28,4 +29,5 @@ EXPERIMENTS = {
     "hdd-7": Experiment(_HDD, "Figure 7", "eRAID against RAID-5", fail_slow.figure_7),
     "hdd-8": Experiment(_HDD, "Figure 8", "The cost policy, with every disk failing", fail_slow.figure_8),
     "hdd-9": Experiment(_HDD, "Figure 9", "The cost policy, with one disk failing", fail_slow.figure_9),
+    "load": Experiment("", "", "A slow drive on a busy array", load.load_against_slowdown),
 }

@@ -20,6 +20,9 @@ class Delays:
         if ns > self._max_ns:
             self._max_ns = ns
 
+    def in_seconds(self) -> Histogram:
+        return Histogram({min(ns, self._max_ns) / 1e9: count for ns, count in self._by_upper_edge.items()})
+
     def percentiles(self) -> dict[str, float | None]:
         """Never under the true figures. All None if it is empty."""
         histogram = Histogram(self._by_upper_edge)

@@ -3,7 +3,7 @@
 import multiprocessing
 import os
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import islice
 from multiprocessing.connection import Connection
@@ -21,14 +21,16 @@ _NICENESS = 10
 
 
 class Feed:
-    def __init__(self, pipe: Connection) -> None:
-        self.requests: deque[Request] = deque()
+    def __init__(self, pipe: Connection | None, requests: Iterable[Request] = ()) -> None:
+        """Without a pipe, `requests` are all that there are."""
+        self.requests = deque(requests)
         self.summary = Summary()
         """Of what has been received."""
-        self.ended = False
+        self.ended = pipe is None
         self._pipe = pipe
 
     def fileno(self) -> int:
+        assert self._pipe
         return self._pipe.fileno()
 
     @property
@@ -37,6 +39,7 @@ class Feed:
 
     def receive(self) -> None:
         """Waits for one batch. Raises OperatorError."""
+        assert self._pipe
         try:
             message = self._pipe.recv()
         except EOFError:

@@ -27,6 +27,9 @@ _PRECISE_SLEEP_NS = 2_000_000
 Progress = Callable[[float, int], None]
 """Takes the seconds since the start and the requests sent, about once a second."""
 
+Answered = Callable[[int, int], None]
+"""Takes the number of a request that succeeded, from 0 in the order sent, and the time in nanoseconds."""
+
 
 @dataclass(frozen=True)
 class Rules:
@@ -38,7 +41,10 @@ class Rules:
 
 
 class Player:
-    def __init__(self, feed: Feed, pipeline: Pipeline, rules: Rules) -> None:
+    def __init__(
+        self, feed: Feed, pipeline: Pipeline, rules: Rules, on_answer: Answered | None = None
+    ) -> None:
+        self._on_answer = on_answer
         self._feed = feed
         self._pipeline = pipeline
         self._rules = rules
@@ -148,6 +154,8 @@ class Player:
             else:
                 answers.latency.add(now_ns - due_ns)
                 answers.bytes += length
+                if self._on_answer:
+                    self._on_answer(cookie - 1, now_ns)
 
     def _check_silence(self) -> None:
         timeout_seconds = self._rules.timeout_seconds

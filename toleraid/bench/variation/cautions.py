@@ -12,6 +12,7 @@ from .statistics import FEWEST_RUNS, SAMPLES_BEYOND
 _TAIL_ALLOWANCE = 5
 """A p99 rests on a hundredth of the requests, so it varies more than throughput on the quietest machine."""
 
+_KEEPS_UP = 0.85
 _REMEDY = "Quieten the machine, or raise --duration."
 
 
@@ -28,7 +29,14 @@ def cautions(plan: Plan, measured: Measured, report: Report) -> Iterator[str]:
             )
 
     limit = plan.max_relative_range
-    yield from varying("throughput", [(row.iops.relative_range, row) for row in report.rows], limit)
+    # In an open loop the throughput is that of the arrivals, which vary by design.
+    closed = [row for row in report.rows if not row.case.rate]
+    yield from varying("throughput", [(row.iops.relative_range, row) for row in closed], limit)
+    if swamped := [row for row in report.rows if row.iops.median < _KEEPS_UP * (row.case.rate or 0)]:
+        yield (
+            f"The array did not keep up with the rate in {len(swamped)} of {len(report.rows)} cases, such as "
+            f"{labels.name(swamped[0].case)}. Their latencies would grow with --duration."
+        )
     for name in report.operations:
         p99s = [(row.latency[name].run_p99_seconds, row) for row in report.rows if name in row.latency]
         ranges = [(p99.relative_range, row) for p99, row in p99s if p99]

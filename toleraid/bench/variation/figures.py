@@ -7,10 +7,10 @@ from statistics import fmean
 from toleraid.bench.histogram import Histogram
 
 from .charts import Axis, Chart, Point
-from .labels import Labels, percent
+from .labels import Labels, figure, percent
 from .measuring import Measured, Run
 from .plan import Case, Plan
-from .report import Report, totals_of, window_requests
+from .report import Report, Row, totals_of, window_requests
 from .statistics import SAMPLES_BEYOND, window_sums
 
 _MOST_POSITIONS = 200
@@ -57,6 +57,27 @@ def throughput(plan: Plan, measured: Measured, axes: tuple[Axis, Axis], labels: 
     return chart
 
 
+def p99_axes(rows: Sequence[Row], operation: str) -> tuple[Axis, Axis]:
+    rates, p99s = zip(*_p99s(rows, operation).values(), strict=True)
+    return (
+        Axis.linear("Requests a second", max(rates)),
+        Axis.log(f"{operation.title()} p99, ms", min(p99s), max(p99s)),
+    )
+
+
+def p99_by_rate(rows: Sequence[Row], operation: str, axes: tuple[Axis, Axis], labels: Labels) -> Chart:
+    chart, points = Chart(*axes), _p99s(rows, operation)
+    for style, policy in {style_of(case): case.policy for case in points}.items():
+        chart.line(sorted(point for case, point in points.items() if case.policy == policy), style, policy)
+    for case, point in points.items():
+        chart.dot(point, style_of(case), f"{labels.name(case)}: {figure(point[1])} ms")
+    return chart
+
+
+def has_p99_by_rate(row: Row, operation: str) -> bool:
+    return bool(_p99s([row], operation))
+
+
 def range_by_window(report: Report, labels: Labels) -> Chart:
     lengths = [window.seconds for window in report.rows[0].windows]
     highest = max(window.median_relative_range for row in report.rows for window in row.windows)
@@ -82,6 +103,14 @@ def range_by_distance(report: Report, operation: str, labels: Labels) -> Chart:
     return chart
 
 
+def _p99s(rows: Sequence[Row], operation: str) -> dict[Case, Point]:
+    return {
+        row.case: (row.case.rate, 1000 * latency.p99_seconds)
+        for row in rows
+        if row.case.rate and (latency := row.latency.get(operation)) and latency.p99_seconds
+    }
+
+
 def _range_axis(highest: float) -> Axis:
     return Axis.linear("Range of throughput", highest, lambda ratio: f"{100 * ratio:g}%")
 
@@ -95,9 +124,9 @@ def _tail(latencies: Histogram) -> list[Point]:
     floor = min(SAMPLES_BEYOND, latencies.count) / latencies.count
     points: list[Point] = []
     beyond = 1.0
-    for seconds in latencies.counts:
+    for seconds, share in zip(latencies.counts, latencies.share_up_to(latencies.values), strict=True):
         points.append((1000 * seconds, beyond))
-        beyond = max(floor, 1 - latencies.share_up_to(seconds))
+        beyond = max(floor, 1 - float(share))
         points.append((1000 * seconds, beyond))
         if beyond == floor:
             break

@@ -28,10 +28,10 @@ class Labels:
         facets = _facets(case)
         return [facets[heading] for heading in self.headings]
 
-    def setting(self, case: Case) -> str:
+    def setting(self, case: Case, without: str = "") -> str:
         """All but the policy and the drives. Empty if the cases share it."""
         facets = _facets(case)
-        return ", ".join(f"{key.lower()} {facets[key]}" for key in self.headings[:-2])
+        return ", ".join(f"{key.lower()} {facets[key]}" for key in self.headings[:-2] if key != without)
 
     def name(self, case: Case) -> str:
         return ", ".join(filter(None, (self.setting(case), case.policy, case.drives)))
@@ -48,10 +48,13 @@ def describe(plan: Plan, about: About) -> list[str]:
         array = f"Temporary arrays on files: {about.members} members"
     array += f", {about.consistency}."
     if about.latency_seconds:
-        array += f" Emulated drives take {seconds(about.latency_seconds)}."
+        at_once = f", and serve {about.width} at a time" if about.width else ""
+        array += f" Emulated drives take {seconds(about.latency_seconds)}{at_once}."
     if plan.slowdown > 1:
         array += f" A slow one takes {plan.slowdown:g} times as long."
     depth = f" at depth {depths.pop()}" if len(depths) == 1 else ""
+    if rates := sorted({case.rate for case in cases if case.rate}):
+        depth = f", arriving at random at {', '.join(map(str, rates))} a second,"
     load = f"{format_size(plan.block_bytes)} {_PATTERNS[plan.pattern]}{depth}"
     runs = f"Each case has {plan.runs} runs of {seconds(plan.run_seconds)}, interleaved."
     return [array, f"{load} over {format_size(plan.span_bytes)}. {runs}"]
@@ -75,6 +78,7 @@ def _facets(case: Case) -> dict[str, str]:
         "Chunk": format_size(case.chunk_bytes).replace(" KiB", "k").replace(" MiB", "m"),
         "Parity": str(case.parity),
         "Depth": str(case.depth),
+        "Rate": f"{case.rate}/s",
         "Policy": case.policy.value,
         "Drives": case.drives,
     }

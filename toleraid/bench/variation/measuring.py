@@ -77,7 +77,7 @@ def _run(plan: Plan, case: Case, array: Served, slow_drive: _SlowDrive | None) -
         if slow_drive and case.drives == "one slow":
             changes.enter_context(slow_drive.slowed())
         before = array.status()["counters"]
-        result = array.run(job)
+        result = array.run_at(job, case.rate) if case.rate else array.run(job)
         after = array.status()["counters"]
     if job.writes:
         array.settle()

@@ -10,7 +10,7 @@ from .charts import Chart
 from .labels import Labels
 from .measuring import Measured
 from .plan import Case, Plan
-from .report import Report
+from .report import Report, Row
 from .statistics import SAMPLES_BEYOND
 from .tables import Table, tables
 
@@ -82,6 +82,7 @@ def _charts(plan: Plan, measured: Measured, report: Report) -> Iterator[str]:
         panels.setdefault(labels.setting(case) or _DRIVES[case.drives], {})[case] = runs
 
     for operation in report.operations:
+        yield from _p99_by_rate(report, operation, labels)
         axes = figures.tail_axes(measured, operation)
         yield _section(
             f"{operation.title()} tails",
@@ -105,6 +106,24 @@ def _charts(plan: Plan, measured: Measured, report: Report) -> Iterator[str]:
         "Variation between runs",
         "How far runs differ within windows of each length, and whether their latencies differ with them.",
         [_figure(name, chart, measured) for name, chart in charts.items()],
+    )
+
+
+def _p99_by_rate(report: Report, operation: str, labels: Labels) -> Iterator[str]:
+    if not (rows := [row for row in report.rows if figures.has_p99_by_rate(row, operation)]):
+        return
+    axes, panels = figures.p99_axes(rows, operation), dict[str, list[Row]]()
+    for row in rows:
+        name = ", ".join(filter(None, (labels.setting(row.case, without="Rate"), _DRIVES[row.case.drives])))
+        panels.setdefault(name.lower(), []).append(row)
+    yield _section(
+        f"{operation.title()} p99 against load",
+        "Requests arrive at random, whatever became of the ones before. Beyond the rate that the array can "
+        "sustain, p99 grows with the length of the run.",
+        [
+            _figure(name, figures.p99_by_rate(part, operation, axes, labels), [row.case for row in part])
+            for name, part in panels.items()
+        ],
     )
 
 

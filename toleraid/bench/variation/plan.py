@@ -17,6 +17,7 @@ from .hypercube import latin_hypercube
 Drives = Literal["healthy", "one slow"]
 
 _MOST_IN_FLIGHT_BYTES = 1 << 30
+_MOST_ARRIVALS = 1_000_000
 _WARM_UP_SHARE = 0.15
 _LEAST_WARM_UP_SECONDS, _MOST_WARM_UP_SECONDS = 0.1, 5.0
 
@@ -53,6 +54,8 @@ class Case:
     depth: int
     drives: Drives
     policy: Policy
+    rate: int | None = None
+    """Requests a second, in an open loop. `depth` is then the most in flight."""
 
     @property
     def shape(self) -> Shape:
@@ -77,6 +80,8 @@ class Plan:
     window_seconds: float
     max_relative_range: float
     seed: int
+    rates: Sequence[int] = ()
+    """In place of the depths, of which there is then one."""
 
     @property
     def warm_up_seconds(self) -> float:
@@ -85,16 +90,18 @@ class Plan:
         return min(max(seconds, _LEAST_WARM_UP_SECONDS), _MOST_WARM_UP_SECONDS)
 
     def cases(self) -> list[Case]:
-        chunks, parities, depths, policies = self.chunks_bytes, self.parities, self.depths, self.policies
-        levels = [len(axis) for axis in (chunks, parities, depths, policies)]
+        chunks, parities, policies = self.chunks_bytes, self.parities, self.policies
+        rates: Sequence[int | None] = self.rates
+        loads = list(itertools.product(self.depths, rates or [None]))
+        levels = [len(axis) for axis in (chunks, parities, loads, policies)]
         if self.sweep:
             points = latin_hypercube(levels, self.sweep, Random(self.seed))
         else:
             points = list(itertools.product(*map(range, levels)))
         conditions: list[Drives] = ["healthy", "one slow"] if self.slowdown > 1 else ["healthy"]
         return [
-            Case(chunks[chunk], parities[parity], depths[depth], drives, policies[policy])
-            for chunk, parity, depth, policy in points
+            Case(chunks[chunk], parities[parity], loads[load][0], drives, policies[policy], loads[load][1])
+            for chunk, parity, load, policy in points
             for drives in conditions
         ]
 
@@ -122,6 +129,10 @@ class Plan:
         )
 
 
+def open_loop_depth(block_bytes: int) -> int:
+    return max(1, min(1024, _MOST_IN_FLIGHT_BYTES // max(1, block_bytes)))
+
+
 def check_plan(plan: Plan) -> None:
     """Raises UsageError, naming the option that is out of bounds."""
     block = format_size(plan.block_bytes)
@@ -137,5 +148,7 @@ def check_plan(plan: Plan) -> None:
         raise UsageError(f"--block-size is a multiple of 512 up to 32m, not {plan.block_bytes}.")
     if plan.block_bytes * max(plan.depths) > _MOST_IN_FLIGHT_BYTES:
         raise UsageError(f"--depth {max(plan.depths)} of {block} each would keep over 1 GiB in flight.")
+    if max(plan.rates, default=0) * plan.run_seconds > _MOST_ARRIVALS:
+        raise UsageError(f"--rate times --duration is at most {_MOST_ARRIVALS:,} requests. Lower either.")
     if plan.span_bytes < max(plan.block_bytes, 1 << 20):
         raise UsageError(f"--size is at least 1 MiB and one block of {block}, not {plan.span_bytes} bytes.")

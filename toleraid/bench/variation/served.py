@@ -9,6 +9,7 @@ from pathlib import Path
 from random import Random
 from typing import Any, NamedTuple
 
+from toleraid.bench.arrivals import run_arrivals
 from toleraid.bench.fio import Job, Result, run_fio
 from toleraid.daemon.common.control_client import NotServingError, request
 from toleraid.daemon.common.errors import OperatorError
@@ -59,6 +60,9 @@ class Served:
             # To fio, "self" would be fio.
             uri = unix_uri(Path(address.replace("/proc/self/", f"/proc/{os.getpid()}/", 1)))
             return run_fio(job, uri)
+
+    def run_at(self, job: Job, per_second: float) -> Result:
+        return run_arrivals(job, per_second, self._socket)
 
     def settle(self) -> None:
         """Waits for a member that writes went on without, so that its catch-up is in no later run."""

@@ -3,8 +3,10 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from statistics import NormalDist, StatisticsError, correlation, fmean, median, stdev
+from statistics import NormalDist
 from typing import Self
+
+import numpy as np
 
 from toleraid.bench.histogram import Histogram
 
@@ -27,13 +29,14 @@ class Spread:
 
     @classmethod
     def of(cls, runs: Sequence[float]) -> Self:
-        mean = fmean(runs)
-        return cls(list(runs), median(runs), mean, relative_range(runs), stdev(runs) / mean if mean else 0.0)
+        mean = float(np.mean(runs))
+        rsd = float(np.std(runs, ddof=1)) / mean if mean else 0.0
+        return cls(list(runs), float(np.median(runs)), mean, relative_range(runs), rsd)
 
 
 def relative_range(values: Sequence[float]) -> float:
-    mean = fmean(values)
-    return (max(values) - min(values)) / mean if mean else 0.0
+    mean = np.mean(values)
+    return float(np.ptp(values) / mean) if mean else 0.0
 
 
 def apart(first: Sequence[float], second: Sequence[float]) -> bool:
@@ -48,22 +51,19 @@ def supported_percentile(samples: Histogram, percent: float) -> float | None:
 
 def window_sums(counts: Sequence[int], width: int) -> list[int]:
     """Of each `width` in a row. Those left over at the end are dropped."""
-    return [sum(counts[start : start + width]) for start in range(0, len(counts) - width + 1, width)]
+    whole = np.array(counts[: len(counts) // width * width], dtype=int)
+    return list(map(int, whole.reshape(-1, width).sum(axis=1)))
 
 
 def ks_range(distributions: Sequence[Histogram]) -> float:
     """The greatest Kolmogorov-Smirnov distance between any two."""
-    values = {value for each in distributions for value in each.counts}
-    columns = ([each.share_up_to(value) for each in distributions] for value in values)
-    return max(max(shares) - min(shares) for shares in columns)
+    values = np.unique(np.concatenate([each.values for each in distributions]))
+    return float(np.ptp([each.share_up_to(values) for each in distributions], axis=0).max())
 
 
 def pearson(xs: Sequence[float], ys: Sequence[float]) -> float | None:
     """None if either is constant, or for two points, which always lie on a line."""
-    try:
-        return max(-1.0, min(1.0, correlation(xs, ys))) if len(xs) > 2 else None
-    except StatisticsError:
-        return None
+    return float(np.corrcoef(xs, ys)[0, 1]) if len(xs) > 2 and np.ptp(xs) and np.ptp(ys) else None
 
 
 def pearson_interval(coefficient: float, points: int) -> tuple[float, float]:

@@ -14,6 +14,7 @@ from toleraid.bench.harness import LocalArray
 from toleraid.bench.preflight import check_overwritable, check_room, least_member_bytes
 from toleraid.daemon.common.errors import OperatorError, UsageError
 from toleraid.daemon.common.location import locate
+from toleraid.daemon.common.messages import Message
 from toleraid.daemon.common.text import format_size
 from toleraid.ondisk import Consistency
 
@@ -31,6 +32,7 @@ class About:
     members: int
     consistency: str
     latency_seconds: float | None
+    width: int | None = None
     """Emulated on every drive of a temporary array."""
 
 
@@ -97,8 +99,16 @@ class Existing(Target):
 class Temporary(Target):
     """An array of each shape, on files."""
 
-    def __init__(self, folder: Path, members: int, consistency: Consistency, latency_seconds: float) -> None:
-        self.about = About(None, members, consistency.value, latency_seconds)
+    def __init__(
+        self,
+        folder: Path,
+        members: int,
+        consistency: Consistency,
+        latency_seconds: float,
+        width: int | None = None,
+    ) -> None:
+        self._emulation: Message = {"latency": latency_seconds} | ({"width": width} if width else {})
+        self.about = About(None, members, consistency.value, latency_seconds, width)
         self._parent = folder
         self._arrays: dict[Shape, LocalArray] = {}
 
@@ -131,11 +141,11 @@ class Temporary(Target):
     @contextmanager
     def serving(self, shape: Shape) -> Iterator[Served]:
         with self._arrays[shape].serving("--emulate") as array:
-            array.emulate(latency=self.about.latency_seconds)
+            array.emulate(None, **self._emulation)
             yield Served(locate(str(array.config)))
 
     def emulation(self, member: str) -> Emulation:
-        return Emulation(own={}, effective={"latency": self.about.latency_seconds})
+        return Emulation(own={}, effective=self._emulation)
 
     def _make(self, array: LocalArray, plan: Plan, shape: Shape) -> LocalArray:
         flags = f"--chunk={shape.chunk_bytes}", f"--parity={shape.parity}"
