@@ -79,8 +79,8 @@ def test_a_slow_drive_is_given_little_and_more_again_when_it_recovers():
         assert least <= drive.queue.in_flight <= most
 
 
-@pytest.mark.parametrize(("behaviour", "started"), [(SERIAL, 1), (replace(SERIAL, width=4), 3)])
-def test_speculative_reads_wait_where_they_can_be_removed(behaviour, started):
+@pytest.mark.parametrize(("behaviour", "started"), [(SERIAL, 1), (replace(SERIAL, width=4), 3), (DISK, 3)])
+def test_speculative_reads_are_held_back_only_where_that_costs_nothing(behaviour, started):
     drive = Drive(behaviour)
     reads = [drive.read(Priority.SPECULATIVE) for _ in range(3)]
     assert [drive.queue.remove(read) for read in reads].count(False) == started

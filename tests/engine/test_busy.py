@@ -51,6 +51,12 @@ def test_routing_is_never_much_worse_than_waiting(drives, size, load, slowdown):
     assert ours.percentile(99) <= 1.1 * plain.percentile(99)
 
 
+@pytest.mark.parametrize("drives", ["one at a time", "reordering"])
+@pytest.mark.parametrize("load", [0.3, 0.5])
+def test_reactive_does_not_excuse_a_slow_drive_for_its_own_queue(drives, load):
+    assert run("reactive", load, 20, drives).percentile(99) < 1
+
+
 @pytest.mark.parametrize(("slowdown", "best_rate"), [(2, 769), (4, 654), (20, 561)])
 def test_the_slow_drive_serves_its_share(slowdown, best_rate):
     """Over these 20 s, a queue that lost 2% would grow past the limit."""

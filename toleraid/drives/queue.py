@@ -23,7 +23,7 @@ class Priority(Enum):
     """Metadata, which many requests wait for. There are few, so they skip the queue."""
     FOREGROUND = auto()
     SPECULATIVE = auto()
-    """A client's read that may not be needed. It keeps its place, but starts only once it would be served."""
+    """A client's read that may not be needed. It is held back, in its place, where that costs nothing."""
     BACKGROUND = auto()
     """One at a time while there are clients. That one may always be in flight: it can hold a lock."""
 
@@ -33,12 +33,12 @@ _FOREGROUND: Final = Priority.FOREGROUND
 _BACKGROUND: Final = Priority.BACKGROUND
 _READ: Final = Kind.READ
 _FLUSH: Final = Kind.FLUSH
-_IDLE_SECONDS: Final = 1.0
+_IDLE_SECONDS: Final = 0.1
 """Without a client, after which background work may fill the drive."""
 
 
 class SubRequest(Op):
-    __slots__ = ("priority", "company", "done")
+    __slots__ = ("priority", "had_company", "done")
 
     def __init__(
         self,
@@ -51,8 +51,7 @@ class SubRequest(Op):
     ) -> None:
         super().__init__(kind, offset, length, buffers)
         self.priority = priority
-        self.company = 0
-        """How many others the drive held when it was given this one."""
+        self.had_company = False
         self.done: Callable[[Any, int], None] | None = done
         """Called once with this sub-request and 0 or an errno, unless it is removed first."""
 
@@ -101,7 +100,7 @@ class MemberQueue:
     @property
     def is_occupied(self) -> bool:
         """Whether a speculative read would have to wait here."""
-        return self.outstanding >= self._intake.at_once
+        return self.outstanding >= (1 if self._intake.takes_turns else self._intake.most)
 
     def longest_wait(self) -> float:
         """Seconds for which the drive has held its oldest operation."""
@@ -137,7 +136,7 @@ class MemberQueue:
             self._dispatch()
         else:
             self._client_seen_at = self._loop.now
-            if not self._foreground and len(self._started_at) < self._intake.at_once:
+            if priority is _FOREGROUND and not self._foreground and len(self._started_at) < self._intake.most:
                 self._start(request)
             else:
                 self._foreground[request] = None
@@ -207,28 +206,33 @@ class MemberQueue:
 
     def _depth_for_clients(self) -> int:
         intake = self._intake
-        if self._needed_waiting:
+        if self._needed_waiting or not intake.takes_turns:
             return intake.most
-        # A long queue of speculative reads is the drive's real work, and a disk gains by choosing among them.
-        return min(intake.most, max(intake.at_once, self.outstanding // 2))
+        # With half of a long queue, a drive that can reorder after all gets to show it.
+        return min(intake.most, max(1, self.outstanding // 2))
 
     def _depth_for_background(self) -> int:
         """A disk that chooses the nearest would serve a sequential stream for ever, and no client."""
-        idle = self._loop.now - self._client_seen_at > _IDLE_SECONDS
+        alone = self.outstanding == self._background_in_flight + len(self._background)
+        idle = alone and self._loop.now - self._client_seen_at > _IDLE_SECONDS
         return self._intake.most if idle else 0
 
     def _start(self, request: SubRequest) -> None:
         now = self._loop.now
         if self._newest and self._silent_since > now:
             self._silent_since = now
-        request.company = len(self._started_at)
+        request.had_company = bool(self._started_at)
         self._started_at[request], self._newest = now, request
         self.device.start(request, self._completed)
 
     def _completed(self, request: Op, error: int) -> None:
         assert isinstance(request, SubRequest)
+        overtook = request.had_company and request is not next(iter(self._started_at))
         started_at, now, kind = self._started_at.pop(request), self._loop.now, request.kind
-        self._intake.served(started_at, now, request.company)
+        if request.had_company:
+            self._intake.served_in_company(started_at, now, overtook)
+        else:
+            self._intake.served_alone(started_at, now)
         if request is self._newest:
             self._newest = None
         self._silent_since = inf

@@ -113,7 +113,9 @@ class Hedging:
         stalled = ratio > _STALL_FACTOR * self._threshold * max(1.0, pace.slowness)
         self._stall_chance += _GAIN * (stalled - self._stall_chance)
         self._typical.record(length, ahead, seconds)
-        if pace.observe(ratio, ratio > self._threshold, issued_at, now, self._repeats):
+        if pace.observe(
+            ratio, ratio > self._threshold, issued_at, now, self._repeats, self.late_seconds(length)
+        ):
             pace.judge(not pace.suspect and self._stands_out(pace))
 
     def _stands_out(self, pace: Pace) -> bool:

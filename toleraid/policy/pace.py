@@ -38,7 +38,9 @@ class Pace:
     def is_outdated(self, now: float) -> bool:
         return not self.reading and now - self._last_end > _MEMORY_SECONDS
 
-    def observe(self, ratio: float, late: bool, issued_at: float, now: float, repeats: int) -> bool:
+    def observe(
+        self, ratio: float, late: bool, issued_at: float, now: float, repeats: int, late_seconds: float
+    ) -> bool:
         """A read took `ratio` times the typical. True if that many in a row now contradict `suspect`."""
         if not late and issued_at - self._last_end > _MEMORY_SECONDS:
             self.slowness, self._ratios = 1.0, [1.0]
@@ -54,7 +56,8 @@ class Pace:
             self._streak = 0
         elif not late:
             self._streak += 1
-        elif issued_at >= self._last_late:  # Reads that sat through the same stall count once.
+        elif issued_at >= self._last_late or now - self._last_late > late_seconds:
+            # Reads that sat through the same stall end together, and count once.
             self._streak, self._last_late = self._streak + 1, now
         return self._streak >= repeats
 

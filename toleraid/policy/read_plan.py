@@ -149,8 +149,8 @@ class ReadPlan:
         if hedging.routes:  # We have chosen it, knowing how slow it is.
             allowed = hedging.allowed_seconds(length, ahead) * max(1.0, pace.slowness)
             allowed = min(allowed, max(_FIRST_LOOK_SECONDS, hedging.late_seconds(length)))
-        else:  # Reads that it has been late with excuse no others.
-            allowed = hedging.allowed_seconds(length, ahead - pace.abandoned)
+        else:  # A queue that it has by being late excuses nothing.
+            allowed = hedging.allowed_seconds(length, 0 if pace.suspect else ahead - pace.abandoned)
         attempt = Attempt(pace, slot, length, ahead, now, allowed)
         pace.reading += 1
         self._attempts.append(attempt)

@@ -38,7 +38,8 @@ _POLICIES = {
 _SETUP = "5+1 in 8 KiB chunks on 7200 rpm disks; a read every 8 ms on average."
 _QUEUE_NOTE = (
     "The paper fed each disk from 32 queues with a thread each, so a sub-request could wait in the host "
-    "while the disk had room. Ours wait only once the disk holds its whole depth, so fewer can be removed."
+    "while the disk had room. Ours wait only once it is full, since a disk that reorders gains more from a "
+    "long queue than removal saves."
 )
 _MERGE_NOTE = (
     "A read that crosses stripes is one sub-request a disk when assisted, and one a chunk when normal. "
