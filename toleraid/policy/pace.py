@@ -9,15 +9,8 @@ _MEMORY_SECONDS: Final = 10.0
 
 class Pace:
     __slots__ = (
-        "slowness",
-        "suspect",
-        "reading",
-        "probing",
-        "abandoned",
-        "_ratios",
-        "_streak",
-        "_last_late",
-        "_last_end",
+        *("slowness", "suspect", "reading", "probing", "abandoned"),
+        *("_ratios", "_turn", "_streak", "_last_late", "_last_end"),
     )
 
     def __init__(self) -> None:
@@ -31,6 +24,7 @@ class Pace:
         self.abandoned = 0
         """Reads it still holds that nobody waits for."""
         self._ratios = [1.0]
+        self._turn = 0
         self._streak = 0
         """Reads in a row that speak against `suspect`."""
         self._last_late = self._last_end = -inf
@@ -42,23 +36,21 @@ class Pace:
         self, ratio: float, late: bool, issued_at: float, now: float, repeats: int, late_seconds: float
     ) -> bool:
         """A read took `ratio` times the typical. True if that many in a row now contradict `suspect`."""
-        if not late and issued_at - self._last_end > _MEMORY_SECONDS:
+        if late:
+            if issued_at < self._last_late and now - self._last_late <= late_seconds:
+                return False  # Reads that sat through the same stall end together, and count once.
+            self._last_late = now
+        elif issued_at - self._last_end > _MEMORY_SECONDS:
             self.slowness, self._ratios = 1.0, [1.0]
         self._last_end = now
         # The median of a window this long follows `repeats` reads in a row, and ignores a stall.
         window, ratios = min(2 * repeats - 1, _LONGEST_WINDOW), self._ratios
-        ratios.append(ratio)
-        while len(ratios) < window:
-            ratios.insert(0, self.slowness)
-        del ratios[:-window]
+        if len(ratios) != window:
+            self._ratios = ratios = [self.slowness] * window
+        self._turn = (self._turn + 1) % window
+        ratios[self._turn] = ratio
         self.slowness = sorted(ratios)[window // 2]
-        if late == self.suspect:
-            self._streak = 0
-        elif not late:
-            self._streak += 1
-        elif issued_at >= self._last_late or now - self._last_late > late_seconds:
-            # Reads that sat through the same stall end together, and count once.
-            self._streak, self._last_late = self._streak + 1, now
+        self._streak = self._streak + 1 if late != self.suspect else 0
         return self._streak >= repeats
 
     def judge(self, suspect: bool) -> None:

@@ -49,19 +49,21 @@ class Typical:
 
     def __init__(self) -> None:
         self._classes = [SizeClass() for _ in range(_SIZE_CLASSES)]
+        self._last_length, self._last = 1, self._classes[0]
 
     def of(self, length: int) -> SizeClass:
-        return self._classes[((length - 1) >> 12).bit_length()]
+        if length != self._last_length:  # A read asks many times, and most are of one size.
+            self._last_length, self._last = length, self._classes[((length - 1) >> 12).bit_length()]
+        return self._last
 
     def record(self, length: int, ahead: int, seconds: float) -> None:
-        index = (length - 1 >> 12).bit_length()
-        size = self._classes[index]
+        size = self.of(length)
         size.seconds.append(seconds)
         size.ahead.append(ahead)
         count = len(size.seconds)
         if count < _REFRESH_EVERY or not count % _REFRESH_EVERY:
             size.refresh()
-            self._lend(index)
+            self._lend(self._classes.index(size))
 
     def _lend(self, measured: int) -> None:
         """Sizes not seen yet borrow a generous estimate from this one."""
