@@ -72,6 +72,8 @@ def test_compiled_and_interpreted_engines_write_the_same_bytes(mode):
 
 
 LIES = r"sector \d+ holds|mismatches=[1-9]|writes race"
+LOSES = f"{LIES}|Errno 5"
+"""Where a crosscheck may notice first, and fail the read."""
 
 
 @pytest.mark.thorough
@@ -80,7 +82,7 @@ LIES = r"sector \d+ holds|mismatches=[1-9]|writes race"
     [
         ("no_flush", "journal", "", LIES),
         ("no_flush", "bitmap", "", LIES),
-        ("no_locks", "journal", "", f"{LIES}|Errno 5"),
+        ("no_locks", "journal", "", LOSES),
         ("no_version_check", "journal", "", LIES),
         ("no_journal", "journal", "", LIES),
         ("journal_not_durable", "journal", "", f"{LIES}|lacked writes"),
@@ -99,7 +101,7 @@ LIES = r"sector \d+ holds|mismatches=[1-9]|writes race"
         ("splits_only_between_runs", "journal", "split", "back in time"),
         ("one_generation_allowed", "journal", "lose_the_last_write", LIES),
         ("one_commit_a_checkpoint", "journal", "lose_the_last_write", LIES),
-        ("forgetful_members_trusted", "journal", "take_a_copy", LIES),
+        ("forgetful_members_trusted", "journal", "take_a_copy", LOSES),
         ("writes_ignore_disputes", "journal", "scrub_finds_damage", LIES),
         ("disputes_forgotten_at_a_start", "journal", "scrub_finds_damage", LIES),
         ("rebuild_unchecked", "journal", "rebuild_meets_damage", LIES),

@@ -113,9 +113,8 @@ class Hedging:
         stalled = ratio > _STALL_FACTOR * self._threshold * max(1.0, pace.slowness)
         self._stall_chance += _GAIN * (stalled - self._stall_chance)
         self._typical.record(length, ahead, seconds)
-        if pace.observe(
-            ratio, ratio > self._threshold, issued_at, now, self._repeats, self.late_seconds(length)
-        ):
+        together = self._threshold * self.typical_seconds(length, 0)
+        if pace.observe(ratio, ratio > self._threshold, issued_at, now, self._repeats, together):
             pace.judge(not pace.suspect and self._stands_out(pace))
 
     def _stands_out(self, pace: Pace) -> bool:

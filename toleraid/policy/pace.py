@@ -33,12 +33,15 @@ class Pace:
         return not self.reading and now - self._last_end > _MEMORY_SECONDS
 
     def observe(
-        self, ratio: float, late: bool, issued_at: float, now: float, repeats: int, late_seconds: float
+        self, ratio: float, late: bool, issued_at: float, now: float, repeats: int, together: float
     ) -> bool:
-        """A read took `ratio` times the typical. True if that many in a row now contradict `suspect`."""
+        """A read took `ratio` times the typical. True if that many in a row now contradict `suspect`.
+
+        Reads that sat through the same stall count once. They end within `together` seconds of each other.
+        """
         if late:
-            if issued_at < self._last_late and now - self._last_late <= late_seconds:
-                return False  # Reads that sat through the same stall end together, and count once.
+            if issued_at < self._last_late and now - self._last_late <= together:
+                return False
             self._last_late = now
         elif issued_at - self._last_end > _MEMORY_SECONDS:
             self.slowness, self._ratios = 1.0, [1.0]

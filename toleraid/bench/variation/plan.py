@@ -5,14 +5,16 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from random import Random
-from typing import Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
-from toleraid.bench.fio import Job
 from toleraid.daemon.common.errors import UsageError
 from toleraid.daemon.common.text import format_duration, format_size
 from toleraid.policy import Policy
 
 from .hypercube import latin_hypercube
+
+if TYPE_CHECKING:
+    from toleraid.bench.fio import Job
 
 Drives = Literal["healthy", "one slow"]
 
@@ -116,8 +118,10 @@ class Plan:
             for shape in dict.fromkeys(case.shape for case in cases):
                 yield from ((number, case) for case in cases if case.shape == shape)
 
-    def job(self, case: Case) -> Job:
+    def job(self, case: Case) -> "Job":
         """Its offsets are new each time. Repeated ones would come from a drive's cache."""
+        from toleraid.bench.fio import Job  # It brings numpy, which `toleraid --help` should not wait for.
+
         return Job(
             self.pattern,
             self.block_bytes,
