@@ -16,6 +16,7 @@ from .basics.reports import (
     Progress,
     Report,
     ScrubResult,
+    StageStatus,
     Status,
 )
 from .basics.settings import Settings
@@ -42,6 +43,7 @@ __all__ = [
     "ScrubResult",
     "Settings",
     "Signal",
+    "StageStatus",
     "Status",
     "Volume",
     "run_to_end",

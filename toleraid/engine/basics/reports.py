@@ -85,6 +85,28 @@ class Counters:
     """Those of them that had to be read again, with retries on."""
     missed_sectors: int = 0
     """Given up on by drives whose retries were off."""
+    staged_writes: int = 0
+    """Acknowledged before they were in place. A write counts once for each stripe that it touches."""
+    write_hedges: int = 0
+    """Writes that were going in place, and were copied to the stage because they were late."""
+    copy_hedges: int = 0
+    """Times that a copy went to further members, because one of the first was late."""
+
+
+@dataclass
+class StageStatus:
+    enabled: bool
+    """False if the config turns it off, or the members have no room for it."""
+    capacity_bytes: int = 0
+    used_bytes: int = 0
+    """Of the capacity. A copy counts until enough members have recorded that it is in place."""
+    writes: int = 0
+    """Acknowledged, and not yet in place."""
+    write_bytes: int = 0
+    oldest_seconds: float = 0.0
+    """The age of the oldest of those."""
+    kept_bytes: int = 0
+    """Those of them that the members have refused. They are safe, and are tried again."""
 
 
 @dataclass
@@ -113,4 +135,6 @@ class Status:
     progress: Progress | None = None
     scrub: ScrubResult | None = None
     """The running scrub, or the last one."""
+    stage: StageStatus | None = None
+    """None for a stopped array, and in bitmap mode."""
     counters: Counters = field(default_factory=Counters)

@@ -6,6 +6,8 @@ from toleraid.policy import ReadSettings
 @dataclass(frozen=True)
 class Settings:
     reads: ReadSettings = field(default_factory=ReadSettings)
+    stage: bool = True
+    """Whether a write in journal mode may be acknowledged from copies, before it is in place."""
     max_lagging: int = 1
     """How many slow members writes may go on without."""
     lag_threshold: float = 5.0
