@@ -3,14 +3,19 @@ import re
 import stat
 from dataclasses import asdict
 from pathlib import Path
+from types import SimpleNamespace
 from uuid import uuid4
 
 import pytest
 
 from toleraid.daemon.common.errors import OperatorError
 from toleraid.daemon.common.location import locate
+from toleraid.daemon.common.messages import decode, encode
 from toleraid.daemon.config.file import edit_members, write_new
+from toleraid.daemon.config.reloading import plan_reload
 from toleraid.daemon.config.schema import TABLES, Config, load_config
+from toleraid.daemon.engine_process.process import _settings
+from toleraid.daemon.supervisor.commands import ServedArray
 from toleraid.daemon.supervisor.emulation import Emulation
 from toleraid.engine import Settings
 
@@ -52,7 +57,7 @@ def test_every_engine_setting_has_a_key(load):
     config = load(
         'read_only = true\nforce = true\n[reads]\npolicy = " Reactive"\nslowdown_threshold = 3\n'
         'slowdown_repeats = 5\nextra_reads = 2\nhedge_floor = "2MS"\n[writes]\nmax_lagging = 0\n'
-        'lag_threshold = 8\nlag_after = "1s"\n'
+        'stage = false\nlag_threshold = 8\nlag_after = "1s"\n'
         '[recovery]\nmember_timeout = 7\nspare_delay = "1h30m"\nrate_limit = "50M"\n'
     )
     settings, defaults = asdict(config.settings()), asdict(Settings())
@@ -62,6 +67,23 @@ def test_every_engine_setting_has_a_key(load):
     assert [name for name in defaults if settings[name] == defaults[name]] == only_for_experiments
     assert (settings["policy"], settings["hedge_floor_seconds"]) == ("reactive", 0.002)
     assert (settings["spare_delay_seconds"], settings["background_bytes_per_second"]) == (5400, 50 << 20)
+
+
+def test_the_stage_setting_reaches_the_engine_at_a_start_and_at_each_reload(location, load):
+    sent = []
+
+    def call(command, settings, **_):
+        sent.append(decode(encode(settings)))
+        return {}
+
+    array = ServedArray(location, load("[writes]\nstage = FALSE"))
+    array.start(SimpleNamespace(call=call), SimpleNamespace(parity=2), [])
+    for text, said in ("", "true"), ("[writes]\nstage = false", "false"):
+        plan = plan_reload(array.config, load(text))
+        assert plan.describe() == f"Changed writes.stage to {said}."
+        array.configure(plan.config)
+    assert list(map(_settings, sent)) == [Settings(stage=False), Settings(), Settings(stage=False)]
+    assert "stage" not in sent[1], "the last release neither sends nor knows it"
 
 
 def test_the_reference_has_every_key():
@@ -94,6 +116,8 @@ def test_the_command_line_overrides_single_keys(load):
         ("[reads]\nslowdown_threshold = nan", "reads.slowdown_threshold"),
         ("[reads]\nextra_reads = true", "reads.extra_reads"),
         ("[writes]\nmax_lagging = -1", "writes.max_lagging"),
+        ("[writes]\nstage = 'sometimes'", "writes.stage should be a valid boolean"),
+        ("stage = false", "it belongs under [writes]"),
         ("[recovery]\nspare_delay = '15 parsecs'", "not a duration"),
         ("[recovery]\nmember_timeout = '0s'", "greater than 0"),
         ("[recovery]\nrate_limit = '1,5m'", "not a size"),

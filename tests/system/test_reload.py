@@ -7,7 +7,15 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from tests.system.tools import PATIENCE_SECONDS, assert_holds, assert_refused, eventually, fill, fio_verify
+from tests.system.tools import (
+    MIB,
+    PATIENCE_SECONDS,
+    assert_holds,
+    assert_refused,
+    eventually,
+    fill,
+    fio_verify,
+)
 from toleraid.daemon.common.launch import module_environment
 from toleraid.daemon.common.reclaim import may_lock_memory
 
@@ -27,6 +35,18 @@ def test_policies_change_under_load_without_dropping_a_request(array):
             assert array.status()["policy"] == policy.lower()
             turns += 1
         load.result()
+
+
+def test_the_stage_is_turned_off_and_on_while_serving(array):
+    assert array.json("check-config")["settings"]["writes"]["stage"] is True
+    with array.serving():
+        data = fill(array)
+        for seed, (wanted, said) in enumerate([(False, "false"), (True, "true")], 1):
+            array.configure("writes", stage=wanted)
+            assert array.json("check-config")["settings"]["writes"]["stage"] is wanted
+            assert array.request("reload") == f"Changed writes.stage to {said}."
+            data = fill(array, MIB, seed=seed) + data[MIB:]
+            assert_holds(array, data)
 
 
 def test_a_rate_limit_is_lifted_by_sighup(array, make_file):

@@ -34,6 +34,8 @@ def plan_reload(running: Config, new: Config) -> Reload:
             continue
         if key.startswith(_NEED_A_RESTART):
             pending.append(key)
+        elif isinstance(value, bool):
+            changed.append(f"{key} to {str(value).lower()}")  # As TOML spells it.
         else:
             changed.append(f"{key} to {value}" if isinstance(value, str | int | float) else key)
     kept = {

@@ -95,6 +95,7 @@ class ReadsTable(_Table):
 
 
 class WritesTable(_Table):
+    stage: bool = _DEFAULTS.stage
     max_lagging: Count = Field(default=_DEFAULTS.max_lagging, ge=0, le=3)
     lag_threshold: Number = Field(default=_DEFAULTS.lag_threshold, ge=2)
     lag_after: Seconds = Field(default=_DEFAULTS.lag_after_seconds, ge=0.01)
@@ -198,6 +199,7 @@ class Config(_Table):
     def settings(self) -> Settings:
         return Settings(
             reads=self.reads.settings(),
+            stage=self.writes.stage,
             max_lagging=self.writes.max_lagging,
             lag_threshold=self.writes.lag_threshold,
             lag_after_seconds=self.writes.lag_after,

@@ -6,6 +6,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import asdict, replace
 
 from toleraid.drives import Handle
+from toleraid.engine import Settings
 from toleraid.ondisk import Geometry, SuperblockError
 
 from ..common.errors import OperatorError
@@ -182,6 +183,8 @@ class ServedArray:
             )
         settings = asdict(self.config.settings())
         settings["reads"]["extra_reads"] = min(reads.extra_reads, parity)
+        if settings["stage"] == Settings().stage:
+            del settings["stage"]  # An engine fills in a missing field, but refuses one that it predates.
         return settings
 
     def _describe(self, handle: Handle) -> Message:
