@@ -198,6 +198,42 @@ tests:
             exp_annotations:
               summary: Clients of tank got errors. See the log.
 
+  - name: staged writes that stay refused, not those refused for a moment
+    interval: 1m
+    input_series:
+      - series: 'toleraid_stage_kept_bytes{array="tank"}'
+        values: 0 4096 4096 0 4096x6
+    alert_rule_test:
+      - {alertname: ToleraidStageKeepsWrites, eval_time: 8m, exp_alerts: []}
+      - alertname: ToleraidStageKeepsWrites
+        eval_time: 9m
+        exp_alerts:
+          - exp_labels: {array: "tank", severity: warning}
+            exp_annotations:
+              summary: Members of tank refuse staged writes, which are safe for now. See toleraid status.
+
+  - name: a staged write that grows old, not one spike, a busy stage or a kept write
+    interval: 1m
+    input_series:
+      - series: 'toleraid_stage_oldest_write_seconds{array="tank"}'
+        values: 0 70 0 30+60x4
+      - series: 'toleraid_stage_kept_bytes{array="tank"}'
+        values: 0x7
+      - series: 'toleraid_stage_oldest_write_seconds{array="busy"}'
+        values: 5x7
+      - series: 'toleraid_stage_oldest_write_seconds{array="full"}'
+        values: 90+60x7
+      - series: 'toleraid_stage_kept_bytes{array="full"}'
+        values: 4096x7
+    alert_rule_test:
+      - {alertname: ToleraidStageStalled, eval_time: 5m, exp_alerts: []}
+      - alertname: ToleraidStageStalled
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {array: "tank", severity: warning}
+            exp_annotations:
+              summary: Staged writes of tank take over a minute to get in place. See toleraid top.
+
   - name: a rebuild that stands still, not one that has ended
     interval: 1m
     input_series:

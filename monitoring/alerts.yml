@@ -92,6 +92,21 @@ groups:
         annotations:
           summary: "Clients of {{ $labels.array }} got errors. See the log."
 
+      - alert: ToleraidStageKeepsWrites
+        expr: toleraid_stage_kept_bytes > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Members of {{ $labels.array }} refuse staged writes, which are safe for now. See toleraid status."
+
+      # Twice the default member_timeout, which ends a wait for a hung member. Kept writes have the alert above.
+      - alert: ToleraidStageStalled
+        expr: toleraid_stage_oldest_write_seconds > 60 unless toleraid_stage_kept_bytes > 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "Staged writes of {{ $labels.array }} take over a minute to get in place. See toleraid top."
+
       - alert: ToleraidWorkStalled
         expr: >
           changes(toleraid_work_done_bytes[15m]) == 0

@@ -11,7 +11,7 @@ from tests.monitor.feed import free_address, get, values
 from tests.system.tools import eventually, tool
 from toleraid.daemon.common.errors import OperatorError
 from toleraid.daemon.monitor.endpoint import MOST_SCRAPERS
-from toleraid.engine import MemberStatus, Progress, ScrubResult
+from toleraid.engine import MemberStatus, Progress, ScrubResult, StageStatus
 
 ROOT = Path(__file__).parents[2]
 
@@ -61,6 +61,26 @@ def test_histograms_are_cumulative(feed):
     assert values(page, "member_operation_duration_seconds_count", **labels) == [4]
     assert values(page, "member_operation_duration_seconds_sum", **labels) == pytest.approx([100.003])
     assert values(page, "member_operation_bytes_total", **labels) == [4 * 4096]
+
+
+def test_the_stages_figures_and_zeros_without_one(feed):
+    expected = {
+        "stage_enabled": 1,
+        "stage_capacity_bytes": 1 << 26,
+        "stage_used_bytes": 20480,
+        "stage_pending_writes": 3,
+        "stage_pending_bytes": 12288,
+        "stage_oldest_write_seconds": 0.25,
+        "stage_kept_bytes": 4096,
+        "staged_writes_total": 900,
+        "write_hedges_total": 2,
+        "copy_hedges_total": 5,
+    }
+    assert [values(feed.monitor.metrics(), name) for name in expected] == [[0]] * len(expected)
+    feed.snapshot["stage"] = asdict(StageStatus(True, 1 << 26, 20480, 3, 12288, 0.25, 4096))
+    feed.snapshot["counters"] |= {"staged_writes": 900, "write_hedges": 2, "copy_hedges": 5}
+    feed.push()
+    assert {name: values(feed.monitor.metrics(), name, array="tank")[0] for name in expected} == expected
 
 
 def test_a_dead_engine_leaves_no_stale_good_news(feed):

@@ -1,8 +1,11 @@
 """Slowdowns and tails: who counts as a peer, and what cannot pass for healthy."""
 
+from dataclasses import asdict
+
 import pytest
 
 from toleraid.drives.latencies import latencies_by_kind
+from toleraid.engine import StageStatus
 
 
 def test_slowdown_is_over_the_median_and_the_tails_are_the_three_largest(feed):
@@ -121,3 +124,14 @@ def test_setting_the_clock_invents_no_long_stall(feed):
     for seconds in 0, 86_400, -200_000:
         feed.push(seconds)
     assert feed.monitor.recent()["members"][0]["stalled_seconds"] == 5
+
+
+def test_the_stages_rates_cover_the_window_alone(feed):
+    assert feed.monitor.recent()["stage"] is None
+    stage = feed.snapshot["stage"] = asdict(StageStatus(True, 1 << 20, 8192, 1, 4096, 0.5))
+    feed.snapshot["counters"] |= {"staged_writes": 1000, "write_hedges": 1000, "copy_hedges": 1000}
+    feed.idle(20)
+    feed.snapshot["counters"] |= {"staged_writes": 1500, "write_hedges": 1020, "copy_hedges": 1005}
+    feed.push()
+    rates = {"staged_writes_per_second": 50, "write_hedges_per_second": 2, "copy_hedges_per_second": 0.5}
+    assert feed.monitor.recent()["stage"] == stage | rates

@@ -9,6 +9,7 @@ from toleraid.drives import LATENCY_BOUNDS_SECONDS
 from ..common.messages import Message
 
 OPERATIONS = ("read", "write", "flush")
+STAGE_COUNTERS = ("staged_writes", "write_hedges", "copy_hedges")
 
 _STALL_SECONDS = 2.0
 _LONGEST_STEP_SECONDS = 5.0  # Snapshots come every second, so more is a clock that was set, or a suspend.
@@ -68,6 +69,8 @@ class Step:
     states: Mapping[str, str]
     silent_seconds: Mapping[str, float]
     """How long each has held operations without completing one."""
+    stage_counts: Mapping[str, int]
+    """What each of `STAGE_COUNTERS` gained."""
 
     def stalled_seconds(self, uuid: str) -> float:
         """Zero until the silence is longer than being busy, or a seek, can explain."""
@@ -90,7 +93,9 @@ def next_step(last: Step | None, snapshot: Message) -> Step:
         if last and member["in_flight"] and was.get("in_flight") and not completed:
             silences[uuid] = last.silent_seconds.get(uuid, 0.0) + seconds
     clients = _activity(_of_clients(snapshot), _of_clients(before) if before else {})
-    return Step(snapshot, seconds, clients, members, states, silences)
+    counted = before.get("counters", {})
+    stage_counts = {key: _gain(snapshot["counters"][key], counted.get(key, 0)) for key in STAGE_COUNTERS}
+    return Step(snapshot, seconds, clients, members, states, silences, stage_counts)
 
 
 def lifetime_work(member: Message) -> Work:
@@ -104,8 +109,11 @@ def _of_clients(snapshot: Message) -> Message:
 def _activity(now: Message, before: Message) -> Activity:
     old = before.get("latencies", {})
     work = {operation: _work(now["latencies"].get(operation), old.get(operation)) for operation in OPERATIONS}
-    hedges = now["hedges"] - before.get("hedges", 0)
-    return Activity(work, hedges if hedges >= 0 else now["hedges"])
+    return Activity(work, _gain(now["hedges"], before.get("hedges", 0)))
+
+
+def _gain(now: int, before: int) -> int:
+    return now - before if now >= before else now
 
 
 def _work(now: Message | None, before: Message | None) -> Work:

@@ -11,7 +11,7 @@ from prometheus_client.utils import floatToGoString
 
 from toleraid import __version__
 from toleraid.drives import LATENCY_BOUNDS_SECONDS
-from toleraid.engine import ArrayState, MemberState
+from toleraid.engine import ArrayState, MemberState, StageStatus
 
 from ..common.messages import Message
 from ..common.text import printable
@@ -43,6 +43,18 @@ _OF_COUNTERS = {
     "assisted_reads": ("assisted_reads_total", "Reads in the system-assisted mode."),
     "assisted_retries": ("assisted_retries_total", "Assisted reads that had to be repeated with retries on."),
     "missed_sectors": ("missed_sectors_total", "Sectors given up on by drives whose retries were off."),
+    "staged_writes": ("staged_writes_total", "Writes acknowledged before they were in place, by stripe."),
+    "write_hedges": ("write_hedges_total", "Writes copied to the stage because they were late in place."),
+    "copy_hedges": ("copy_hedges_total", "Times that a copy went to further members because one was late."),
+}
+_OF_STAGE = {
+    "enabled": ("stage_enabled", "1 while writes may be acknowledged from the stage."),
+    "capacity_bytes": ("stage_capacity_bytes", "What the stage can hold."),
+    "used_bytes": ("stage_used_bytes", "Taken by copies that are not yet recorded as in place."),
+    "writes": ("stage_pending_writes", "Writes that are acknowledged, and not yet in place."),
+    "write_bytes": ("stage_pending_bytes", "The size of those writes."),
+    "oldest_seconds": ("stage_oldest_write_seconds", "The age of the oldest of them, or 0."),
+    "kept_bytes": ("stage_kept_bytes", "Pending bytes that members refused. They are safe, and tried again."),
 }
 _OF_MEMBER = {
     "waiting": ("member_waiting_operations", "Operations in the member's host-side queue."),
@@ -106,6 +118,7 @@ def _array_metrics(array: Labels, snapshot: Message) -> Iterator[Metric]:
     yield _family("array_state", "1 for the array's state.", _one_of(states, [(array, snapshot)]))
     yield from _tabled(_OF_ARRAY, [(array, snapshot)])
     yield from _tabled(_OF_COUNTERS, [(array, snapshot["counters"])])
+    yield from _tabled(_OF_STAGE, [(array, snapshot["stage"] or vars(StageStatus(enabled=False)))])
     yield from _latencies("request", "clients' requests", [(array, snapshot)])
     if progress := snapshot["progress"]:
         yield from _tabled(_OF_PROGRESS, [({**array, "work": progress["work"]}, progress)])

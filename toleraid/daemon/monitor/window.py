@@ -10,7 +10,7 @@ from itertools import takewhile
 from statistics import median_low
 
 from ..common.messages import Message
-from .activity import OPERATIONS, Activity, Step, Work, combined, lifetime_work, total
+from .activity import OPERATIONS, STAGE_COUNTERS, Activity, Step, Work, combined, lifetime_work, total
 
 WINDOW_SECONDS = 10.0
 
@@ -44,7 +44,15 @@ def summarise(steps: Sequence[Step]) -> Message:
         "window_seconds": seconds,
         **_figures(combined(step.clients for step in steps), seconds),
         "tails": sorted(slowdowns.values(), reverse=True)[:_TAILS],
+        "stage": snapshot["stage"] and snapshot["stage"] | _stage_rates(steps, seconds),
         "members": members,
+    }
+
+
+def _stage_rates(steps: Sequence[Step], seconds: float) -> Message:
+    return {
+        f"{key}_per_second": sum(step.stage_counts[key] for step in steps) / seconds if seconds else 0.0
+        for key in STAGE_COUNTERS
     }
 
 
