@@ -1,11 +1,12 @@
 """What `status` says first, for each kind of trouble."""
 
+import re
 from dataclasses import asdict
 
 import pytest
 
 from toleraid.cli.report import print_status
-from toleraid.engine import MemberStatus, Progress, ScrubResult, Status
+from toleraid.engine import Counters, MemberStatus, Progress, ScrubResult, StageStatus, Status
 
 REPLACE = "toleraid replace 'my tank' /disk1 NEW_DRIVE"
 
@@ -79,3 +80,26 @@ def test_nothing_is_to_be_replaced_in_an_outage_or_twice(shown):
 def test_progress_and_time_left(shown):
     progress = asdict(Progress("rebuild", 1 << 40, 4 << 40, 150 << 20, 20_971))
     assert "rebuild 25.0% of 4 TiB at 150 MiB/s, 5 h 49 min left" in shown(progress=progress)
+
+
+@pytest.mark.parametrize(
+    "stage, lines",
+    [
+        (None, []),
+        (StageStatus(False), ["off"]),
+        (StageStatus(False, 64 << 20, 8192, 2, 8192, 0.9996), ["off, 2 pending, oldest 1 s"]),
+        (StageStatus(True, 64 << 20), ["0 bytes of 64 MiB; 900 staged, 7 hedges"]),
+        (
+            StageStatus(True, 64 << 20, 3 << 19, 12, 1 << 20, 0.04),
+            ["1.5 MiB of 64 MiB, 12 pending, oldest 40 ms; 900 staged, 7 hedges"],
+        ),
+        (
+            StageStatus(True, 64 << 20, 16384, 3, 12288, 200, 8192),
+            ["16 KiB of 64 MiB, 3 pending, oldest 3 min 20 s, 8 KiB kept; 900 staged, 7 hedges"],
+        ),
+    ],
+)
+def test_the_stage_takes_one_line_at_most(shown, stage, lines):
+    counters = asdict(Counters(staged_writes=900, write_hedges=2, copy_hedges=5))
+    text = shown(stage=stage and asdict(stage), counters=counters)
+    assert re.findall(r"^Stage +(.*)", text, re.MULTILINE) == lines

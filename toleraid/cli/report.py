@@ -52,6 +52,7 @@ def print_status(report: Message, array: str) -> None:
                 daemon and " and ".join(daemon["uris"]) + (", read-only" if report["read_only"] else ""),
             ),
             ("Reads", daemon and _reads(report)),
+            ("Stage", _stage(report)),
             ("Emulation", "on: members may be slowed on purpose" if daemon and daemon["emulated"] else None),
         ]
     )
@@ -114,6 +115,31 @@ def _reads(report: Message) -> str:
         f"{report['policy']}: {counters['reads']} served, {assisted}{counters['hedges']} hedged, "
         f"{counters['hedges_won']} hedges won, {extra:.1%} extra bytes"
     )
+
+
+def _stage(report: Message) -> str | None:
+    if not (stage := report.get("stage")):  # The last release's daemon has no such key.
+        return None
+    if not stage["enabled"]:
+        return describe_stage(stage)
+    counters = report["counters"]
+    hedges = counters["write_hedges"] + counters["copy_hedges"]
+    return f"{describe_stage(stage)}; {counters['staged_writes']} staged, {hedges} hedges"
+
+
+def describe_stage(stage: Message) -> str:
+    """One that was just turned off may still hold writes."""
+    used, capacity = format_size(stage["used_bytes"]), format_size(stage["capacity_bytes"])
+    facts = [
+        f"{used} of {capacity}" if stage["enabled"] else "off",
+        stage["writes"] and f"{stage['writes']} pending, oldest {_age(stage['oldest_seconds'])}",
+        stage["kept_bytes"] and f"{format_size(stage['kept_bytes'])} kept",
+    ]
+    return ", ".join(filter(None, facts))
+
+
+def _age(seconds: float) -> str:
+    return format_duration(round(seconds, 3))  # Or 0.9996 would show as 1e+03 ms.
 
 
 def _notes(member: Message) -> str:

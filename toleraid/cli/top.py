@@ -21,7 +21,7 @@ from toleraid.daemon.common.text import format_size, parse_duration
 
 from .arguments import Array, Json, parsed
 from .output import Part, build_line, build_table, open_console, print_json
-from .report import describe_progress
+from .report import describe_progress, describe_stage
 from .verdict import describe_redundancy
 
 if TYPE_CHECKING:
@@ -105,6 +105,8 @@ def build_frame(recent: Message, width: int) -> "RenderableType":
         build_line(f"Hedges  {_rate(recent['hedges_per_second'])}/s under the {recent['policy']} policy"),
         build_line(f"Tails   {', '.join(map(_times, recent['tails'])) or 'too little I/O to tell'}"),
     ]
+    if stage := recent.get("stage"):  # The last release's supervisor has no such key.
+        lines.append(build_line(f"Stage   {_stage(stage)}"))
     if recent["progress"]:
         lines.append(build_line(f"Work    {describe_progress(recent['progress'])}"))
     footer = f"Last {recent['window_seconds']:.0f} s. Times are means in ms. Queue is at the drive + waiting."
@@ -154,6 +156,14 @@ def _cells(member: Message, wide: bool) -> dict[str, Part]:
 
 def _plain(cell: Part) -> str:
     return cell if isinstance(cell, str) else cell[0]
+
+
+def _stage(stage: Message) -> str:
+    if not stage["enabled"]:
+        return describe_stage(stage)
+    staged = _rate(stage["staged_writes_per_second"])
+    hedges = _rate(stage["write_hedges_per_second"] + stage["copy_hedges_per_second"])
+    return f"{describe_stage(stage)}; {staged} staged/s, {hedges} hedges/s"
 
 
 def _traffic(figures: Message) -> str:
