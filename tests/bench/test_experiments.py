@@ -11,6 +11,7 @@ from toleraid.bench.experiments.virtual import VirtualArray, WrongData
 from toleraid.bench.harness import run_toleraid
 from toleraid.cli.experiment import experiment
 from toleraid.daemon.common.errors import UsageError
+from toleraid.drives import Behaviour
 
 
 def rows_of(name, scale, table=0):
@@ -73,6 +74,27 @@ def test_the_load_sweep_knows_the_best_rates():
     best = [pick(sustained, "4 KiB", slowdown)["Best a second"] for slowdown in (1, 2, 4, 20)]
     assert best == pytest.approx([1000, 769, 654, 561], abs=1)
     assert pick(small, 30, 20)["adaptive / none"] < 0.8
+
+
+def test_the_journal_costs_seeks_and_depth_wins_some_back():
+    light, sustained = (table.rows for table in EXPERIMENTS["writes"].run(1, 0.03).tables)
+    assert pick(light, "Plain, median")["Bitmap"] < pick(light, "Plain, median")["Stage off"]
+    assert pick(light, "Plain, median")["Bitmap"] < pick(light, "FUA, median")["Bitmap"]
+    assert len(sustained) == 6 and all(row["Stage off"] < row["Bitmap"] for row in sustained)
+    assert all(row["On / off"] == row["Stage on"] / row["Stage off"] for row in sustained)
+    assert pick(sustained, "4 KiB random", 32)["Bitmap"] > 3 * pick(sustained, "4 KiB random", 1)["Bitmap"]
+
+
+@pytest.mark.parametrize(("depth", "seconds"), [(1, 0.24), (4, 0.06)])
+def test_a_closed_loop_keeps_its_depth(depth, seconds):
+    array = VirtualArray(2, 1, 4096, seed=0)
+    stripes = [(0.0, number * 8192, 8192) for number in range(0, 48, 2)]
+    array.keep_writing(iter(stripes), 1, 1)  # Sets the intent bit.
+    array.behave(Behaviour(stall_chance=1, stall_seconds=0.01))
+    began, before = array.loop.now, array.commands.status().counters.writes
+    array.keep_writing(iter(stripes * 2), 24, depth)
+    assert array.loop.now - began == pytest.approx(seconds)
+    assert array.commands.status().counters.writes - before == 24
 
 
 def test_a_seed_decides_everything():

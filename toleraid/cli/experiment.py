@@ -22,7 +22,7 @@ def experiment(
         Path | None, typer.Option(metavar="FILE", help="Where the PNG goes. By default NAME.png.")
     ] = None,
     seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same figures.")] = 1,
-    scale: Annotated[float, typer.Option(help="Multiplies the number of reads: 0.001 to 1000.")] = 1.0,
+    scale: Annotated[float, typer.Option(help="Multiplies the number of requests: 0.001 to 1000.")] = 1.0,
     as_json: Json = False,
 ) -> None:
     """Run a paper's experiment or ours, on the real engine in virtual time."""

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from . import decoding, fail_slow, load, tail_at_store
+from . import decoding, fail_slow, load, tail_at_store, writes
 from .results import Result
 
 _TAIL = "The Tail at Store"
@@ -17,7 +17,7 @@ class Experiment:
     part: str
     subject: str
     run: Callable[[int, float], Result]
-    """Takes a seed, and a factor on the number of reads."""
+    """Takes a seed, and a factor on the number of requests."""
 
 
 EXPERIMENTS = {
@@ -30,4 +30,5 @@ EXPERIMENTS = {
     "hdd-8": Experiment(_HDD, "Figure 8", "The cost policy, with every disk failing", fail_slow.figure_8),
     "hdd-9": Experiment(_HDD, "Figure 9", "The cost policy, with one disk failing", fail_slow.figure_9),
     "load": Experiment("", "", "A slow drive on a busy array", load.load_against_slowdown),
+    "writes": Experiment("", "", "What the journal and the stage cost on hard disks", writes.write_costs),
 }

@@ -1,8 +1,9 @@
-"""The real engine on emulated drives in virtual time, under reads that are all checked."""
+"""The real engine on emulated drives in virtual time, under writes, and reads that are all checked."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import astuple, dataclass, replace
 from functools import partial
+from itertools import islice
 from random import Random
 from uuid import UUID
 
@@ -11,6 +12,7 @@ import numpy as np
 from toleraid.drives import (
     ZEROS,
     Behaviour,
+    Callback,
     Completion,
     Device,
     EmulatedDevice,
@@ -20,7 +22,7 @@ from toleraid.drives import (
     Pool,
     VirtualLoop,
 )
-from toleraid.engine import Array, Commands, Counters, Future, Settings, Volume, run_to_end, sleep
+from toleraid.engine import Array, Commands, Counters, Future, Settings, Volume, run_to_end, sleep, together
 from toleraid.ondisk import SECTOR_BYTES, Consistency, Geometry, Layout, first_superblocks, initial_writes
 from toleraid.policy import Policy, ReadSettings
 
@@ -34,7 +36,7 @@ _NEVER_SECONDS = 1e9
 
 
 class WrongData(Exception):
-    """A read failed, or returned other bytes than were written."""
+    """A request failed, or a read returned other bytes than were written."""
 
 
 class _Memory(Device):
@@ -81,7 +83,7 @@ class _Memory(Device):
 @dataclass
 class Measured:
     seconds: list[float]
-    """The latency of each read, shortest first."""
+    """The latency of each request, shortest first."""
     counters: Counters
 
     @property
@@ -108,6 +110,7 @@ class VirtualArray:
         layout: Layout = Layout.ROTATING,
         expansion: int = 1,
         depth: int = DEPTH,
+        consistency: Consistency = Consistency.BITMAP,
     ) -> None:
         rng, slots = Random(seed), data + parity
         self.geometry = geometry = Geometry.plan(slots, parity, chunk_bytes, layout, _MEMBER_BYTES, expansion)
@@ -116,7 +119,7 @@ class VirtualArray:
         memories = [_Memory(loop, f"drive{slot}", geometry, period_bytes, depth) for slot in range(slots)]
         uuid, *members = [UUID(int=rng.getrandbits(128)) for _ in range(1 + slots)]
         named = [(member, memory.path) for member, memory in zip(members, memories, strict=True)]
-        superblocks = first_superblocks(uuid, "experiment", 0, geometry, Consistency.BITMAP, named)
+        superblocks = first_superblocks(uuid, "experiment", 0, geometry, consistency, named)
         for memory, superblock in zip(memories, superblocks, strict=True):
             for offset, contents in initial_writes(superblock, all_zeros=True):
                 memory.store(offset, contents)
@@ -134,35 +137,43 @@ class VirtualArray:
     def set_reads(self, reads: ReadSettings) -> None:
         self.array.configure(replace(self.array.settings, reads=reads))
 
+    def set_stage(self, stage: bool) -> None:
+        self.array.configure(replace(self.array.settings, stage=stage))
+
     def behave(self, behaviour: Behaviour, *slots: int) -> None:
         for slot in slots or range(len(self.drives)):
             self.drives[slot].behave(behaviour)
 
     def measure(self, arrivals: Iterator[Arrival], count: int) -> Measured:
         """Issues that many reads, each on time whether or not the others have ended, and waits for all."""
-        loop, before = self.loop, astuple(self.commands.status().counters)
-        latencies: list[float] = []
+        return self._open_loop(arrivals, count, self._read)
 
-        def done(offset: int, length: int, began: float, error: int, views: Sequence[memoryview]) -> None:
-            found = b"".join(views)
-            if (
-                error
-                or len(found) != length
-                or not self._expected.startswith(found, offset % len(self._period))
-            ):
-                raise WrongData(f"the read of {length} bytes at {offset} is wrong (errno {error})")
-            latencies.append(loop.now - began)
+    def measure_writes(self, arrivals: Iterator[Arrival], count: int, fua: bool) -> Measured:
+        """As `measure` does."""
+        return self._open_loop(arrivals, count, partial(self._write, fua))
 
-        async def issue() -> None:
-            for _ in range(count):
-                pause, offset, length = next(arrivals)
-                await sleep(loop, pause)
-                self.volume.read(offset, length, partial(done, offset, length, loop.now))
+    def keep_writing(self, arrivals: Iterator[Arrival], count: int, depth: int) -> None:
+        """Keeps `depth` writes in flight, whatever their pauses, until that many are acknowledged."""
 
-        run_to_end(loop, issue())
-        loop.run_until(lambda: len(latencies) == count)
-        after = astuple(self.commands.status().counters)
-        return Measured(sorted(latencies), Counters(*(b - a for a, b in zip(before, after, strict=True))))
+        def write(offset: int, length: int) -> Future[None]:
+            ended: Future[None] = Future(self.loop)
+            self._write(False, offset, length, partial(ended.set, None))
+            return ended
+
+        async def client() -> None:
+            for _, offset, length in shared:
+                await write(offset, length)
+
+        shared = islice(arrivals, count)
+        run_to_end(self.loop, together(self.loop, [client() for _ in range(depth)]))
+
+    def drain(self) -> None:
+        """Returns once every acknowledged write is durable and in place."""
+        flushed: Future[int] = Future(self.loop)
+        self.volume.flush(flushed.set)
+        if error := run_to_end(self.loop, flushed):
+            raise WrongData(f"a flush failed (errno {error})")
+        run_to_end(self.loop, self.commands.wait())
 
     def stripes(self, pause: float, rng: Random) -> Iterator[Arrival]:
         """Whole stripes, at random places and even intervals."""
@@ -181,6 +192,51 @@ class VirtualArray:
         """Poisson arrivals, each at a multiple of its size."""
         while True:
             yield rng.expovariate(per_second), rng.randrange(self.geometry.size_bytes // size) * size, size
+
+    def _open_loop(
+        self, arrivals: Iterator[Arrival], count: int, send: Callable[[int, int, Callback], None]
+    ) -> Measured:
+        loop, before = self.loop, astuple(self.commands.status().counters)
+        latencies: list[float] = []
+
+        def ended(began: float) -> None:
+            latencies.append(loop.now - began)
+
+        async def issue() -> None:
+            for _ in range(count):
+                pause, offset, length = next(arrivals)
+                await sleep(loop, pause)
+                send(offset, length, partial(ended, loop.now))
+
+        run_to_end(loop, issue())
+        loop.run_until(lambda: len(latencies) == count)
+        after = astuple(self.commands.status().counters)
+        return Measured(sorted(latencies), Counters(*(b - a for a, b in zip(before, after, strict=True))))
+
+    def _read(self, offset: int, length: int, ended: Callback) -> None:
+        def done(error: int, views: Sequence[memoryview]) -> None:
+            found = b"".join(views)
+            if (
+                error
+                or len(found) != length
+                or not self._expected.startswith(found, offset % len(self._period))
+            ):
+                raise WrongData(f"the read of {length} bytes at {offset} is wrong (errno {error})")
+            ended()
+
+        self.volume.read(offset, length, done)
+
+    def _write(self, fua: bool, offset: int, length: int, ended: Callback) -> None:
+        """Of the bytes that are there already: any others would show in every repeat of the data area."""
+
+        def done(error: int) -> None:
+            if error:
+                raise WrongData(f"the write of {length} bytes at {offset} failed (errno {error})")
+            ended()
+
+        payload, first = _POOL.take(length), offset % len(self._period)
+        payload[:] = self._expected[first : first + length]
+        self.volume.write(offset, payload, fua, done)
 
     async def _fill(self) -> None:
         payload = _POOL.take(len(self._period))
