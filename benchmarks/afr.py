@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 from benchmarks import options
 from benchmarks.report import print_machine, print_table, spread
-from benchmarks.rounds import interleave, ratios
+from toleraid.bench.rounds import interleave, ratios
 
 FIRST_DATE = date(2020, 1, 1)
 AFR_BY_MODEL = {"ALPHA 4000": 0.03, "BETA 8000": 0.012, "GAMMA 12000": 0.006, "DELTA 16000": 0.02}

@@ -9,10 +9,10 @@ from statistics import median
 from benchmarks import options
 from benchmarks.jobs import JOBS, Run, is_random, run, speed_over, title
 from benchmarks.report import print_machine, print_table
-from benchmarks.rounds import interleave
 from benchmarks.targets import MOST_CONNECTIONS, Target, allocated_array, array_target, qemu_nbd
 from toleraid import coding
 from toleraid.bench.fio import Job
+from toleraid.bench.rounds import interleave
 
 
 @contextmanager

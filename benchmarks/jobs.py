@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 from benchmarks.load import KIB, MIB, STRIPE_BYTES, drive
 from benchmarks.report import spread
-from benchmarks.rounds import ratios
 from benchmarks.targets import Target
 from benchmarks.usage import cpu_seconds
 from toleraid.bench.fio import Job
+from toleraid.bench.rounds import ratios
 
 JOBS = {
     "randread": Job("randread", 4 * KIB, depth=32),

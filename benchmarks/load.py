@@ -8,10 +8,12 @@ from pathlib import Path
 
 from toleraid.bench.fio import Job, Totals, run_fio
 from toleraid.bench.harness import LocalArray
+from toleraid.bench.stalls import Drives
 
 KIB = 1 << 10
 MIB = 1 << 20
 STRIPE_BYTES = 6 * 64 * KIB
+STALLING_DRIVES = Drives(latency_seconds=0.004, width=4)
 
 
 def drive(job: Job, target: str | list[Path]) -> Totals:

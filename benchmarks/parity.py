@@ -17,8 +17,8 @@ from statistics import median
 
 from benchmarks.options import positive
 from benchmarks.report import print_machine, print_table, spread
-from benchmarks.rounds import interleave, ratios
 from toleraid import coding
+from toleraid.bench.rounds import interleave, ratios
 from toleraid.coding.matrices import parity_rows, recovery_rows
 from toleraid.drives import Pool
 

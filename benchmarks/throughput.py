@@ -10,11 +10,11 @@ from benchmarks import options
 from benchmarks.jobs import JOBS, Run, is_random, run, speed_over, title
 from benchmarks.load import MIB
 from benchmarks.report import print_machine, print_table, spread
-from benchmarks.rounds import interleave
 from benchmarks.targets import Target, allocated_array, array_target, bare_files, qemu_nbd
 from toleraid import coding
 from toleraid.bench.fio import Job
 from toleraid.bench.harness import LocalArray
+from toleraid.bench.rounds import interleave
 
 # Each column's head, and whose speed it divides by whose. "bitmap" is the healthy array under `adaptive`.
 COLUMNS = {

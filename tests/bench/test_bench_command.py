@@ -82,6 +82,16 @@ def test_a_temporary_array_is_filled_slowed_and_removed(folder):
     assert (
         rows["none", "one slow"]["extra_read_ratio"] == 0 < rows["adaptive", "one slow"]["extra_read_ratio"]
     )
+    healthy, waiting, ours = report["stalls"]["rows"]
+    assert [(row["drives"], row["mode"]) for row in (healthy, waiting, ours)] == [
+        ("healthy", "toleraid"),
+        ("one stalls", "waiting"),
+        ("one stalls", "toleraid"),
+    ]
+    assert [report["stalls"][key] for key in ("rate", "stall_chance", "stall_seconds")] == [300, 0.05, 0.08]
+    assert healthy["write"]["requests"] == waiting["write"]["requests"] == ours["write"]["requests"] > 20
+    assert ours["read"]["p99_over_healthy"] == ours["read"]["p99_seconds"] / healthy["read"]["p99_seconds"]
+    assert "too few for a firm p99" in report["warnings"][0]
     assert all(len(row["iops"]["runs"]) == 2 for row in rows.values())
     assert [f"toleraid: warning: {warning}" for warning in report["warnings"]] == done.stderr.splitlines()
     assert [key for key in keys_of(report) if f"`{key}`" not in MANUAL] == []
@@ -89,6 +99,7 @@ def test_a_temporary_array_is_filled_slowed_and_removed(folder):
 
     html = page.read_text()
     assert html.count("<figure>") == 6 and "<title>adaptive, one slow, run 2</title>" in html
+    assert html.index("A mixed load on a stalling drive") < html.index("<figure>")
     assert not re.search(r"<script|<link|src=|href=|url\(|@import|https?:", html)
 
 
@@ -111,7 +122,7 @@ def test_rates_are_kept_in_an_open_loop_and_plotted(folder):
     # The slow drive does 100 a second, of the 300 that arrive for it. A closed loop would have waited.
     assert len(rows) == 4 and rows[1200, "one slow"]["latency"]["read"]["p99_seconds"] > 1
     assert any("did not keep up" in warning for warning in report["warnings"])
-    assert "Read p99 against load" in page.read_text()
+    assert "Read p99 against load" in page.read_text() and report["stalls"] is None
 
 
 @pytest.mark.parametrize(
@@ -190,7 +201,15 @@ def test_a_slowed_member_gets_its_own_emulation_back(array, interrupt):
 
 
 def test_a_signal_removes_the_temporary_array(folder, interrupt):
-    interrupt(signal.SIGTERM, lambda: fio_is_using(folder), "--members=3", "--folder", folder)
+    interrupt(signal.SIGTERM, lambda: fio_is_using(folder), "--members=3", "--no-stalls", "--folder", folder)
+    assert list(folder.iterdir()) == [] and processes_naming(folder) == []
+
+
+def test_a_signal_removes_the_array_of_the_mixed_load(folder, interrupt):
+    def is_measuring():
+        return any("Reloaded" in log.read_text() for log in folder.glob("*/bench.log"))
+
+    interrupt(signal.SIGTERM, is_measuring, "--members=3", "--folder", folder)
     assert list(folder.iterdir()) == [] and processes_naming(folder) == []
 
 
@@ -218,6 +237,9 @@ def test_without_fio_it_says_how_to_get_it(folder):
         (["--block-size=1000"], "multiple of 512"),
         (["--latency=2"], "as in 2ms"),
         (["./tank.toml", "--parity=3"], "temporary array"),
+        (["./tank.toml", "--stalls"], "temporary array"),
+        (["--stalls", "--latency=0"], "above 0"),
+        (["--stalls", "--latency=1s"], "up to 50 ms"),
     ],
     ids=lambda value: value[-1] if isinstance(value, list) else "",
 )

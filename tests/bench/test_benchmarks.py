@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from benchmarks.report import spread
-from benchmarks.rounds import interleave, ratios
+from toleraid.bench.rounds import interleave, ratios
 
 TINY = "--mib 32 --rounds 1 --seconds 0.05"
 
@@ -49,6 +49,13 @@ def test_the_benchmarks_print_their_tables():
     assert (members["Members"], connections["Connections"]) == ("32", "16")
     assert len(memory) == 4 and all(float(row["Peak"]) > 0 for row in memory)
     assert len(busy) == 3 and all(float(row["20%"]) > 0 for row in busy)
+
+
+def test_the_stalls_table_has_a_row_for_each_fault():
+    [rows] = tables_of("stalls --levels raid5 --faults two slow --seconds 0.3 --rounds 1")
+    assert [row.pop("Fault") for row in rows] == ["Two drives stall on 3%", "One drive 4 times slower"]
+    assert list(rows[0]) == ["Reads: waiting", "Reads: toleraid", "Writes: waiting", "Writes: toleraid"]
+    assert all(float(cell) >= 0 for row in rows for cell in row.values())
 
 
 def test_contenders_take_turns_to_go_first():

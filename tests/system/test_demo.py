@@ -15,6 +15,10 @@ def test_the_demo_shows_each_policy_and_leaves_nothing_behind(folder):
     rows = [line.split()[2:] for line in shown.splitlines() if line.startswith("one slow")]
     assert [row[0] for row in rows] == ["none", "reactive", "proactive", "adaptive"]
     assert [row[-1] == "0%" for row in rows] == [True, False, False, False]
+    mixed = [line.split() for line in shown.splitlines() if line.startswith("one stalls")]
+    assert [row[2] for row in mixed] == ["waiting", "toleraid"]
+    assert float(mixed[0][4]) >= 80  # Emulation never ends a stall early.
+    assert shown.index("Write p99") < shown.index("p99.9")
     assert "p99.9" in shown and "--ioengine=nbd" in shown
     assert list(folder.iterdir()) == []
 

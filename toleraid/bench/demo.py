@@ -1,19 +1,18 @@
-"""The demo: one slow drive under each read policy, on the real daemon."""
+"""The demo: a mixed load on a stalling drive, then a slow drive under each read policy."""
 
 import math
 import os
-import tempfile
 import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from pathlib import Path
 from random import Random
 
 from toleraid.daemon.common.errors import OperatorError
 from toleraid.policy import Policy
 
+from . import stalls
 from .harness import LocalArray
 
 _MEMBERS, _PARITY = 6, 2
@@ -25,7 +24,12 @@ _LATENCY_MS = 2
 _POLICIES = Policy.NONE, Policy.REACTIVE, Policy.PROACTIVE, Policy.ADAPTIVE
 _SLOWDOWN = 20
 _WARM_UP_SECONDS = 0.3
-_MEASURE_SECONDS = 2.7
+_MEASURE_SECONDS = 1.0
+
+_DRIVES = stalls.Drives(_LATENCY_MS / 1000)
+_MIXED = stalls.Load(400, _DATA_BYTES, seconds=3.0, warm_up_seconds=_WARM_UP_SECONDS)
+# At 5%, under a hundredth of the reads would meet a stall, and so short a run's p99 would be a toss-up.
+_STALLING = stalls.ONE_STALLS._replace(stall_chance=0.1)
 
 
 @dataclass(frozen=True)
@@ -40,31 +44,37 @@ class Row:
     """Bytes read for hedging, over the bytes asked for."""
 
 
-def run_demo(narrate: Callable[[str], None]) -> list[Row]:
-    """Raises OperatorError if any read returns the wrong bytes."""
+def run_demo(narrate: Callable[[str], None]) -> tuple[list[stalls.Row], list[Row]]:
+    """Raises OperatorError if any read under the policies returns the wrong bytes."""
+    narrate(f"Making a {_MEMBERS - _PARITY}+{_PARITY} array on temporary files, and serving it over NBD.")
+    with stalls.emulated_array(None, "demo", _MEMBERS, _PARITY) as array:
+        array.fill(_DATA_BYTES)
+        narrate(
+            f"Emulating drives that take {_LATENCY_MS} ms, under {_MIXED.per_second:g} reads and writes a "
+            f"second. One then stalls {_DRIVES.describe(_STALLING)}."
+        )
+        mixed = stalls.compare(array, _DRIVES, stalls.beside_waiting(_STALLING), _MIXED)
+        return mixed, _compare_policies(array, narrate)
+
+
+def _compare_policies(array: LocalArray, narrate: Callable[[str], None]) -> list[Row]:
     data = os.urandom(_DATA_BYTES)
     pieces = {at: data[at : at + _PIECE_BYTES] for at in range(0, _DATA_BYTES, _PIECE_BYTES)}
-    with tempfile.TemporaryDirectory(prefix="toleraid-demo-") as folder:
-        narrate(f"Making a {_MEMBERS - _PARITY}+{_PARITY} array on temporary files, and serving it over NBD.")
-        array = LocalArray(Path(folder), _MEMBERS, name="demo").create("--parity", _PARITY, size="16m")
-        with array.serving("--emulate"):
-            with array.client() as client:
-                for offset, piece in pieces.items():
-                    client.write(offset, piece)
-                client.flush()
+    with array.client() as client:
+        for offset, piece in pieces.items():
+            client.write(offset, piece)
+        client.flush()
+    array.request("wait")  # Or reads could be answered from the stage.
 
-            narrate(f"Emulating drives that take {_LATENCY_MS} ms, under {_READERS} random 4 KiB readers.")
-            array.emulate(latency=f"{_LATENCY_MS}ms")
-            rows = [_measure(array, data, "healthy", policy) for policy in (Policy.NONE, Policy.ADAPTIVE)]
+    narrate(f"Trying each read policy under {_READERS} readers, with one drive {_SLOWDOWN} times slower.")
+    rows = [_measure(array, data, "healthy", policy) for policy in (Policy.NONE, Policy.ADAPTIVE)]
+    array.emulate(array.members[1], slowdown=_SLOWDOWN)
+    rows += [_measure(array, data, "one slow", policy) for policy in _POLICIES]
 
-            narrate(f"Making one drive {_SLOWDOWN} times slower, and trying each policy.")
-            array.emulate(array.members[1], slowdown=_SLOWDOWN)
-            rows += [_measure(array, data, "one slow", policy) for policy in _POLICIES]
-
-            with array.client() as client:
-                for offset, piece in pieces.items():
-                    _verify(offset, client.read(offset, len(piece)), piece)
-            array.emulate()
+    with array.client() as client:
+        for offset, piece in pieces.items():
+            _verify(offset, client.read(offset, len(piece)), piece)
+    array.emulate()
     return rows
 
 

@@ -30,6 +30,7 @@ Word = str | int | Path
 
 _PATIENCE_SECONDS = 120.0
 _POLL_SECONDS = 0.02
+_FILL_STRIPES = 4
 
 
 def run_toleraid(*words: Word, check: bool = True, **options: Any) -> subprocess.CompletedProcess[str]:
@@ -62,7 +63,7 @@ class LocalArray:
         return self
 
     def configure(self, table: str, **keys: object) -> None:
-        """Sets keys in the config, for the next start."""
+        """Sets keys in the config, for the next start or reload."""
         document = tomlkit.parse(self.config.read_text())
         document.setdefault(table, {}).update(keys)
         self.config.write_text(tomlkit.dumps(document))
@@ -100,6 +101,16 @@ class LocalArray:
             yield client
         finally:
             client.close()
+
+    def fill(self, size_bytes: int) -> None:
+        """At least that much, since what was never written is read without the work of a drive."""
+        status = self.status()
+        piece = memoryview(os.urandom(_FILL_STRIPES * status["data"] * status["chunk_bytes"]))
+        with self.client() as client:
+            for offset in range(0, size_bytes, len(piece)):
+                client.write(offset, piece[: client.size_bytes - offset])
+            client.flush()
+        self.request("wait")
 
     @property
     def log(self) -> str:

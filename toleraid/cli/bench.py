@@ -2,7 +2,7 @@ import os
 import platform
 import tempfile
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
@@ -24,6 +24,8 @@ from .interruption import interrupt_on_first_signal
 from .output import counted, open_console, print_json, print_table, say, warn
 
 if TYPE_CHECKING:
+    from toleraid.bench.variation.opening import Opening
+    from toleraid.bench.variation.tables import Table
     from toleraid.bench.variation.targets import Target
 
 T = TypeVar("T")
@@ -36,6 +38,7 @@ _SWEPT = {
     "--parity": "1,2,3,4",
 }
 _MEMBERS, _SIZE, _LATENCY, _SLOWDOWN = 8, "64m", "2ms", 20.0
+_BLOCK_SIZE = "4k"
 _WINDOWS_IN_A_RUN = 20
 _STARTING_FIO_SECONDS = 0.4
 
@@ -54,7 +57,7 @@ def bench(
     pattern: Annotated[
         Pattern, typer.Option(case_sensitive=False, help="As fio's rw.")
     ] = Pattern.RANDOM_READ,
-    block_size: Annotated[str, typer.Option(metavar="SIZE", help="Of each request.")] = "4k",
+    block_size: Annotated[str, typer.Option(metavar="SIZE", help="Of each request.")] = _BLOCK_SIZE,
     depth: Annotated[
         str | None, typer.Option(metavar="NUMBERS", help="Requests in flight. By default 8.")
     ] = None,
@@ -104,14 +107,24 @@ def bench(
     folder: Annotated[
         Path | None, typer.Option("--folder", metavar="FOLDER", help="Without ARRAY: where its files go.")
     ] = None,
+    stalls: Annotated[
+        bool | None,
+        typer.Option(
+            "--stalls/--no-stalls",
+            help="Without ARRAY: first run a mixed load on a stalling drive. By default it does, unless "
+            "other options choose the load or the drives.",
+            show_default=False,
+        ),
+    ] = None,
     html: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write a page with charts.")] = None,
     as_json: Json = False,
 ) -> None:
-    """Compare read policies under fio, with and without a slow drive.
+    """Measure a mixed load on a stalling drive, then the read policies under fio.
 
     It repeats each case, and says how far the runs agree. --policy, --depth, --rate, --chunk and --parity
-    take lists, such as 1,8,32. With no arguments it takes about a minute.
+    take lists, such as 1,8,32. With no arguments it takes a minute and a half.
     """
+    from toleraid.bench.variation.opening import Opening
     from toleraid.bench.variation.page_file import check_page_file
     from toleraid.bench.variation.served import Served
     from toleraid.bench.variation.targets import Existing, Temporary
@@ -137,13 +150,18 @@ def bench(
 
     target: Target
     notes = []
+    parent = Path(absolute(str(folder or tempfile.gettempdir())))
+    if stalls is None:
+        chosen = array, policy, slowdown, depth, rate, sweep, chunk, parity, consistency, latency, width
+        usual_load = pattern is Pattern.RANDOM_READ and block_bytes == parse_size(_BLOCK_SIZE)
+        stalls = usual_load and all(option is None for option in chosen)
     if array is None:
         members = members or _MEMBERS
         chunks, parities = levels("--chunk", chunk, parse_size), levels("--parity", parity, _parse_count)
         if parity is None:  # A default must suit however few members there are.
             parities = [count for count in parities if count <= members - 2] or [1]
         target = Temporary(
-            Path(absolute(str(folder or tempfile.gettempdir()))),
+            parent,
             members,
             consistency or Consistency.JOURNAL,
             _checked_latency(parsed("--latency", parse_duration, _LATENCY if latency is None else latency)),
@@ -159,6 +177,7 @@ def bench(
             latency=latency,
             width=width,
             folder=folder,
+            stalls=stalls or None,
         )
         if pattern.writes and not overwrite:
             raise UsageError(
@@ -190,14 +209,22 @@ def bench(
         rates=rates,
     )
     check_plan(plan)
-    _carry_out(plan, target, notes, html, as_json)
+    _carry_out(plan, target, Opening(plan, target.about, parent) if stalls else None, notes, html, as_json)
 
 
-def _carry_out(plan: Plan, target: "Target", notes: Sequence[str], html: Path | None, as_json: bool) -> None:
+def _carry_out(
+    plan: Plan,
+    target: "Target",
+    opening: "Opening | None",
+    notes: Sequence[str],
+    html: Path | None,
+    as_json: bool,
+) -> None:
     from toleraid.bench.fio import require_fio
     from toleraid.bench.variation.cautions import cautions
     from toleraid.bench.variation.labels import describe
     from toleraid.bench.variation.measuring import measure
+    from toleraid.bench.variation.opening import CASES, stalls_cautions, stalls_table
     from toleraid.bench.variation.page import render_page
     from toleraid.bench.variation.page_file import write_page_file
     from toleraid.bench.variation.report import analyse
@@ -208,16 +235,24 @@ def _carry_out(plan: Plan, target: "Target", notes: Sequence[str], html: Path | 
     for warning in warnings:  # Now, while giving up costs nothing.
         warn(warning)
     setup, cases = [*describe(plan, target.about), *notes], len(plan.cases())
+    if opening:
+        setup.insert(1, opening.describe())
     if not as_json:
         seconds = cases * plan.runs * (plan.warm_up_seconds + plan.run_seconds + _STARTING_FIO_SECONDS)
+        if opening:
+            cases, seconds = cases + len(CASES), seconds + opening.seconds
         say(*setup, f"For {counted(cases, 'case')}, allow at least {format_duration(seconds)}.")
 
     interrupt_on_first_signal()
+    stalled = opening.measure() if opening else None
+    first_tables = [stalls_table(stalled)] if stalled else []
+    if stalled and not as_json:
+        _show(first_tables)
     measured = measure(
         plan, target, lambda number: None if as_json else say(f"Round {number + 1} of {plan.runs}")
     )
     report = analyse(plan, measured)
-    doubts = list(cautions(plan, measured, report))
+    doubts = [*(stalls_cautions(stalled) if stalled else ()), *cautions(plan, measured, report)]
     warnings += doubts
     machine = {
         "toleraid": __version__,
@@ -227,14 +262,11 @@ def _carry_out(plan: Plan, target: "Target", notes: Sequence[str], html: Path | 
     }
     if as_json:
         about = {"array": asdict(target.about), "machine": machine, "plan": asdict(plan)}
-        print_json(about | asdict(report) | {"warnings": warnings})
+        print_json(
+            about | asdict(report) | {"stalls": asdict(stalled) if stalled else None, "warnings": warnings}
+        )
     else:
-        for table in tables(report):
-            for index, piece in enumerate(table.fitted(open_console().width)):
-                say("", f"{table.title}, continued" if index else table.title)
-                print_table(piece.headings, piece.rows, numbers_from=piece.numbers_from)
-            say(*table.notes)
-        say("")
+        _show(tables(report))
     for doubt in doubts:
         warn(doubt)
     if html:
@@ -242,9 +274,18 @@ def _carry_out(plan: Plan, target: "Target", notes: Sequence[str], html: Path | 
             f"toleraid {__version__}, {fio_version}, Linux {machine['kernel']}, {machine['cpus']} CPUs. "
             f"Seed {plan.seed}. {time.strftime('%Y-%m-%d %H:%M %Z')}."
         )
-        write_page_file(html, render_page(plan, measured, report, setup, warnings, footer))
+        write_page_file(html, render_page(plan, measured, report, setup, warnings, footer, first_tables))
     if not as_json:
         say(f"The charts are in {html}." if html else "For charts of the tails, add --html FILE.")
+
+
+def _show(tables: Iterable["Table"]) -> None:
+    for table in tables:
+        for index, piece in enumerate(table.fitted(open_console().width)):
+            say("", f"{table.title}, continued" if index else table.title)
+            print_table(piece.headings, piece.rows, numbers_from=piece.numbers_from)
+        say(*table.notes)
+    say("")
 
 
 def _parse_policy(text: str) -> Policy:

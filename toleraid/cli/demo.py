@@ -16,15 +16,18 @@ Give block devices in place of the files, without --size, for a real one."""
 
 
 def demo(as_json: Json = False) -> None:
-    """Slow one drive of a temporary array, and compare the read policies."""
+    """Stall one drive of a temporary array, and show the tails of reads and writes."""
+    from toleraid.bench import stalls
     from toleraid.bench.demo import run_demo
 
     interrupt_on_first_signal()
-    rows = run_demo((lambda _: None) if as_json else say)
+    mixed, rows = run_demo((lambda _: None) if as_json else say)
     if as_json:
-        print_json({"verified": True, "rows": list(map(asdict, rows))})
+        print_json({"verified": True, "rows": list(map(asdict, rows)), "mixed": list(map(asdict, mixed))})
         return
-    print()
+    say("", "Reads and writes, mostly of 4 KiB, with toleraid and with an array that waits for its drives:")
+    print_table(stalls.HEADINGS, map(stalls.cells, mixed), numbers_from=2)
+    say("", "Random 4 KiB reads, under each policy:")
     print_table(
         ["Drives", "Policy", "Reads", "p50 ms", "p99 ms", "p99.9 ms", "Extra reads"],
         (
@@ -37,5 +40,5 @@ def demo(as_json: Json = False) -> None:
         ),
         numbers_from=2,
     )
-    print(f"\nAll {sum(row.reads for row in rows)} reads returned the bytes that were written.")
+    print(f"\nAll {sum(row.reads for row in rows)} of these reads returned the bytes that were written.")
     print(_NEXT_STEPS)

@@ -1,6 +1,5 @@
 """The arrays that a trace can be replayed against."""
 
-import os
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
@@ -21,7 +20,6 @@ from .player import Player, Progress, Rules
 
 _ANSWER_SECONDS = 30.0
 _LAST_ANSWER_SECONDS = 3.0
-_FILL_STRIPES = 4
 _SLOW_SLOT = 1
 
 
@@ -51,29 +49,20 @@ class Temporary:
 
 @contextmanager
 def temporary_array(plan: Temporary, policy: str) -> Iterator[Location]:
-    """Served and full of data, since what was never written is read without the work of a drive."""
+    """Served, and full of data."""
     with tempfile.TemporaryDirectory(prefix="toleraid-replay-", dir=plan.folder) as folder:
         array = LocalArray(Path(folder), plan.members, name="replay")
         shape = "--parity", plan.parity, "--chunk", plan.chunk_bytes, "--consistency", plan.consistency
         array.create(*shape, size=str(plan.member_bytes()))
         try:
             array.start("--policy", policy, *(["--emulate"] if plan.latency_seconds else []))
-            _fill(array, plan.size_bytes, _FILL_STRIPES * plan.chunk_bytes * plan.data)
+            array.fill(plan.size_bytes)
             if plan.latency_seconds:
                 array.emulate(latency=plan.latency_seconds)
                 array.emulate(array.members[_SLOW_SLOT], slowdown=plan.slowdown)
             yield locate(str(array.config))
         finally:
             array.kill()  # Its data is worth nothing, and draining a slow drive could take minutes.
-
-
-def _fill(array: LocalArray, size_bytes: int, piece_bytes: int) -> None:
-    piece = memoryview(os.urandom(piece_bytes))
-    with array.client() as client:
-        for offset in range(0, size_bytes, piece_bytes):
-            client.write(offset, piece[: client.size_bytes - offset])
-        client.flush()
-    array.request("wait")
 
 
 def check_served(location: Location, rules: Rules, warn: Callable[[str], None]) -> None:

@@ -58,7 +58,13 @@ svg text { font-size: 12px; fill: var(--faint) }
 
 
 def render_page(
-    plan: Plan, measured: Measured, report: Report, setup: Sequence[str], warnings: Sequence[str], footer: str
+    plan: Plan,
+    measured: Measured,
+    report: Report,
+    setup: Sequence[str],
+    warnings: Sequence[str],
+    footer: str,
+    opening: Sequence[Table] = (),
 ) -> str:
     return "\n".join(
         [
@@ -67,6 +73,7 @@ def render_page(
             f"<title>toleraid bench</title>\n<style>{_STYLE}</style>\n<h1>toleraid bench</h1>",
             *(f"<p>{_text(line)}</p>" for line in setup),
             *(f'<p class="warning">{_text(warning)}</p>' for warning in warnings),
+            *map(_table, opening),
             *_charts(plan, measured, report),
             *map(_table, tables(report)),
             f"<footer>{_text(footer)}</footer>\n</html>\n",
