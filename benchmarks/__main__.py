@@ -4,7 +4,10 @@ import argparse
 import subprocess
 import sys
 
-NAMES = "throughput", "growth", "tails", "busy", "recovery", "turns", "parity", "cost", "memory", "afr"
+NAMES = (
+    *("stalls", "pgbench", "throughput", "growth", "tails", "busy"),
+    *("recovery", "turns", "parity", "cost", "memory", "afr"),
+)
 
 
 def main() -> None:

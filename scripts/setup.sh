@@ -27,8 +27,17 @@ install_packages() {
         # The tests start their own. Debian would start one that listens on every address.
         "${as_root[@]}" systemctl mask prometheus.service >&2
     fi
+    local no_cluster='' status=0
+    if [[ " ${missing[*]} " == *" postgresql "* ]]; then
+        # The benchmark makes its own. Debian would make one too, and start it at every boot.
+        no_cluster=/etc/postgresql-common/createcluster.d/toleraid.conf
+        "${as_root[@]}" mkdir -p "${no_cluster%/*}"
+        echo 'create_main_cluster = false' | "${as_root[@]}" tee "$no_cluster" >/dev/null
+    fi
     "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive \
-        apt-get install -y -qq --no-install-recommends "${missing[@]}" >&2
+        apt-get install -y -qq --no-install-recommends "${missing[@]}" >&2 || status=$?
+    [[ -z $no_cluster ]] || "${as_root[@]}" rm "$no_cluster"
+    return "$status"
 }
 
 can_build() {
