@@ -24,7 +24,10 @@ def small_geometry(
     expansion=1,
 ):
     """Far smaller than `create` allows, so that logs wrap and regions matter within a few writes."""
-    return Geometry(data, parity, chunk, layout, expansion, 136 * KIB + journal, rows, unit, unit, journal)
+    room = journal + max(48 * KIB, journal * 2 // 3 // PAGE * PAGE)
+    return Geometry(
+        data, parity, chunk, layout, expansion, 136 * KIB + room, rows, unit, unit, journal
+    ).with_stage()
 
 
 class Bench:

@@ -36,6 +36,8 @@ class Drive:
         """In a row."""
         self.extra_seconds = lambda op: 0
         self.dead = self.hung = self.full = False
+        self.tells_when_full = True
+        """As a local file system does."""
         self.pulled = False
         self.owes_an_error = False
         """It has lost its cache, and nobody could survive that in silence."""
@@ -206,6 +208,9 @@ class Port(Device):
 
     def present_bytes(self):
         return 0 if self.drive.pulled else self.drive.size
+
+    def has_room(self, size):
+        return not (self.drive.full and self.drive.tells_when_full)
 
     def start(self, op, completed):
         assert not self.closed and len(op.buffers) <= 1024 and op.offset + op.length <= self.size_bytes

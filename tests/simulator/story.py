@@ -6,6 +6,7 @@ must succeed, except during an outage or while the drives are full.
 """
 
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from random import Random
 
@@ -106,6 +107,8 @@ class Story:
                 drive.dead = drive.pulled = False
         if self.impaired and self.journaling and not self.fragile and rng.random() < 0.2:
             self.doomed = rng.choice(self.impaired), rng.randrange(20 * self.geometry.slots)
+        if self.journaling and rng.random() < 0.1:
+            self._look_without_writing()
         self._start(without=[] if self.fragile else [drive for drive in self.impaired if rng.random() < 0.5])
         if rng.random() < 0.8:
             self._verify()
@@ -127,6 +130,16 @@ class Story:
             if rng.random() < 0.15:
                 self.bench.pause(rng.choice([1.2, 1.5, 6, 12]))
 
+    def _look_without_writing(self):
+        """A read-only start must find every write, and leave the drives for the next as they were."""
+        bench, members = self.bench, [drive for drive in self.bench.drives if drive not in self.retired]
+        writes = [drive.writes for drive in members]
+        self._start(without=[] if self.fragile else self.impaired[: self.rng.randrange(4)], read_only=True)
+        ticket = self.model.begin_read(range(len(self.model.now)))
+        self.model.end_read(ticket, bench.read(), settles=False)
+        assert [drive.writes for drive in members] == writes
+        bench.crash(power_too=False)
+
     def _may_crash(self):
         return self.journaling or not self.impaired
 
@@ -146,11 +159,13 @@ class Story:
             # Only an impaired drive may be slow enough to lag, or more than m could end up behind.
             drive.latency = rng.choice([0.001] * 6 + [0.0005, 0.002 if max_lagging else 0.008])
             drive.stall_chance = rng.choice([0, 0.02, 0.1])
+            drive.tells_when_full = rng.random() < 0.3
             drive.can_unmap = rng.random() < 0.95
             drive.failure, drive.bad_sector = rng.choice(FAILURES), rng.choice(BAD_SECTORS)
         self.bench.start(
             [*without, *self.retired],
             reads=ReadSettings(rng.choice(list(Policy)), extra_reads=rng.randint(1, 4)),
+            stage=rng.random() < 0.9,
             max_lagging=max_lagging,
             member_timeout_seconds=TIMEOUT_SECONDS,
             spare_delay_seconds=rng.choice([0.01, 900]),
@@ -192,7 +207,7 @@ class Story:
         self.in_flight += 1
         rng, volume, model = self.rng, self.bench.volume, self.model
         kind = rng.choices(["write", "read", "flush", "zero", "trim"], [12, 6, 2, 1, 1])[0]
-        sectors = self._pick_sectors(large=kind in ("zero", "trim"))
+        sectors = self._pick_sectors(large=kind in ("zero", "trim") or rng.random() < 0.05)
         if self.stream and rng.random() < 0.85:
             kind, sectors = self.stream = self.stream[0], self._sectors_after(self.stream[1])
         offset, length, fua = sectors.start * SECTOR, len(sectors) * SECTOR, rng.random() < 0.15
@@ -223,7 +238,7 @@ class Story:
         rng, total, stripe = self.rng, len(self.model.now), self.geometry.stripe_bytes // SECTOR
         grain = rng.choice([1, 8, 8, 8, stripe])
         count = grain * rng.randint(
-            1, max(1, rng.choice([3 * stripe] if large else [8, 8, 24, stripe]) // grain)
+            1, max(1, rng.choice([3 * stripe, 8 * stripe] if large else [8, 8, 24, stripe]) // grain)
         )
         start = rng.randrange(rng.choice([total, min(total, 2 * stripe)])) // grain * grain
         return range(start, min(total, start + count))
@@ -285,7 +300,7 @@ class Story:
             self._bring_back,
             self._scrub,
         ]
-        return [*faults, *commands, self._outage, self._fill_up]
+        return [*faults, *commands, self._outage, self._fill_up, self._switch_the_stage]
 
     def _members(self):
         paths = {member.path for member in self.bench.commands.status().members}
@@ -367,6 +382,16 @@ class Story:
 
     def _scrub(self):
         self._command(self.bench.commands.start_scrub(repair=True))
+
+    def _switch_the_stage(self):
+        """For a moment, so that staged and direct writes overlap."""
+        array = self.bench.array
+
+        def switch():
+            array.configure(replace(array.settings, stage=not array.settings.stage))
+
+        switch()
+        self.bench.loop.call_later(self.rng.choice([0.005, 0.02, 0.2]), switch)
 
     def _outage(self):
         if not self.impaired and not self.fragile and not self.commands and self.journaling:

@@ -19,15 +19,17 @@ SWITCH = "TOLERAID_COMPILED"
 
 _HOT = {
     "drives": "device guard intake latencies loop merging polling queue ring",
-    "policy": "cost hedging lateness pace read_plan typical waste",
-    "ondisk": "journal",
+    "policy": "copying cost hedging lateness pace read_plan typical waste",
+    "ondisk": "journal stage",
     "engine": "array run volume",
     "engine.basics": "flags ranges settings tasks",
     "engine.members": "extents floor member roster timing transfers",
-    "engine.records": "bitmaps disputes floor journal stale superblocks unsynced zones",
+    "engine.records": "bitmaps copies disputes floor journal stage_order stage_ring stale superblocks "
+    "unsynced zones",
     "engine.rows": "assisted bands codec deadlines failed_writes gather locks parity "
     "reader trust updates writer",
-    "engine.requests": "floor merged_reads payload reads streams writes",
+    "engine.requests": "backlog copier floor in_place merged_reads payload pending placing reads "
+    "replayable stage streams writes",
     "engine.upkeep": "lagging",
     "nbd": "budget connection fence lingering replies requests",
 }

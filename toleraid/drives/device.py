@@ -151,6 +151,10 @@ class Device(ABC):
         """Its size now. Never waits for the drive."""
         return self.size_bytes
 
+    def has_room(self, size: int) -> bool:
+        """False if writing this much could run out of space. Never waits for the drive."""
+        return True
+
     @abstractmethod
     def start(self, op: Op, completed: Completion) -> None:
         """Begins an operation that cannot be taken back.
@@ -190,6 +194,9 @@ class Layer(Device):
     def present_bytes(self) -> int:
         return self._inner.present_bytes()
 
+    def has_room(self, size: int) -> bool:
+        return self._inner.has_room(size)
+
     def close(self) -> None:
         self._inner.close()
 
@@ -213,6 +220,9 @@ class OpenDevice(Device):
 
     def present_bytes(self) -> int:
         return self._gauge.size_bytes()
+
+    def has_room(self, size: int) -> bool:
+        return self._gauge.has_room(size)
 
     def close(self) -> None:
         self._handle.close()

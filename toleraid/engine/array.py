@@ -102,7 +102,8 @@ class Array:
         return assembly
 
     async def _start_run(self, assembly: Assembly) -> Run:
-        geometry, settings = assembly.state.geometry, LiveSettings(self.settings)
+        state, settings = assembly.state, LiveSettings(self.settings)
+        geometry = state.geometry if state.stage_id else state.geometry.with_stage()
         context = Context(self.loop, self._pool, geometry, self._rng, settings, self._report, self.counters)
         run = Run(context, assembly, self.continuity)
         run.upkeep.membership.on_changed.connect(self.on_members_changed.emit)

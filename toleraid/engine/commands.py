@@ -45,6 +45,7 @@ class Commands:
     async def wait(self) -> Status:
         if self._array.run.roster.halted:
             await self._array.try_to_resume()
+        await self._array.run.requests.backlog.drain()
         await self._array.run.upkeep.lagging.settle()
         await self._array.run.upkeep.scheduler.settle()
         return self.status()
@@ -122,6 +123,7 @@ class Commands:
         return await self._with_new_drive(new, act)
 
     async def start_scrub(self, repair: bool) -> None:
+        await self._array.run.requests.backlog.drain()
         run = self._array.run
         if repair or run.roster.halted:
             self._check_changeable()

@@ -22,7 +22,7 @@ class Run:
         self.records = records = RecordsFloor(context, members, assembly.state, assembly.highest_promise)
         self.rows = rows = RowsFloor(context, members, records)
         self.requests = RequestsFloor(context, members, records, rows)
-        self.upkeep = UpkeepFloor(context, members, records, rows)
+        self.upkeep = UpkeepFloor(context, members, records, rows, self.requests)
         self._assembly = assembly
         self.roster = members.roster
         self._report = context.report
@@ -54,12 +54,15 @@ class Run:
         upkeep.lifecycle.keep(upkeep.tidying.run())
 
     async def stop(self) -> None:
-        """Leaves the array clean, or raises Halted. Clients must have finished."""
+        """Leaves the array clean, unless writes are kept, or raises Halted. Clients must have finished."""
         upkeep = self.upkeep
+        await self.requests.backlog.drain()
         upkeep.lifecycle.stop()
         await self.roster.news.until(lambda: not upkeep.lifecycle.tasks and not upkeep.repairs.busy)
         await upkeep.tidying.tidy(final=True)
         await self.records.superblocks.agreed()
+        if kept := self.requests.backlog.status().kept_bytes:
+            self._report("warning", f"{kept} bytes could not be put in place. They stay safe in the stage.")
 
     def close(self) -> None:
         """Fails all I/O, for good. The drives stay open."""

@@ -22,7 +22,8 @@ def running_status(run: Run, now: float) -> Status:
     status.policy = run.rows.hedging.settings.policy.value
     status.reduced_redundancy_bytes = _reduced_redundancy_bytes(run)
     status.disputed_bytes = run.records.disputes.rows.total * run.geometry.data
-    status.note = _note(run, now)
+    status.stage = run.requests.backlog.status() if run.records.journal.enabled else None
+    status.note = _note(run, now, status.stage.kept_bytes if status.stage else 0)
     status.progress = run.upkeep.scheduler.progress()
     status.scrub = replace(scrub) if scrub else None
     status.counters = replace(run.counters)
@@ -114,7 +115,7 @@ def _obstacle(run: Run) -> str | None:
     return None
 
 
-def _note(run: Run, now: float) -> str | None:
+def _note(run: Run, now: float, kept_bytes: int) -> str | None:
     roster = run.roster
     if roster.halted:
         return f"{roster.halt_reason} Requests fail until that is mended; the array then resumes by itself."
@@ -122,6 +123,13 @@ def _note(run: Run, now: float) -> str | None:
         return obstacle
     if roster.redundancy < 0:
         return "Too few members are current. What was written after the others fell behind gives I/O errors."
+    if kept_bytes:
+        cure = (
+            "Free some space under the members"
+            if run.rows.failed_writes.is_short_of_space()
+            else "See the log"
+        )
+        return f"{kept_bytes} acknowledged bytes cannot be put in place, and are safe in the stage. {cure}."
     if aside := [f"{member} {member.reason}" for member in roster.members if member.aside]:
         return f"{'; '.join(aside)}. Writes go on without it, and it rejoins by itself when that changes."
     if stale := sum(member.stale.total for member in roster.serving):

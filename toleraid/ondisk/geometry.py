@@ -7,7 +7,7 @@ one row, or with expansion several.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 from functools import cached_property
 from typing import Final
@@ -27,6 +27,7 @@ _MIN_MEMBER_BYTES = 16 * MIB
 _BITMAPS_OFFSET = 128 * KIB
 _MAX_METADATA_BYTES = 256 * MIB
 _MIN_JOURNAL_BYTES, _MAX_JOURNAL_BYTES = 64 * KIB, 32 * MIB
+_MIN_STAGE_BYTES, _MAX_STAGE_BYTES = 48 * KIB, 16 * MIB
 _MAX_REGIONS, _MAX_ZONES = 1 << 19, 1 << 21
 _MAX_DATA_BYTES = 1 << 50
 
@@ -87,6 +88,14 @@ class Geometry:
             region_bytes=region_bytes,
             zone_bytes=zone_bytes,
             journal_bytes=min(data_offset - _BITMAPS_OFFSET - bitmaps, _MAX_JOURNAL_BYTES),
+        ).with_stage()
+
+    def with_stage(self) -> "Geometry":
+        """With the journal shortened, if need be, to leave the stage its share of the room."""
+        room = self.data_offset_bytes - self.journal_offset
+        share = min(_MAX_STAGE_BYTES, room * 2 // 5 // SECTOR_BYTES * SECTOR_BYTES)
+        return replace(
+            self, journal_bytes=min(self.journal_bytes, max(self._least_journal_bytes, room - share))
         )
 
     def __post_init__(self) -> None:
@@ -102,9 +111,7 @@ class Geometry:
             "The bitmaps' units are out of range.",
         )
         _need(
-            max(_MIN_JOURNAL_BYTES, 8 * len(self._tile) * SECTOR_BYTES)
-            <= self.journal_bytes
-            <= _MAX_JOURNAL_BYTES
+            self._least_journal_bytes <= self.journal_bytes <= _MAX_JOURNAL_BYTES
             and self.journal_offset + self.journal_bytes <= self.data_offset_bytes <= _MAX_METADATA_BYTES
             and self.journal_bytes % SECTOR_BYTES == self.data_offset_bytes % SECTOR_BYTES == 0,
             "The metadata does not fit before the data area.",
@@ -147,6 +154,20 @@ class Geometry:
     @cached_property
     def journal_offset(self) -> int:
         return self.zone_bitmap_offset + bitmap.size_bytes(self.zones)
+
+    @property
+    def stage_offset(self) -> int:
+        return self.journal_offset + self.journal_bytes
+
+    @cached_property
+    def stage_bytes(self) -> int:
+        """0 if there is no room for one."""
+        room = self.data_offset_bytes - self.stage_offset
+        return min(room, _MAX_STAGE_BYTES) if room >= _MIN_STAGE_BYTES else 0
+
+    @property
+    def _least_journal_bytes(self) -> int:
+        return max(_MIN_JOURNAL_BYTES, 8 * len(self._tile) * SECTOR_BYTES)
 
     @cached_property
     def rotations(self) -> tuple[tuple[int, ...], ...]:

@@ -72,7 +72,7 @@ def encode_header(
     fields = _HEADER.pack(journal_id, position, member, len(records), sum(map(len, payloads)), vouched)
     body = fields + b"".join([_RECORD.pack(*record) for record in records])
     header[_SEAL.size :] = body.ljust(SECTOR_BYTES - _SEAL.size, b"\0")
-    _SEAL.pack_into(header, 0, _MAGIC, _checksum([header[_SEAL.size :], *payloads]))
+    _SEAL.pack_into(header, 0, _MAGIC, checksum([header[_SEAL.size :], *payloads]))
 
 
 def batch_bytes(header: memoryview, geometry: Geometry, journal_id: int, member: int, position: int) -> int:
@@ -85,7 +85,7 @@ def batch_bytes(header: memoryview, geometry: Geometry, journal_id: int, member:
 
 def decode_batch(raw: memoryview, geometry: Geometry) -> list[tuple[Record, memoryview]]:
     """The records and payloads in `batch_bytes` bytes. Empty if the batch is torn."""
-    if _SEAL.unpack_from(raw)[1] != _checksum([raw[_SEAL.size :]]):
+    if _SEAL.unpack_from(raw)[1] != checksum([raw[_SEAL.size :]]):
         return []
     count = _HEADER.unpack_from(raw, _SEAL.size)[3]
     batch, at = [], SECTOR_BYTES
@@ -111,7 +111,7 @@ def _is_sound(record: Record, geometry: Geometry) -> bool:
     )
 
 
-def _checksum(parts: list[memoryview]) -> int:
+def checksum(parts: list[memoryview]) -> int:
     digest = xxh3_64()
     for part in parts:
         digest.update(part)

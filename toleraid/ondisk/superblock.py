@@ -30,7 +30,7 @@ _DIRTY, _NEEDS_RESYNC = 1, 2
 
 # Every format keeps the preamble and the array's UUID after it, so a newer one is recognised.
 _PREAMBLE = struct.Struct("<8sIIQ")
-_BODY = struct.Struct(f"<16s16s{_NAME_BYTES}sQ BBBBBBHI4x QQQQQ QQQQQ HHHHI20x")
+_BODY = struct.Struct(f"<16s16s{_NAME_BYTES}sQ BBBBBBHI4x QQQQQ QQQQQ HHHHI IQQ")
 _ENTRY = struct.Struct(f"<16sBBB5xQQQQ{_PATH_BYTES}s")
 _STALE = struct.Struct("<QQB7x")
 _FORMER = struct.Struct("<16sQ")
@@ -132,6 +132,12 @@ class Superblock:
     journal_id: int = 0
     checkpoint: int = 0
     """Every write with a lower sequence number is durable in place."""
+    stage_era: int = 0
+    """The upper half of the stage's latest sequence number."""
+    stage_id: int = 0
+    """Random, so that no client can forge a batch. 0 until the stage has been given its room."""
+    stage_floor: int = 0
+    """Every copy with a lower sequence number is void."""
     version: int = FORMAT_VERSION
     """The format that it was read in. It is always written in the newest."""
 
@@ -155,7 +161,7 @@ class Superblock:
                 *(g.data_offset_bytes, g.data_bytes, g.region_bytes, g.zone_bytes, g.journal_bytes),
                 *(self.promised_epoch, self.epoch, self.generation, self.journal_id, self.checkpoint),
                 *(len(self.members), len(self.stale), len(self.former), len(self.disputed)),
-                self.suspects,
+                *(self.suspects, self.stage_era, self.stage_id, self.stage_floor),
             )
         ]
         for uuid, number, slot, *numbers, last_path in self.members:
@@ -221,7 +227,7 @@ def _parse(body: bytes, version: int) -> Superblock:
     """Format 1 is format 2 with zeros for what it lacked."""
     array, member, name, created, *fields = _BODY.unpack_from(body)
     data, parity, layout, expansion, consistency, flags, _, chunk_bytes, *fields = fields
-    *fields, suspects = fields
+    *fields, suspects, stage_era, stage_id, stage_floor = fields
     *sizes, promised_epoch, epoch, generation, journal_id, checkpoint = fields[: -len(_LISTS)]
     if flags & ~(_DIRTY | _NEEDS_RESYNC):
         raise ValueError("a flag is out of range")
@@ -251,6 +257,9 @@ def _parse(body: bytes, version: int) -> Superblock:
         generation=generation,
         journal_id=journal_id,
         checkpoint=checkpoint,
+        stage_era=stage_era,
+        stage_id=stage_id,
+        stage_floor=stage_floor,
         version=version,
     )
 

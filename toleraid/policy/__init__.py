@@ -1,5 +1,6 @@
 """When not to wait for a member. Latencies in, decisions out, and no I/O."""
 
+from .copying import CopyPace, CopyTiming
 from .cost import Estimates
 from .hedging import Hedging
 from .lateness import WriteLateness, WritePace
@@ -10,6 +11,8 @@ from .settings import Policy, ReadSettings
 __all__ = [
     "Attempt",
     "Candidate",
+    "CopyPace",
+    "CopyTiming",
     "Estimates",
     "Hedging",
     "Pace",

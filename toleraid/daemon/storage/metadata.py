@@ -82,7 +82,7 @@ def is_hole(handle: Handle, start: int, end: int) -> bool:
 def reserve_metadata(handles: Iterable[Handle], geometry: Geometry) -> None:
     """Allocates it in sparse files, so that a file system that fills up later cannot block recovery."""
     files = [handle for handle in handles if _is_file(handle)]
-    length = geometry.journal_offset + geometry.journal_bytes
+    length = geometry.stage_offset + geometry.stage_bytes
     devices = [os.fstat(handle.fd).st_dev for handle in files]
     room = [os.fstatvfs(handle.fd) for handle in files]
     for handle, device, free in zip(files, devices, room, strict=True):

@@ -32,14 +32,18 @@ class RangeSet:
         return after % 2 == 1 and end <= self._edges[after]
 
     def within(self, start: int, end: int) -> list[tuple[int, int]]:
-        return [(max(a, start), min(b, end)) for a, b in self if a < end and start < b]
+        return self._parts(start, end, 1)
 
     def gaps(self, start: int, end: int) -> list[tuple[int, int]]:
         """The parts of this range that are not in the set."""
-        rest = RangeSet([(start, end)])
-        for first, last in self.within(start, end):
-            rest.discard(first, last)
-        return list(rest)
+        return self._parts(start, end, 0)
+
+    def _parts(self, start: int, end: int, parity: int) -> list[tuple[int, int]]:
+        if start >= end:
+            return []
+        first = bisect_right(self._edges, start)
+        cuts = [start, *self._edges[first : bisect_left(self._edges, end)], end]
+        return [(cuts[at], cuts[at + 1]) for at in range((first + parity) % 2, len(cuts) - 1, 2)]
 
     def add(self, start: int, end: int) -> None:
         self._paint(start, end, 0)

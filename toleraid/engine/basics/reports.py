@@ -96,7 +96,7 @@ class Counters:
 @dataclass
 class StageStatus:
     enabled: bool
-    """False if the config turns it off, or the members have no room for it."""
+    """False if the config turns it off, too few members are left, or their file system is nearly full."""
     capacity_bytes: int = 0
     used_bytes: int = 0
     """Of the capacity. A copy counts until enough members have recorded that it is in place."""

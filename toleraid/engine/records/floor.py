@@ -6,8 +6,11 @@ from ..basics.context import Context
 from ..members.floor import MembersFloor
 from .bitmaps import IntentBitmap
 from .checkpoints import Checkpoints
+from .copies import Copies
 from .disputes import Disputes
 from .journal import Journal
+from .stage_order import StageOrder
+from .stage_reader import StageReader
 from .stale import StaleRanges
 from .superblocks import Superblocks
 from .unsynced import Unsynced
@@ -25,6 +28,7 @@ class RecordsFloor:
         self.zones = Zones(loop, pool, geometry, state.array, roster, transfers)
         self.disputes = Disputes(state, settings.current.force)
         self.journal = Journal(loop, pool, geometry, members.timer, transfers, state)
+        self.stage_order = StageOrder(state)
         self.superblocks = Superblocks(
             loop,
             pool,
@@ -36,11 +40,24 @@ class RecordsFloor:
             self.unsynced,
             self.disputes,
             self.journal,
+            self.stage_order,
             state,
             highest_promise,
         )
         self.checkpoints = Checkpoints(loop, roster, transfers, self.journal, self.superblocks)
         self.stale = StaleRanges(geometry, roster, transfers, self.superblocks)
+        self.copies = Copies(
+            loop,
+            pool,
+            geometry,
+            context.counters,
+            roster,
+            members.timer,
+            transfers,
+            self.stage_order,
+            self.superblocks,
+        )
+        self.stage_reader = StageReader(loop, pool, geometry, transfers)
 
         self.disputes.on_changed.connect(self.superblocks.commit_soon)
         self.journal.on_short_of_room.connect(self.checkpoints.start_one)
@@ -50,3 +67,6 @@ class RecordsFloor:
         roster.on_member_lost.connect(self.superblocks.demand)
         roster.on_halted.connect(self.superblocks.demand)
         roster.on_halted.connect(self.journal.abandon)
+        roster.on_halted.connect(self.copies.follow_members)
+        if self.journal.enabled:  # Otherwise there are no rings, and the stage has no capacity.
+            roster.on_changed.connect(self.copies.follow_members)

@@ -25,6 +25,7 @@ from ..members.timing import WriteTimer
 from ..members.transfers import Transfers
 
 CONTENTS: Final = {Kind.WRITE: Content.DATA, Kind.UNMAP: Content.UNMAPPED, Kind.ZERO: Content.ZEROS}
+KINDS: Final = {int(content): kind for kind, content in CONTENTS.items()}
 
 
 class Logged(Future[int]):
@@ -61,9 +62,10 @@ class Journal:
     ) -> None:
         self.enabled = found.consistency is Consistency.JOURNAL
         self.on_short_of_room: Event[[]] = Event()
-        # Until `restart`, commits carry the previous run's journal unchanged.
+        # Until `restart`, commits carry the previous run's journal unchanged. In format 1 it was longer.
         self.id = found.journal_id
         self.checkpoint = found.checkpoint
+        self.geometry = found.geometry
         self._found_tails = {entry.uuid: entry.journal_tail for entry in found.members}
         self._loop = loop
         self._pool = pool
@@ -89,7 +91,7 @@ class Journal:
 
     def restart(self, new_id: int) -> None:
         """A new identity disowns every old record, so one that recovery dropped cannot revive."""
-        self.id = new_id
+        self.id, self.geometry = new_id, self._geometry
         self._found_tails.clear()
 
     def open_log(self, member: Member) -> None:

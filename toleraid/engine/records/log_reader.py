@@ -3,12 +3,13 @@
 from dataclasses import dataclass, field
 
 from toleraid.drives import Priority
-from toleraid.ondisk import SECTOR_BYTES, Geometry
+from toleraid.ondisk import SECTOR_BYTES
 from toleraid.ondisk import journal as form
 from toleraid.ondisk.journal import Record
 
 from ..members.member import Member
 from ..members.transfers import Transfers
+from .journal import Journal
 
 READ_AHEAD_BYTES = 1 << 20
 
@@ -28,14 +29,12 @@ class LogIndex:
 
 
 class LogReader:
-    def __init__(
-        self, geometry: Geometry, transfers: Transfers, journal_id: int, member: Member, position: int
-    ) -> None:
+    def __init__(self, transfers: Transfers, journal: Journal, member: Member, position: int) -> None:
         self.position = position
         self.vouched = 0
-        self._geometry = geometry
+        self._geometry = journal.geometry
         self._transfers = transfers
-        self._journal_id = journal_id
+        self._journal_id = journal.id
         self._member = member
         self._window = memoryview(b"")
         self._window_offset = 0

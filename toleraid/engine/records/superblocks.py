@@ -3,8 +3,8 @@
 One commit runs at a time, and is complete when every serving member has it or has been dropped.
 A crash can leave a commit on only some members; the next start takes the highest rank it finds.
 
-A run changes nothing until it must, so starting without a member costs that member nothing unless
-something is written. Its first commit *activates* the array:
+A run that starts without a current member changes nothing until it must, so that costs the member nothing
+unless something is written. A run's first commit *activates* the array:
 
 1. flush, and rewrite both bitmaps, since what we read may have been on only some members, or only
    in their caches;
@@ -43,6 +43,7 @@ from ..members.transfers import Transfers
 from .bitmaps import IntentBitmap
 from .disputes import Disputes
 from .journal import Journal
+from .stage_order import StageOrder
 from .unsynced import Unsynced
 from .zones import Zones
 
@@ -63,6 +64,7 @@ class Superblocks:
         unsynced: Unsynced,
         disputes: Disputes,
         journal: Journal,
+        stage: StageOrder,
         found: Superblock,
         highest_promise: int,
     ) -> None:
@@ -86,6 +88,7 @@ class Superblocks:
         self._unsynced = unsynced
         self._disputes = disputes
         self._journal = journal
+        self._stage = stage
         self._last_complete: Superblock | None = None
         self._epoch = highest_promise + 1
         self._rounds = Rounds(loop, self._commit)
@@ -95,6 +98,11 @@ class Superblocks:
     @property
     def busy(self) -> bool:
         return self._rounds.busy
+
+    @property
+    def is_agreed(self) -> bool:
+        """Whether `agreed` would return at once."""
+        return self._barrier.done and not self._roster.halted
 
     def demand(self) -> None:
         """Starts a commit that `agreed` waits for."""
@@ -153,6 +161,7 @@ class Superblocks:
         await self._write(state, self._roster.serving)  # Not the spares, which need not spin.
         self._roster.check()
         self._last_complete = state
+        self._stage.note_recorded(state.stage_floor)
         self.on_committed.emit(state, before)
 
     async def _repeat_latest(self) -> None:
@@ -212,6 +221,10 @@ class Superblocks:
             generation=self.latest.generation + 1,
             journal_id=self._journal.id,
             checkpoint=self._journal.checkpoint,
+            geometry=self._journal.geometry,
+            stage_era=self._stage.era,
+            stage_id=self._stage.id,
+            stage_floor=self._stage.floor,
             version=FORMAT_VERSION,
         )
 

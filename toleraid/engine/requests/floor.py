@@ -4,8 +4,15 @@ from ..basics.context import Context
 from ..members.floor import MembersFloor
 from ..records.floor import RecordsFloor
 from ..rows.floor import RowsFloor
+from .backlog import Backlog
+from .copier import Copier
+from .in_place import InPlace
 from .merged_reads import MergedReads
+from .pending import Pending
+from .placing import Placer
 from .reads import Reads
+from .replayable import Replayable
+from .stage import Stage
 from .streams import Streams
 from .writes import Writes
 
@@ -14,20 +21,41 @@ class RequestsFloor:
     def __init__(
         self, context: Context, members: MembersFloor, records: RecordsFloor, rows: RowsFloor
     ) -> None:
-        loop, pool, geometry = context.loop, context.pool, context.geometry
-        roster, transfers = members.roster, members.transfers
-        self.reads = Reads(geometry, records.zones, rows.reader)
-        self.merged_reads = MergedReads(loop, geometry, roster, rows.hedging, self.reads)
-        self.writes = Writes(
+        loop, pool, geometry, settings = context.loop, context.pool, context.geometry, context.settings
+        roster, order, copies = members.roster, records.stage_order, records.copies
+        journalled = records.journal.enabled
+        in_place = InPlace(loop, geometry, journalled, records.zones, rows.initialiser, rows.writer)
+        pending = Pending(geometry)
+        replayable = Replayable(geometry, order)
+        copier = Copier(loop, pool, geometry, settings, roster, copies, rows.writer, replayable)
+        placer = Placer(loop, pool, geometry, roster, copies, pending, in_place)
+        self.backlog = Backlog(
+            loop, pool, settings, context.report, roster, order, copies, pending, replayable, copier, placer
+        )
+        self.stage = Stage(
             loop,
             pool,
             geometry,
+            context.counters,
             roster,
-            transfers,
-            records.zones,
-            records.journal,
             records.superblocks,
-            rows.initialiser,
-            rows.writer,
+            order,
+            copies,
+            pending,
+            replayable,
+            copier,
+            placer,
+            self.backlog,
         )
+        self.reads = Reads(geometry, records.zones, rows.reader, pending)
+        self.merged_reads = MergedReads(loop, geometry, roster, rows.hedging, self.reads)
+        target = self.stage if journalled else in_place
+        self.writes = Writes(pool, geometry, roster, members.transfers, records.superblocks, target)
         self.streams = Streams(loop, pool, geometry, roster, self.writes)
+
+        placer.on_placed.connect(self.stage.on_placed)
+        placer.on_refused.connect(self.stage.on_refused)
+        order.on_recorded.connect(replayable.forget_void)
+        order.on_recorded.connect(self.backlog.progress.notify)
+        roster.on_halted.connect(self.stage.on_halted)
+        roster.on_halted.connect(self.backlog.progress.notify)

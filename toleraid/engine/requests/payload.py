@@ -1,16 +1,20 @@
 """The bytes of a write, left in the buffers that they arrived in."""
 
+from __future__ import annotations
+
 from bisect import bisect_right
 
-from toleraid.drives import ZEROS, Pool
+from toleraid.drives import ZEROS, Kind, Pool
 
 
 class Payload:
-    """Zeros, until something is added."""
+    """Zeros, until something is added. Each whole sector of the array starts on a page."""
 
-    __slots__ = ("_pool", "_views", "_starts")
+    __slots__ = ("zeroing", "_pool", "_views", "_starts")
 
-    def __init__(self, pool: Pool) -> None:
+    def __init__(self, pool: Pool, zeroing: Kind = Kind.ZERO) -> None:
+        self.zeroing = zeroing
+        """How a whole stripe of those zeros is written."""
         self._pool = pool
         self._views: list[memoryview] = []
         self._starts = [0]
@@ -22,6 +26,22 @@ class Payload:
     def add(self, view: memoryview) -> None:
         self._views.append(view)
         self._starts.append(self._starts[-1] + len(view))
+
+    def views(self, at: int, length: int) -> list[memoryview]:
+        """Of what was added."""
+        views, index = [], bisect_right(self._starts, at) - 1
+        skip = at - self._starts[index]
+        while length:
+            views.append(view := self._views[index][skip : skip + length])
+            length, index, skip = length - len(view), index + 1, 0
+        return views
+
+    def part(self, at: int, length: int) -> Payload:
+        part = Payload(self._pool, self.zeroing)
+        if self._views:
+            for view in self.views(at, length):
+                part.add(view)
+        return part
 
     def cut(self, at: int, length: int) -> memoryview:
         """At most a chunk. It is copied only if it arrived in several buffers."""

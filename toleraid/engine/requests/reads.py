@@ -10,16 +10,37 @@ from ..records.zones import Zones
 from ..rows.bands import Band, Piece, ReadDone, Want, bands_of, piece_at, rows_of
 from ..rows.locks import BUCKET_BYTES
 from ..rows.reader import Part, RowReader
+from .pending import Pending, Segment
 
 
 class Reads:
-    def __init__(self, geometry: Geometry, zones: Zones, reader: RowReader) -> None:
+    def __init__(self, geometry: Geometry, zones: Zones, reader: RowReader, pending: Pending) -> None:
         self._geometry = geometry
         self._zones = zones
         self._reader = reader
+        self._pending = pending
 
     def read(self, offset: int, length: int, done: ReadDone) -> None:
         """On success `done` takes views that tile the range."""
+        if self._pending.staged and (staged := self._pending.staged_bytes(offset, offset + length)):
+            self._read_around(staged, offset, offset + length, done)
+        else:
+            self._read_in_place(offset, length, done)
+
+    def _read_around(self, staged: list[Segment], start: int, end: int, done: ReadDone) -> None:
+        gaps = zip(
+            [start, *[last for _, last, _ in staged]], [*[first for first, _, _ in staged], end], strict=True
+        )
+        whole = _SplitRead(done, 2 * len(staged) + 1)
+        for index, (first, last, entry) in enumerate(staged):
+            whole.on_part(2 * index + 1, 0, entry.views(first, last))
+        for index, (first, last) in enumerate(gaps):
+            if first < last:
+                self._read_in_place(first, last - first, partial(whole.on_part, 2 * index))
+            else:
+                whole.on_part(2 * index, 0, ())
+
+    def _read_in_place(self, offset: int, length: int, done: ReadDone) -> None:
         geometry, chunk_bytes = self._geometry, self._geometry.chunk_bytes
         if offset % chunk_bytes + length <= chunk_bytes and not (offset | length) % SECTOR_BYTES:
             piece = piece_at(geometry, offset, length)
@@ -29,7 +50,8 @@ class Reads:
             else:
                 self._read_band(wants, done)
             return
-        parts = _SplitRead(done).parts(geometry, list(bands_of(geometry, offset, length)))
+        bands = list(bands_of(geometry, offset, length))
+        parts = _SplitRead(done, len(bands)).parts(geometry, bands)
         if self._reader.may_assist:
             self._read_in_spans(parts)
         else:
@@ -69,13 +91,13 @@ def _trimmed(sectors: memoryview, piece: Piece) -> memoryview:
 class _SplitRead:
     __slots__ = ("_done", "_parts", "_pending", "_error")
 
-    def __init__(self, done: ReadDone) -> None:
+    def __init__(self, done: ReadDone, count: int) -> None:
         self._done = done
-        self._parts: list[list[memoryview]] = []
-        self._pending = self._error = 0
+        self._parts: list[Sequence[memoryview]] = [()] * count
+        self._pending = count
+        self._error = 0
 
     def parts(self, geometry: Geometry, bands: list[Band]) -> list[Part]:
-        self._parts, self._pending = [[]] * len(bands), len(bands)
         parts: list[Part] = []
         for index, band in enumerate(bands):
             slots = geometry.slots_at(band[0].start)
@@ -83,14 +105,14 @@ class _SplitRead:
             parts.append((wants, partial(self._on_band, index, band)))
         return parts
 
-    def _on_band(self, index: int, band: Band, error: int, buffers: Sequence[memoryview]) -> None:
-        if error:
-            self._error = error
-        else:
-            self._parts[index] = [
-                _trimmed(buffer, piece) for piece, buffer in zip(band, buffers, strict=True)
-            ]
+    def on_part(self, index: int, error: int, views: Sequence[memoryview]) -> None:
+        self._parts[index], self._error = views, error or self._error
         self._pending -= 1
         if not self._pending:
             parts, self._parts = self._parts, []
             self._done(self._error, () if self._error else [view for part in parts for view in part])
+
+    def _on_band(self, index: int, band: Band, error: int, buffers: Sequence[memoryview]) -> None:
+        if not error:
+            buffers = [_trimmed(buffer, piece) for piece, buffer in zip(band, buffers, strict=True)]
+        self.on_part(index, error, buffers)

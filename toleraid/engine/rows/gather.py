@@ -1,12 +1,12 @@
 """Getting some shards of some rows, from their own members or from any k others: the hedged read.
 
-The wanted shards are first asked of their members, with no lock. If one is missing, fails, is late
-or is expected to be, the gather *widens*: it locks the rows against writers, asks other
+The wanted shards are first asked of their members alone. If one is missing, fails, is late
+or is expected to be, the gather *widens*: it follows the rows (see `locks.py`), asks other
 members, and finishes with whichever comes first, the wanted shards or k of any kind.
 
 `policy.ReadPlan` makes each decision, and this module carries it out.
 
-Shards read before the lock are combined with those read under it only if no write touched the rows
+Shards read before it followed the rows are combined with later ones only if no write to them ended
 in between. Every read has its own buffer, so a loser that lands late harms nothing.
 """
 
@@ -27,7 +27,7 @@ from ..members.roster import Roster
 from .bands import ReadDone, Want, rows_of
 from .codec import Codec
 from .deadlines import Deadlines, Watched
-from .locks import Hold, RangeLocks
+from .locks import Follower, RangeLocks
 from .trust import ParityTrust
 
 _READ: Final = Kind.READ
@@ -76,12 +76,12 @@ class ShardRead(SubRequest):
 
 
 class _Widening:
-    __slots__ = ("start", "end", "hold", "claimed_bytes", "ready", "shards", "extra_bytes", "hedged")
+    __slots__ = ("start", "end", "follower", "claimed_bytes", "ready", "shards", "extra_bytes", "hedged")
 
     def __init__(self, start: int, end: int) -> None:
         self.start = start
         self.end = end
-        self.hold: Hold | None = None
+        self.follower: Follower | None = None
         self.claimed_bytes = 0
         self.ready = False
         self.shards: dict[int, ShardRead] = {}
@@ -270,8 +270,8 @@ class Gather(Watched):
     async def _prepare(self, widening: _Widening) -> None:
         gatherer = self.gatherer
         if not self._locked:
-            widening.hold = gatherer.locks.acquire(widening.start, widening.end, exclusive=False)
-            await self._wait_for(widening.hold.waiting)
+            widening.follower = gatherer.locks.follow(widening.start, widening.end)
+            await self._wait_for(widening.follower.hold.waiting)
             if self._plan.finished:
                 return
         size = (widening.end - widening.start) * gatherer.geometry.slots
@@ -280,7 +280,7 @@ class Gather(Watched):
             gatherer.budget.release(size)
             return
         widening.claimed_bytes, widening.ready = size, True
-        if widening.hold is None or gatherer.locks.unchanged_since(self._changes, widening.hold):
+        if widening.follower is None or gatherer.locks.unchanged_since(self._changes, widening.follower.hold):
             widening.shards = self._covering(widening.start, widening.end)
         if not self._decode_if_possible(widening):
             self._recruit(widening)
@@ -336,10 +336,16 @@ class Gather(Watched):
         landed = {slot: read for slot, read in widening.shards.items() if read.landed}
         if len(landed) < gatherer.geometry.data:
             return False
+        follower = widening.follower
+        # A halt may have cut a write short before we followed the rows.
         if not gatherer.trust.may_reconstruct(start, end):
-            widening.shards.clear()  # A halt may have cut a write short before we got the lock.
-            self._recruit(widening)
-            return self._plan.finished
+            return self._do_without(widening, list(widening.shards))
+        if follower is not None:
+            if left_out := follower.left_out:
+                follower.left_out = []
+                return self._do_without(widening, left_out)
+            for slot, found in landed.items():
+                follower.bring_up_to_date(slot, found.start, found.buffers[0])
         waiting = [index for index, result in enumerate(self._results) if result is None]
         decoded = {self.wants[index][0]: gatherer.pool.take(end - start) for index in waiting}
         chunk_bytes = gatherer.geometry.chunk_bytes
@@ -358,6 +364,14 @@ class Gather(Watched):
         gatherer.counters.hedges_won += widening.hedged
         self._finish(True)
         return True
+
+    def _do_without(self, widening: _Widening, slots: list[int]) -> bool:
+        """Returns whether the gather has ended."""
+        for slot in slots:
+            widening.shards.pop(slot, None)
+        if not self._decode_if_possible(widening):
+            self._recruit(widening)
+        return self._plan.finished
 
     def _finish(self, succeeded: bool) -> None:
         self._plan.finish(self.gatherer.loop.now)
@@ -386,8 +400,8 @@ class Gather(Watched):
                 asked_bytes += read.length
         if widening:
             self._widening = None
-            if widening.hold:
-                gatherer.locks.release(widening.hold)
+            if widening.follower:
+                gatherer.locks.unfollow(widening.follower)
             gatherer.budget.release(widening.claimed_bytes)
             gatherer.counters.extra_read_bytes += max(0, asked_bytes - wanted_bytes)
         self._plan.abandon_the_rest(

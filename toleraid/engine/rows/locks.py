@@ -1,15 +1,21 @@
 """Range locks on rows.
 
-Whoever changes rows holds them exclusively. Whoever combines shards holds them shared, and so
-sees one version. A plain read takes no lock at all.
+Whoever changes rows holds them exclusively, and whoever checks or mends them holds them shared. A plain read
+takes no lock at all.
+
+A read that must combine shards *follows* the rows instead, and waits for no write. A write shows its
+followers every new sector before it puts any in place. Whatever they read meanwhile, laying those sectors
+over it gives one version. A change that cannot be shown first *conceals* its rows, which excludes followers.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Final
 
-from toleraid.drives import Loop
+from toleraid.drives import ZEROS, Loop
+from toleraid.ondisk import SECTOR_BYTES
 
-from ..basics.tasks import Future
+from ..basics.tasks import Future, Signal
+from ..members.extents import Extent
 
 BUCKET_BYTES: Final = 1 << 20
 """One hold never crosses a multiple of this. No chunk does."""
@@ -26,7 +32,7 @@ def buckets_of(start: int, end: int) -> Iterator[tuple[int, int]]:
 
 
 class Hold:
-    __slots__ = ("bucket", "sectors", "exclusive", "waiting")
+    __slots__ = ("bucket", "sectors", "exclusive", "waiting", "shown", "left_out", "concealed")
 
     def __init__(self, bucket: int, sectors: int, exclusive: bool) -> None:
         self.bucket = bucket
@@ -34,15 +40,47 @@ class Hold:
         self.exclusive = exclusive
         self.waiting: Future[None] | None = None
         """Await this, if it is set, before relying on the hold."""
+        self.shown: Sequence[Extent] = ()
+        self.left_out: Sequence[int] = ()
+        self.concealed = False
+
+
+class Follower:
+    __slots__ = ("start", "end", "hold", "left_out", "_sectors")
+
+    def __init__(self, start: int, end: int, hold: Hold) -> None:
+        self.start = start
+        self.end = end
+        self.hold = hold
+        """It waits only while the rows are concealed."""
+        self.left_out: list[int] = []
+        """Slots that a write should have changed and did not. What was asked of them before is useless."""
+        self._sectors: dict[int, dict[int, memoryview]] = {}
+
+    def see(self, write: Hold) -> None:
+        self.left_out += write.left_out
+        for extent in write.shown:
+            sectors = self._sectors.setdefault(extent.slot, {})
+            for row in range(max(self.start, extent.start), min(self.end, extent.end), SECTOR_BYTES):
+                data = ZEROS if extent.data is None else extent.data[row - extent.start :]
+                sectors[row] = data[:SECTOR_BYTES]
+
+    def bring_up_to_date(self, slot: int, start: int, shard: memoryview) -> None:
+        """`shard` was read from the row `start` on, and covers the rows followed."""
+        if slot in self._sectors:
+            for row, data in self._sectors[slot].items():
+                shard[row - start : row - start + SECTOR_BYTES] = data
 
 
 class _Bucket:
-    __slots__ = ("exclusive", "shared", "queue")
+    __slots__ = ("exclusive", "shared", "queue", "writers", "followers")
 
     def __init__(self) -> None:
         self.exclusive = 0
         self.shared: list[int] = []
         self.queue: list[Hold] = []
+        self.writers: list[Hold] = []
+        self.followers: list[Follower] = []
 
     def grant(self, hold: Hold) -> bool:
         sectors = hold.sectors
@@ -54,7 +92,23 @@ class _Bucket:
             return False
         else:
             self.exclusive |= sectors
+            self.writers.append(hold)
         return True
+
+    def conceals(self, sectors: int) -> bool:
+        return any(hold.concealed and hold.sectors & sectors for hold in self.writers)
+
+    def following(self, sectors: int) -> list[Follower]:
+        return [f for f in self.followers if f.hold.sectors & sectors and not _waits(f.hold)]
+
+    def admit(self, follower: Follower) -> None:
+        for hold in self.writers:
+            if hold.sectors & follower.hold.sectors:
+                follower.see(hold)
+
+
+def _waits(hold: Hold) -> bool:
+    return hold.waiting is not None and not hold.waiting.done
 
 
 class RangeLocks:
@@ -66,14 +120,11 @@ class RangeLocks:
         self._loop = loop
         self._buckets: dict[int, _Bucket] = {}
         self._last_change = [0] * _HISTORY
+        self._follower_left = Signal(loop)
 
     def acquire(self, start: int, end: int, exclusive: bool) -> Hold:
-        number = start >> _BUCKET_SHIFT
-        assert start < end and number == end - 1 >> _BUCKET_SHIFT
-        first, count = start % BUCKET_BYTES >> _SECTOR_SHIFT, end - start >> _SECTOR_SHIFT
-        hold = Hold(number, (1 << count) - 1 << first, exclusive)
-        if (bucket := self._buckets.get(number)) is None:
-            bucket = self._buckets[number] = _Bucket()
+        hold = _hold_on(start, end, exclusive)
+        bucket = self._bucket_of(hold)
         behind_others = bucket.queue and any(hold.sectors & other.sectors for other in bucket.queue)
         if behind_others or not bucket.grant(hold):
             hold.waiting = Future(self._loop)
@@ -100,21 +151,67 @@ class RangeLocks:
                 hold.waiting.set(None)
             elif hold.exclusive:
                 bucket.exclusive &= ~hold.sectors
+                bucket.writers.remove(hold)
                 self.changes += 1
                 self._last_change[hold.bucket % _HISTORY] = self.changes
+                if hold.concealed:
+                    _admit_waiting(bucket)
             else:
                 bucket.shared.remove(hold.sectors)
             if bucket.queue:
                 self._grant_waiting(bucket)
-            elif not bucket.exclusive and not bucket.shared:
-                del self._buckets[hold.bucket]
+            else:
+                self._drop_if_empty(hold.bucket, bucket)
+
+    def follow(self, start: int, end: int) -> Follower:
+        follower = Follower(start, end, hold := _hold_on(start, end, exclusive=False))
+        bucket = self._bucket_of(hold)
+        bucket.followers.append(follower)
+        if bucket.conceals(hold.sectors):
+            hold.waiting = Future(self._loop)
+        else:
+            bucket.admit(follower)
+        return follower
+
+    def unfollow(self, follower: Follower) -> None:
+        """Also if it is still waiting, which wakes its waiter."""
+        hold, bucket = follower.hold, self._buckets[follower.hold.bucket]
+        bucket.followers.remove(follower)
+        if hold.waiting and not hold.waiting.done:
+            hold.waiting.set(None)
+        self._follower_left.notify()
+        self._drop_if_empty(hold.bucket, bucket)
+
+    def show(self, holds: Sequence[Hold], extents: Sequence[Extent], left_out: Sequence[int]) -> None:
+        """These are about to be written, and the parities in the slots `left_out` are not."""
+        for hold in holds:
+            hold.shown, hold.left_out = extents, left_out
+            if (bucket := self._buckets[hold.bucket]).followers:
+                for follower in bucket.following(hold.sectors):
+                    follower.see(hold)
+
+    async def conceal(self, holds: Sequence[Hold]) -> None:
+        """Until they are released. Returns once their rows have no follower."""
+        for hold in holds:
+            hold.concealed = True
+            while self._buckets[hold.bucket].following(hold.sectors):
+                await self._follower_left.wait()
 
     def keep_a_writer_waiting(self) -> bool:
         return any(hold.exclusive for bucket in self._buckets.values() for hold in bucket.queue)
 
     def unchanged_since(self, changes: int, hold: Hold) -> bool:
-        """True only if no write to these rows was under way at any time since `changes` was noted."""
+        """True only if no write to these rows has ended since `changes` was noted."""
         return self._last_change[hold.bucket % _HISTORY] <= changes
+
+    def _bucket_of(self, hold: Hold) -> _Bucket:
+        if (bucket := self._buckets.get(hold.bucket)) is None:
+            bucket = self._buckets[hold.bucket] = _Bucket()
+        return bucket
+
+    def _drop_if_empty(self, number: int, bucket: _Bucket) -> None:
+        if not (bucket.exclusive or bucket.shared or bucket.queue or bucket.followers):
+            del self._buckets[number]
 
     @staticmethod
     def _grant_waiting(bucket: _Bucket) -> None:
@@ -127,3 +224,18 @@ class RangeLocks:
                 assert hold.waiting
                 hold.waiting.set(None)
         bucket.queue = still_waiting
+
+
+def _hold_on(start: int, end: int, exclusive: bool) -> Hold:
+    number = start >> _BUCKET_SHIFT
+    assert start < end and number == end - 1 >> _BUCKET_SHIFT
+    first, count = start % BUCKET_BYTES >> _SECTOR_SHIFT, end - start >> _SECTOR_SHIFT
+    return Hold(number, (1 << count) - 1 << first, exclusive)
+
+
+def _admit_waiting(bucket: _Bucket) -> None:
+    for follower in bucket.followers:
+        hold = follower.hold
+        if hold.waiting and not hold.waiting.done and not bucket.conceals(hold.sectors):
+            bucket.admit(follower)
+            hold.waiting.set(None)

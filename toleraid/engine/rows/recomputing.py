@@ -50,6 +50,7 @@ class ParityRecomputer:
     async def recompute(self, start: int, end: int) -> bool:
         """False if it cannot be done for now."""
         holds = await self._locks.take(start, end, exclusive=True)
+        await self._locks.conceal(holds)
         try:
             if self._zones.are_blank(start, end):
                 return True

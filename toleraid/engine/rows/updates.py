@@ -5,7 +5,8 @@
 3. Journal mode: log each member's new sectors durably.   Recovery rolls the write forward if every
    current member logged it, and otherwise nothing was written in place.
 4. Wait for failures in step 3 to be durable, or recovery would expect the failed member's record.
-5. Write in place.   Journal mode replays this; bitmap mode resyncs the region.
+5. Show the new sectors to reads that follow the rows, and write in place.   Journal mode replays this;
+   bitmap mode resyncs the region.
 6. Wait for failures in step 5 to be durable. Only now may the write be acknowledged.
 """
 
@@ -18,9 +19,9 @@ from toleraid.ondisk import Geometry
 
 from ..basics.flags import units_of
 from ..basics.tasks import Future
-from ..members.extents import Extent
+from ..members.extents import Extent, Placed
 from ..members.roster import Roster
-from ..members.transfers import Transfers
+from ..members.transfers import FailedWrite, Transfers
 from ..records.bitmaps import IntentBitmap
 from ..records.checkpoints import Checkpoints
 from ..records.journal import Journal
@@ -56,7 +57,10 @@ class RowUpdater:
         self._failed_writes = failed_writes
 
     def update(self, start: int, end: int) -> RowUpdate:
-        """`async with` one of these around every change to what rows hold."""
+        """`async with` one of these around every change to what rows hold.
+
+        Rows that can be read may be changed only by `store`, or after `conceal`.
+        """
         return RowUpdate(self, start, end, units_of(start, end, self._geometry.region_bytes))
 
     async def _begin(self, update: RowUpdate) -> RowUpdate:
@@ -70,6 +74,9 @@ class RowUpdater:
         self._locks.release(*update.holds)
         for region in update.regions:
             self._intent.leave(region)
+
+    async def conceal(self, update: RowUpdate) -> None:
+        await self._locks.conceal(update.holds)
 
     async def permitted(self, update: RowUpdate) -> None:
         """Steps 1 and 2."""
@@ -88,7 +95,8 @@ class RowUpdater:
         try:
             error = await logged if logged else 0
             await self._superblocks.agreed()
-            if not error and (failures := await self._transfers.write_rows(placed, Priority.FOREGROUND)):
+            if not error and (failures := await self._write_in_place(update, extents, placed)):
+                await self.conceal(update)
                 if await self._failed_writes.absorb(failures):
                     placed = []  # Nothing is healed, least of all what was just marked.
                 else:
@@ -104,6 +112,14 @@ class RowUpdater:
         else:
             await self._stale.heal(placed)
         return error
+
+    def _write_in_place(
+        self, update: RowUpdate, extents: Sequence[Extent], placed: Sequence[Placed]
+    ) -> Future[list[FailedWrite]]:
+        written = [extent.slot for extent in extents]
+        parities = self._geometry.slots_at(update.start)[self._geometry.data :]
+        self._locks.show(update.holds, extents, [slot for slot in parities if slot not in written])
+        return self._transfers.write_rows(placed, Priority.FOREGROUND)
 
 
 class RowUpdate:

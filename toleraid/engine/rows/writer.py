@@ -44,6 +44,16 @@ class RowWriter:
         self._planner = planner
         self._budget = Budget(loop, _BUDGET_BYTES)
 
+    def may_refuse(self, start: int, end: int) -> bool:
+        """Whether there is reason to fear an error from a write to these rows."""
+        roster = self._roster
+        return (
+            self._failed_writes.is_short_of_space()
+            or self._unsynced.doubts(start, end)
+            or self._disputes.touch(start, end)
+            or (None in roster.whole and any(member.stale.overlaps(start, end) for member in roster.serving))
+        )
+
     async def write(self, write: BandWrite) -> int | None:
         """None if some of what it needs cannot be read, and each of its groups must be tried alone."""
         start, end = write.start, write.end

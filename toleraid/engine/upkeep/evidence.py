@@ -110,9 +110,8 @@ class Evidence:
         ]
         with suppress(UnreadableLogError):  # The replay deals with that.
             for position in dict.fromkeys(positions):
-                for record, payload in await LogReader(
-                    self._geometry, self._transfers, self._journal.id, member, position
-                ).known_batch():
+                reader = LogReader(self._transfers, self._journal, member, position)
+                for record, payload in await reader.known_batch():
                     if record.sequence in unsure:
                         sightings += await self._look_for(member, record, payload)
         return sightings

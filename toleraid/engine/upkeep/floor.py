@@ -5,6 +5,7 @@ from functools import partial
 from ..basics.context import Context
 from ..members.floor import MembersFloor
 from ..records.floor import RecordsFloor
+from ..requests.floor import RequestsFloor
 from ..rows.floor import RowsFloor
 from .evidence import Evidence
 from .first_sync import FirstSync
@@ -28,7 +29,12 @@ from .timeouts import Timeouts
 
 class UpkeepFloor:
     def __init__(
-        self, context: Context, members: MembersFloor, records: RecordsFloor, rows: RowsFloor
+        self,
+        context: Context,
+        members: MembersFloor,
+        records: RecordsFloor,
+        rows: RowsFloor,
+        requests: RequestsFloor,
     ) -> None:
         loop, pool, geometry = context.loop, context.pool, context.geometry
         settings, report = context.settings, context.report
@@ -45,6 +51,7 @@ class UpkeepFloor:
             records.intent,
             records.unsynced,
             rows.locks,
+            requests.stage,
             self.lifecycle,
         )
         self.membership = Membership(
@@ -82,7 +89,7 @@ class UpkeepFloor:
             records.journal,
             rows.shards,
         )
-        self.replay = Replay(geometry, roster, transfers, records.journal, records.stale)
+        self.replay = Replay(roster, transfers, records.journal, records.stale)
         self.recovery = Recovery(
             loop,
             settings,
@@ -93,6 +100,8 @@ class UpkeepFloor:
             records.zones,
             records.unsynced,
             records.superblocks,
+            records.stage_order,
+            records.stage_reader,
             self.evidence,
             self.replay,
         )
@@ -117,6 +126,8 @@ class UpkeepFloor:
             records.unsynced,
             records.journal,
             records.superblocks,
+            records.stage_order,
+            requests.backlog,
             self.recovery,
             self.inventory,
         )
@@ -127,6 +138,7 @@ class UpkeepFloor:
             records.journal,
             records.superblocks,
             records.checkpoints,
+            requests.backlog,
             self.lifecycle,
         )
         self.rebuild = Rebuild(
@@ -150,6 +162,8 @@ class UpkeepFloor:
             records.zones,
             records.superblocks,
             records.checkpoints,
+            records.stage_order,
+            requests.backlog,
             self.membership,
             self.rebuild,
         )

@@ -1,4 +1,4 @@
-"""Writing on past a slow member, and taking it back.
+"""Writing on past a slow member whose stall the stage cannot absorb, and taking it back.
 
 To the rest of the engine a lagging member is one that is absent: the others record that it is
 behind before any write proceeds without it, and the bitmap remembers what it missed. It is attached
@@ -24,6 +24,7 @@ from ..members.roster import Roster
 from ..members.timing import WriteTimer
 from ..records.bitmaps import IntentBitmap
 from ..records.unsynced import Unsynced
+from ..requests.stage import Stage
 from ..rows.locks import RangeLocks
 from .lifecycle import Lifecycle
 
@@ -52,10 +53,11 @@ class Lagging:
         intent: IntentBitmap,
         unsynced: Unsynced,
         locks: RangeLocks,
+        stage: Stage,
         lifecycle: Lifecycle,
     ) -> None:
         self.clients_waiting = 0
-        """Writes and flushes under way. Redundancy is never spent for background work alone."""
+        """Writes and flushes under way."""
         self._loop = loop
         self._geometry = geometry
         self._settings = settings
@@ -65,6 +67,7 @@ class Lagging:
         self._intent = intent
         self._unsynced = unsynced
         self._locks = locks
+        self._stage = stage
         self._lifecycle = lifecycle
         self._watching = False
         self._acquitted_until: dict[Member, float] = {}
@@ -90,14 +93,19 @@ class Lagging:
             await self._roster.news.within(_FIRST_PAUSE_SECONDS)
 
     async def _watch(self) -> None:
-        while (
-            await self._lifecycle.rest(self._settings.current.lag_after_seconds / 4) and self.clients_waiting
+        while await self._lifecycle.rest(self._settings.current.lag_after_seconds / 4) and (
+            self.clients_waiting or self._stage.is_pressed
         ):
-            for member in self._roster.serving:
+            for member in self._roster.serving if self._clients_suffer() else ():
                 if self._is_suspect(member) and self._may_lag(member):
                     self._acquitted_until[member] = float("inf")
                     spawn(self._try(member))
         self._watching = False
+
+    def _clients_suffer(self) -> bool:
+        """Redundancy is never spent for background work alone, unless that is filling the stage."""
+        seconds = self._settings.current.lag_after_seconds / 2
+        return self._stage.is_pressed or (self.clients_waiting > 0 and not self._stage.absorbs(seconds))
 
     def _is_suspect(self, member: Member) -> bool:
         now = self._loop.now
@@ -149,7 +157,7 @@ class Lagging:
             guilty
             and self._lifecycle.running
             and member.queue is queue
-            and self.clients_waiting
+            and self._clients_suffer()
             and self._may_lag(member)
         ):
             member.lagged = True

@@ -8,8 +8,10 @@ from ..basics.tasks import together
 from ..members.roster import Roster
 from ..records.bitmaps import IntentBitmap
 from ..records.checkpoints import Checkpoints
+from ..records.stage_order import StageOrder
 from ..records.superblocks import Superblocks
 from ..records.zones import Zones
+from ..requests.backlog import Backlog
 from .membership import Membership
 from .rebuild import Rebuild
 
@@ -25,6 +27,8 @@ class Promotion:
         zones: Zones,
         superblocks: Superblocks,
         checkpoints: Checkpoints,
+        order: StageOrder,
+        backlog: Backlog,
         membership: Membership,
         rebuild: Rebuild,
     ) -> None:
@@ -36,6 +40,8 @@ class Promotion:
         self._zones = zones
         self._superblocks = superblocks
         self._checkpoints = checkpoints
+        self._order = order
+        self._backlog = backlog
         self._membership = membership
         self._rebuild = rebuild
 
@@ -45,6 +51,9 @@ class Promotion:
         if member is None:
             return False
         missing = member.missing
+        # No copy may still count on the member that it replaces, nor an old one in its own ring revive.
+        if await self._backlog.raise_floor(self._order.next - 1):
+            return False
         await self._rebuild.heal_stale(member)  # The member it replaces may hold the only other copy.
         stale = list(member.stale)
         # It must carry the bitmaps, and no write may still be replayable that it did not log.

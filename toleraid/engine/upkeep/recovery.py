@@ -1,4 +1,4 @@
-"""Replaying the journal after a crash.
+"""Replaying the journal after a crash, and finding what the stage held.
 
 A write is rolled forward if every current member in its set logged it. Otherwise nothing of it was
 written in place, and it is dropped. Absent members are recorded as behind first, so a recovery that
@@ -20,6 +20,8 @@ from ..members.roster import Roster
 from ..members.transfers import Transfers
 from ..records.bitmaps import IntentBitmap
 from ..records.log_reader import LogIndex, UnreadableLogError
+from ..records.stage_order import StageOrder
+from ..records.stage_reader import FoundStage, StageReader
 from ..records.superblocks import Superblocks
 from ..records.unsynced import Unsynced
 from ..records.zones import Zones
@@ -41,6 +43,8 @@ class Recovery:
         zones: Zones,
         unsynced: Unsynced,
         superblocks: Superblocks,
+        order: StageOrder,
+        stage_reader: StageReader,
         evidence: Evidence,
         replay: Replay,
     ) -> None:
@@ -53,6 +57,8 @@ class Recovery:
         self._zones = zones
         self._unsynced = unsynced
         self._superblocks = superblocks
+        self._order = order
+        self._stage_reader = stage_reader
         self._evidence = evidence
         self._replay = replay
 
@@ -74,6 +80,20 @@ class Recovery:
             replayed = await self._roll_forward(logs, begun)
         await self._transfers.flush(self._roster.serving)
         return replayed
+
+    async def read_stage(self, rescue: bool) -> FoundStage:
+        """A member that is behind may hold copies that an earlier start dropped. Only a rescue asks it."""
+        members = [member for member in self._roster.serving if member.is_current or rescue]
+        found = await self._stage_reader.read(members, self._order.id, self._order.floor)
+        await self._superblocks.agreed()
+        unreadable = [member for member in found.unreadable if member.queue is not None]
+        if len(unreadable) > max(0, self._roster.redundancy) and not self._settings.current.force:
+            raise ArrayError(
+                f"Part of the stage on {' and '.join(map(str, unreadable))} is unreadable, and may hold the "
+                "only copy of a write. Bring the missing members back, or start with --force, which may lose "
+                "the last writes."
+            )
+        return found
 
     async def check_zeroing(self) -> None:
         """Zeroing a zone is not journalled, so a member that has forgotten it needs a check of its own."""

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 from toleraid.drives import Priority
-from toleraid.ondisk import Geometry
 
 from ..basics.ranges import RangeSet
 from ..basics.reports import ArrayError
@@ -11,19 +10,15 @@ from ..members.extents import Extent
 from ..members.member import Member
 from ..members.roster import Roster
 from ..members.transfers import Transfers
-from ..records.journal import CONTENTS, Journal
+from ..records.journal import KINDS, Journal
 from ..records.log_reader import READ_AHEAD_BYTES, LogIndex, LogReader, UnreadableLogError
 from ..records.stale import StaleRanges
 
-_KINDS = {int(content): kind for kind, content in CONTENTS.items()}
 _MOST_AT_ONCE = 64
 
 
 class Replay:
-    def __init__(
-        self, geometry: Geometry, roster: Roster, transfers: Transfers, journal: Journal, stale: StaleRanges
-    ) -> None:
-        self._geometry = geometry
+    def __init__(self, roster: Roster, transfers: Transfers, journal: Journal, stale: StaleRanges) -> None:
         self._roster = roster
         self._transfers = transfers
         self._journal = journal
@@ -32,7 +27,7 @@ class Replay:
     async def index(self, member: Member, log: LogIndex) -> None:
         """Adds to `log` until the journal ends, or raises UnreadableLogError."""
         position = self._journal.tail_of(member)
-        reader = LogReader(self._geometry, self._transfers, self._journal.id, member, position)
+        reader = LogReader(self._transfers, self._journal, member, position)
         while batch := await reader.next_batch():
             records = [record for record, _ in batch if record.sequence >= self._journal.checkpoint]
             log.records += records
@@ -43,18 +38,15 @@ class Replay:
         """Writes go out together until one overlaps an earlier one, which must land first."""
         if member.slot is None or not member.is_current or not log.records:
             return
-        reader, pending, touched = (
-            LogReader(self._geometry, self._transfers, self._journal.id, member, log.positions[0]),
-            list[Extent](),
-            RangeSet(),
-        )
+        reader = LogReader(self._transfers, self._journal, member, log.positions[0])
+        pending, touched = list[Extent](), RangeSet()
         try:
             while reader.position <= log.positions[-1]:
                 for record, data in await reader.known_batch():
                     if record.sequence not in complete:
                         continue
                     extent = Extent(
-                        member.slot, record.row_offset, record.length, _KINDS[record.content], data or None
+                        member.slot, record.row_offset, record.length, KINDS[record.content], data or None
                     )
                     full = len(pending) == _MOST_AT_ONCE or touched.total >= READ_AHEAD_BYTES
                     if full or touched.overlaps(extent.start, extent.end):

@@ -139,6 +139,7 @@ class Scrub:
         """As an update, so that a replacement with a copy of the damage is mended too, now or on return."""
         async with self._updater.update(start, end) as update:
             await self._updater.permitted(update)
+            await self._updater.conceal(update)
             verdicts = await self._crosschecker.check(start, end, Priority.BACKGROUND)
             repaired = [verdict for verdict in verdicts if verdict.wrong and await self._mend(verdict)]
             await self._superblocks.agreed()

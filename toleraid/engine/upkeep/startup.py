@@ -2,15 +2,18 @@
 
 from random import Random
 
-from toleraid.ondisk import Geometry
+from toleraid.ondisk import FORMAT_VERSION, Geometry, Standing, Superblock
 
 from ..basics.reports import ArrayError, Report
 from ..basics.settings import LiveSettings
 from ..members.assembly import Assembly
 from ..members.roster import Roster
 from ..records.journal import Journal
+from ..records.stage_order import StageOrder
+from ..records.stage_reader import FoundStage
 from ..records.superblocks import Superblocks
 from ..records.unsynced import Unsynced
+from ..requests.backlog import Backlog
 from .inventory import Inventory
 from .recovery import Recovery
 
@@ -26,6 +29,8 @@ class Startup:
         unsynced: Unsynced,
         journal: Journal,
         superblocks: Superblocks,
+        order: StageOrder,
+        backlog: Backlog,
         recovery: Recovery,
         inventory: Inventory,
     ) -> None:
@@ -37,6 +42,8 @@ class Startup:
         self._unsynced = unsynced
         self._journal = journal
         self._superblocks = superblocks
+        self._order = order
+        self._backlog = backlog
         self._recovery = recovery
         self._inventory = inventory
 
@@ -58,24 +65,42 @@ class Startup:
             )
         self._superblocks.may_write = True
         self._roster.news.notify()
-        if state.dirty:
-            await self._superblocks.commit()
-            if self._journal.enabled:
-                replayed = await self._recovery.replay_journal()
-                self._report(
-                    "info", f"Recovered from an unclean stop: {replayed} writes replayed from the journal."
-                )
-            elif self._unsynced.pending:
-                self._report(
-                    "info", "Recovering from an unclean stop: recently written regions will be resynced."
-                )
+        staged = await self._recover(assembly) if state.dirty else None
         self._journal.restart(self._rng.getrandbits(64))
+        self._order.id = self._order.id or self._rng.randrange(1, 1 << 64)
+        self._backlog.adopt(staged or FoundStage(self._order.floor))
         # A commit that reached only some members is completed, or a start without them would undo it.
         ranks = {assembly.present[m.uuid].superblock.rank for m in self._roster.serving if m.is_current}
         # Likewise a member that has shrunk, which could be stretched again and pass for whole.
         shrunk = any(entry.valid_bytes for entry in state.members if entry.uuid in assembly.too_small)
-        if state.dirty or ranks != {state.rank} or shrunk:
-            self._superblocks.dirty = False
+        if state.dirty or ranks != {state.rank} or shrunk or self._prepares_for_writes(state):
+            self._superblocks.dirty = self._backlog.needs_dirty_flag(stopping=False)
             await self._superblocks.commit()
+        await self._backlog.resume()
         self._roster.check()
         return min(ranks)
+
+    async def _recover(self, assembly: Assembly) -> FoundStage | None:
+        await self._superblocks.commit()
+        if not self._journal.enabled:
+            if self._unsynced.pending:
+                self._report(
+                    "info", "Recovering from an unclean stop: recently written regions will be resynced."
+                )
+            return None
+        replayed = await self._recovery.replay_journal()
+        staged = await self._recovery.read_stage(assembly.rescue)
+        self._report(
+            "info",
+            f"Recovered from an unclean stop: {replayed} writes replayed from the journal"
+            + (f", and {len(staged.copies)} found in the stage." if staged.copies else "."),
+        )
+        return staged
+
+    def _prepares_for_writes(self, state: Superblock) -> bool:
+        """A first commit waits for every member, so it is made now, unless that would leave one behind."""
+        if state.version < FORMAT_VERSION:
+            return not self._settings.current.read_only
+        current = sum(entry.standing is Standing.CURRENT for entry in state.members)
+        none_absent = current == self._geometry.data + self._roster.redundancy
+        return none_absent and self._backlog.needs_dirty_flag(stopping=False)

@@ -7,6 +7,7 @@ from ..records.bitmaps import IntentBitmap
 from ..records.checkpoints import Checkpoints
 from ..records.journal import Journal
 from ..records.superblocks import Superblocks
+from ..requests.backlog import Backlog
 from .lifecycle import Lifecycle
 
 _CHECKPOINT_SECONDS = 1.0
@@ -23,6 +24,7 @@ class Tidying:
         journal: Journal,
         superblocks: Superblocks,
         checkpoints: Checkpoints,
+        backlog: Backlog,
         lifecycle: Lifecycle,
     ) -> None:
         self._loop = loop
@@ -31,6 +33,7 @@ class Tidying:
         self._journal = journal
         self._superblocks = superblocks
         self._checkpoints = checkpoints
+        self._backlog = backlog
         self._lifecycle = lifecycle
         self._writes_at_last_tidy = 0
 
@@ -54,7 +57,7 @@ class Tidying:
         writes = intent.writes_begun
         quiet = not intent.has_writers and (final or writes == self._writes_at_last_tidy)
         self._writes_at_last_tidy = writes
-        if not (idle or rebuilt or self._superblocks.dirty):
+        if not (idle or rebuilt or self._may_be_clean(final)):
             return
 
         version = self._roster.version
@@ -65,9 +68,12 @@ class Tidying:
         for member, missing, valid_bytes in rebuilt:
             if member.missing is missing:
                 member.valid_bytes = valid_bytes
-        quiet = quiet and writes == intent.writes_begun and self._superblocks.dirty
+        quiet = quiet and writes == intent.writes_begun and self._may_be_clean(final)
         if quiet:
             self._superblocks.dirty = False
         if rebuilt or quiet:
             await self._superblocks.commit()
         await cleared
+
+    def _may_be_clean(self, final: bool) -> bool:
+        return self._superblocks.dirty and not self._backlog.needs_dirty_flag(stopping=final)

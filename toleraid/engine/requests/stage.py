@@ -1,0 +1,219 @@
+"""When a write in journal mode is acknowledged, and what a crash then leaves behind.
+
+Each write takes a sequence number, and is pending until it is in place. It is acknowledged at the first of:
+
+1. A copy of it is durable on m + 1 members.   A start finds it there, and lays the copies over the array in
+   their order. Until it is in place, reads get it from memory. If the members refuse it, it is *kept*.
+2. It is in place, and no older copy of those bytes could be replayed.   The journal answers for it.
+
+A small write tries the first way, unless the drives are saturated. Any other tries the second, and the first
+as well once a member holds it up.
+"""
+
+from collections.abc import Awaitable
+from functools import partial
+from math import inf
+from typing import Final
+
+from toleraid.drives import Kind, Loop, Pool, Timer
+from toleraid.ondisk import SECTOR_BYTES, Geometry
+
+from ..basics.reports import Counters
+from ..basics.tasks import spawn
+from ..members.roster import Roster
+from ..records.copies import Copies
+from ..records.stage_order import StageOrder
+from ..records.superblocks import Superblocks
+from .backlog import Backlog
+from .copier import Copier
+from .in_place import worst_of
+from .payload import Payload
+from .pending import Entry, Pending
+from .placing import Placer
+from .replayable import Replayable
+
+_SMALL_BYTES: Final = 64 << 10
+_MOST_STRIPES_OF_ZEROS: Final = 4
+"""More are zeroed in large steps, which wait for every member."""
+_SATURATED_SECONDS: Final = 0.1
+_PRESSED: Final = 0.5
+"""The fullness from which clients are slowed."""
+_MOST_PATIENCE: Final = 64.0
+
+
+class Stage:
+    def __init__(
+        self,
+        loop: Loop,
+        pool: Pool,
+        geometry: Geometry,
+        counters: Counters,
+        roster: Roster,
+        superblocks: Superblocks,
+        order: StageOrder,
+        copies: Copies,
+        pending: Pending,
+        replayable: Replayable,
+        copier: Copier,
+        placer: Placer,
+        backlog: Backlog,
+    ) -> None:
+        self._loop = loop
+        self._pool = pool
+        self._stripe_bytes = geometry.stripe_bytes
+        self._counters = counters
+        self._roster = roster
+        self._superblocks = superblocks
+        self._order = order
+        self._copies = copies
+        self._pending = pending
+        self._replayable = replayable
+        self._copier = copier
+        self._placer = placer
+        self._backlog = backlog
+        self._unanswered: dict[Entry, None] = {}
+        self._saturated_until = -inf
+        self._timer: Timer | None = None
+        self._timer_due = inf
+
+    @property
+    def is_pressed(self) -> bool:
+        return self._copier.fullness >= _PRESSED
+
+    def absorbs(self, seconds: float) -> bool:
+        """Whether clients are spared a member's stall: none has waited that long, nor has to."""
+        oldest = next(iter(self._unanswered), None)
+        return (
+            self._copier.is_open
+            and self._superblocks.is_agreed
+            and not self._placer.is_zeroing
+            and (oldest is None or self._loop.now - oldest.arrived_at < seconds)
+        )
+
+    async def write(self, offset: int, length: int, payload: Payload) -> int:
+        size = self._stripe_bytes
+        if offset % size + length <= size:
+            error = await self._begin(offset, offset + length, payload, length)
+        else:
+            starts = range(offset - offset % size, offset + length, size)
+            error = await worst_of(
+                self._loop, map(partial(self._begin_part, offset, length, payload), starts)
+            )
+        if not self._superblocks.is_agreed:
+            await self._superblocks.agreed()
+        return error
+
+    async def zero_stripes(self, first: int, last: int, kind: Kind) -> int:
+        start, end, sequence = first * self._stripe_bytes, last * self._stripe_bytes, self._order.next
+        if last - first <= _MOST_STRIPES_OF_ZEROS:
+            return await self.write(start, end - start, Payload(self._pool, kind))
+        error = await self._placer.zero_stripes(first, last, kind, sequence)
+        if not error and (older := self._replayable.newest_beneath(sequence, start, end)) is not None:
+            error = await self._backlog.make_void(older)
+        return error
+
+    def on_placed(self, entry: Entry) -> None:
+        self._backlog.finish(entry)
+        if not entry.done:
+            self._answer_in_place(entry)
+
+    def on_refused(self, entry: Entry, error: int) -> None:
+        if entry.done:
+            self._backlog.keep(entry, error)
+        else:
+            self._backlog.finish(entry)
+            self._answer(entry, error)
+
+    def on_halted(self) -> None:
+        for entry in list(self._unanswered):
+            self._answer(entry, self._roster.halted)
+
+    def _begin_part(self, offset: int, length: int, payload: Payload, stripe_start: int) -> Awaitable[int]:
+        start, end = max(offset, stripe_start), min(offset + length, stripe_start + self._stripe_bytes)
+        return self._begin(start, end, payload.part(start - offset, end - start), length)
+
+    def _begin(self, start: int, end: int, payload: Payload, request_bytes: int) -> Entry:
+        entry = Entry(self._loop, self._order.next, start, end, payload)
+        if self._roster.halted:
+            entry.set(self._roster.halted)
+            return entry
+        self._order.begin()
+        self._pending.add(entry)
+        self._unanswered[entry] = None
+        self._review_by(self._loop.now + self._allowed_seconds(entry))
+        if request_bytes <= _SMALL_BYTES and self._gains_by_a_copy() and self._copier.may_copy(entry):
+            self._copier.copy(entry, self._on_copied)
+        else:
+            self._placer.place_now(self._pending.stripe_of(entry))
+        return entry
+
+    def _gains_by_a_copy(self) -> bool:
+        """Not on saturated drives, where it only adds work. They stay so between a client's bursts."""
+        if self._placer.is_busy:
+            self._saturated_until = self._loop.now + _SATURATED_SECONDS
+        return (
+            self._loop.now > self._saturated_until or self._copies.has_straggler()
+        ) and not self.is_pressed
+
+    def _on_copied(self, entry: Entry, held: bool) -> None:
+        if entry.done:
+            return
+        if held:
+            self._answer(entry, 0)
+            if entry.is_pending:
+                self._counters.staged_writes += 1
+                self._pending.staged[entry] = None
+                self._placer.place_soon(self._pending.stripe_of(entry))
+        elif entry.is_pending:
+            self._placer.place_now(self._pending.stripe_of(entry))
+        else:
+            self._answer_in_place(entry)
+
+    def _answer_in_place(self, entry: Entry) -> None:
+        """Over an older copy it needs a copy of its own, or for that one to be void."""
+        older = self._replayable.newest_beneath(entry.sequence, entry.start, entry.end)
+        if older is None:
+            self._answer(entry, 0)
+        elif self._order.floor <= older and not entry.is_replayable and self._copier.may_copy(entry):
+            self._copier.copy(entry, self._on_copied)
+        elif not entry.copies_owed:
+            spawn(self._answer_once_void(entry, older))
+
+    async def _answer_once_void(self, entry: Entry, older: int) -> None:
+        error = await self._backlog.make_void(older)
+        if not entry.done:
+            self._answer(entry, error)
+
+    def _answer(self, entry: Entry, error: int) -> None:
+        del self._unanswered[entry]
+        entry.set(error)
+
+    def _allowed_seconds(self, entry: Entry) -> float:
+        """It grows as the stage fills, so clients slow down gradually."""
+        seconds = self._copies.timing.allowed_seconds(SECTOR_BYTES + entry.end - entry.start)
+        if self.is_pressed:
+            left = max(0.01, 1 - self._copier.fullness) / (1 - _PRESSED)
+            seconds *= min(_MOST_PATIENCE, 1 / (left * left))
+        return seconds
+
+    def _review_by(self, due: float) -> None:
+        if due < self._timer_due:
+            if self._timer:
+                self._timer.cancel()
+            self._timer, self._timer_due = self._loop.call_later(due - self._loop.now, self._review), due
+
+    def _review(self) -> None:
+        """Each late write tries the other way too."""
+        self._timer, self._timer_due, now = None, inf, self._loop.now
+        for entry in list(self._unanswered) if self._copies.has_straggler() else ():
+            waited = now - entry.arrived_at
+            if entry.done or waited < self._allowed_seconds(entry):
+                continue
+            if not entry.copies_owed and self._copier.may_copy(entry):
+                self._counters.write_hedges += 1
+                self._copier.copy(entry, self._on_copied)
+            elif entry.is_pending:
+                self._placer.place_now(self._pending.stripe_of(entry))
+        if self._unanswered:
+            least_waited = now - next(reversed(self._unanswered)).arrived_at
+            self._review_by(now + max(self._copies.timing.typical_seconds() / 2, least_waited / 8))
