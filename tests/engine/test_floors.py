@@ -140,6 +140,7 @@ def test_rows_read_a_bad_sector_from_parity_and_announce_it():
 def test_requests_take_any_range_of_bytes():
     site = Site().add_records().add_rows().attach()
     requests = RequestsFloor(site.context, site.members, site.records, site.rows)
+    site.records.stage_order.resume([])
     data = site.rng.randbytes(150 * KIB + 7)
     assert site.do(requests.streams.write(1000, payload(data))) == 0
     assert site.do(requests.writes.zero(2000, 70 * KIB, may_unmap=True)) == 0
@@ -149,7 +150,8 @@ def test_requests_take_any_range_of_bytes():
 
 def test_upkeep_starts_an_array_and_rebuilds_a_member_with_no_client():
     site = Site().add_records().add_rows()
-    upkeep = UpkeepFloor(site.context, site.members, site.records, site.rows)
+    beneath = site.context, site.members, site.records, site.rows
+    upkeep = UpkeepFloor(*beneath, RequestsFloor(*beneath))
     site.do(upkeep.startup.run(site.assembly))
     upkeep.lifecycle.keep(upkeep.scheduler.run())
     new, geometry = site.new_drive(), site.geometry

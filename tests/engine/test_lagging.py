@@ -85,7 +85,7 @@ def test_writes_go_on_and_the_member_rejoins_by_itself(consistency, fault):
 
 
 def test_status_counts_only_the_regions_that_it_missed():
-    bench = Writers()
+    bench = Writers(stage=False)
     bench.pause(12)
     hang(bench.locate(0)[0])
     bench.write(0, b"one region")

@@ -31,6 +31,7 @@ def test_a_hung_member_times_out_and_is_not_taken_back_while_its_write_may_land(
     bench.stop()
     bench.start(max_lagging=0).drives[1].hung = True
     bench.rewrite()
+    bench.drain()
     assert (bench.member(1).state, bench.member(1).reason) == ("failed", "did not answer for 30 s")
     bench.rewrite()
     with pytest.raises(ArrayError, match="could land late"):

@@ -136,6 +136,7 @@ def test_catching_up_beside_damage_loses_nothing(known):
     away = bench.uuid_of(bench.locate(16 * KIB)[0])
     bench.do(bench.commands.fail(away))
     bench.rewrite(PAGE, PAGE)
+    bench.drain()
     bench.do(bench.commands.readd(away))
     assert not any(member.stale_bytes for member in bench.wait().members)
     assert bench.read() == bench.data

@@ -1,6 +1,8 @@
 """Starting after a crash, a new array's first sync, and damaged metadata."""
 
 import struct
+from contextlib import suppress
+from itertools import count
 
 import pytest
 from xxhash import xxh3_64_intdigest
@@ -236,26 +238,50 @@ def test_a_commit_that_reached_one_member_is_completed_even_if_nothing_is_writte
         drive.in_flight.clear()
     bench.crash()
     assert not all(clean())
-    bench.start().crash()
+    bench.start(stage=False).crash()
     assert all(clean())
 
 
-def as_format_1(raw):
-    body = raw[24:]
-    return raw[:8] + struct.pack("<IIQ", 1, PAGE, xxh3_64_intdigest(body, seed=1)) + body
-
-
-@pytest.mark.parametrize("completions", range(0, 60, 3))
-def test_the_upgrade_from_format_1_survives_a_power_cut_at_any_point(completions):
-    bench = filled(seed=completions)
-    bench.stop()
+def to_format_1(bench):
+    """Of a stopped array. The journal had all the room, and the stage's fields were zero."""
+    geometry = bench.geometry
     for drive in bench.drives:
         for at in SUPERBLOCK_OFFSETS:
-            drive.write(at, as_format_1(drive.read(at, PAGE)))
-    bench.start().volume.write(0, payload(bench.data[:PAGE]), False, lambda _: None)
-    seen = []
-    for port in bench.ports:
-        port.on_completion = lambda: seen.append(None)
-    bench.loop.run_until(lambda: len(seen) >= completions)
-    bench.crash()
-    assert bench.start(without=(1, 2)).read() == bench.data
+            raw = bytearray(drive.read(at, PAGE))
+            struct.pack_into("<Q", raw, 176, geometry.data_offset_bytes - geometry.journal_offset)
+            raw[236:256] = bytes(20)
+            struct.pack_into("<IIQ", raw, 8, 1, PAGE, xxh3_64_intdigest(raw[24:], seed=1))
+            drive.write(at, raw)
+
+
+class Cut(BaseException):
+    pass
+
+
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning", "ignore:coroutine")
+@pytest.mark.parametrize("absent", [(), (1,)])
+def test_the_upgrade_from_format_1_survives_a_power_cut_at_any_point(absent):
+    for completions in count():
+        bench = filled(seed=completions)
+        bench.stop()
+        to_format_1(bench)
+        left = iter(range(completions))
+
+        def cut(left=left):
+            if next(left, None) is None:
+                raise Cut
+
+        bench.on_completion, acknowledged = cut, False
+        with suppress(Cut):
+            bench.start(without=absent).write(0, new := b"n" * PAGE)
+            acknowledged = True
+            bench.drain()
+            break
+        bench.on_completion = None
+        bench.crash()
+        found = bench.start(without=(1, 2)).read()
+        assert found[PAGE:] == bench.data[PAGE:]
+        assert found[:PAGE] in [b"n" * PAGE, *[bench.data[:PAGE]] * (not acknowledged)]
+        assert bench.array.run.records.superblocks.latest.geometry == bench.geometry
+    assert completions > 40 and bench.read(0, PAGE) == new
+    assert sum("upgraded from format 1 to 2" in line for line in bench.log) == 1

@@ -45,6 +45,7 @@ def test_enospc_reaches_the_client_and_ejects_nobody(consistency, full, length):
 def test_a_full_member_costs_a_missing_neighbour_nothing(consistency):
     bench = Bench(consistency=consistency).start(without=[2])
     bench.write(16 * KIB, neighbour := bench.rng.randbytes(PAGE))
+    bench.drain()
     assert bench.locate(16 * KIB)[0] is bench.drives[2]
     bench.locate(0)[0].full = True
     assert attempt(bench, 0, b"n" * PAGE) == errno.ENOSPC
@@ -89,7 +90,7 @@ def test_a_rebuild_onto_a_full_member_pauses(bench):
 
 def test_one_unwritable_sector_on_the_last_members_fails_one_write_and_not_the_array(bench):
     bench.stop()
-    bench.start(without=(2, 3))
+    bench.start(without=(2, 3), stage=False)
     drive, offset = bench.locate(0)
     drive.unwritable.add(offset)
     assert attempt(bench, 0, b"n" * PAGE) == errno.EIO
@@ -112,7 +113,7 @@ def test_a_write_whose_only_parity_is_refused_is_undone(consistency, fault):
 
 
 def test_recovery_waits_for_space_sooner_than_give_up_a_missing_members_data():
-    bench = three_plus_one().start()
+    bench = three_plus_one().start(stage=False)
     bench.write(16 * KIB, flushed := bench.rng.randbytes(PAGE))
     bench.drives[0].full = True
     bench.volume.write(0, payload(b"n" * PAGE), False, None)

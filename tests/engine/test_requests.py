@@ -163,7 +163,7 @@ def test_a_late_read_does_not_land_in_a_reply(bench):
 
 def test_writes_stuck_behind_a_hung_member_do_not_hold_up_reads(bench):
     bench.stop()
-    bench.start(max_lagging=0).drives[0].hung = True
+    bench.start(max_lagging=0, stage=False).drives[0].hung = True
     stuck, stripe = [], bench.geometry.stripe_bytes
     for _ in range(1000):
         bench.volume.write(0, payload(bench.data[:stripe]), False, stuck.append)

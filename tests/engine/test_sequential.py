@@ -2,6 +2,7 @@
 
 import errno
 import gc
+from dataclasses import replace
 from functools import partial
 
 import pytest
@@ -104,6 +105,7 @@ def test_a_paced_writer_is_quick_again_after_a_hiccup(large):
 
 def test_a_batch_does_not_wait_out_a_stall_on_another_stripe(large):
     geometry = large.geometry
+    large.array.configure(replace(large.array.settings, stage=False))  # Or it would hide the stall.
     slow, _ = large.locate(8 * STRIPE + geometry.chunk_bytes)
     stalled = geometry.data_offset_bytes + 7 * geometry.chunk_bytes
     slow.extra_seconds = lambda op: (
@@ -160,6 +162,7 @@ def test_a_full_drive_fails_only_the_write_that_needs_space(consistency):
     bench = Bench(consistency=consistency).start()
     data = bench.rng.randbytes(3 * PAGE)
     bench.write(0, data[: 2 * PAGE])  # The first goes alone; the second has space, and the third has none.
+    bench.drain()
     for drive in bench.drives:
         drive.write(0, drive.read(0, bench.geometry.data_offset_bytes))
         drive.full = True
@@ -199,7 +202,7 @@ def test_bits_are_set_ahead_of_a_sequential_writer_only(large):
     updates, _ = bitmap_updates(lambda: stream(large, writer(large, large.data), STRIPE, 2, len(large.data)))
     assert updates < regions / 4
     scattered = [3, 9, 10, 20]
-    work = partial(list, (large.write(at * region_stripes * STRIPE, bytes(PAGE)) for at in scattered))
+    work = partial(list, (large.write(at * region_stripes * STRIPE, bytes(STRIPE)) for at in scattered))
     assert bitmap_updates(work) == (4, 4)
 
 

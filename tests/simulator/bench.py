@@ -135,6 +135,9 @@ class Bench:
         self.stop()
         assert self.start(without=lost).read() == self.data
 
+    def drain(self):
+        self.do(self.array.run.requests.backlog.drain())
+
     def wait(self):
         return self.do(self.commands.wait())
 

@@ -93,6 +93,11 @@ class Backlog:
         if self._kept and entry.is_replayable and self._copier.fullness >= _WORTH_FREEING:
             self._carry(entry.sequence)
 
+    def on_halted(self) -> None:
+        self._pending.abandon()
+        self._kept.clear()
+        self.progress.notify()
+
     def keep(self, entry: Entry, error: int) -> None:
         if not self._kept:
             self._report(

@@ -24,7 +24,7 @@ _MOST_POOL_BYTES: Final = 160 << 20
 """A stripe of a large request keeps all of that request's buffer in use."""
 _ROOM_FACTOR: Final = 4
 """For each member that a write changes: ours may touch whole groups, and others write too."""
-_ROOM_HOLDS_SECONDS: Final = 0.01
+_ROOM_HOLDS_SECONDS: Final = 0.001
 _MOST_BUFFERS: Final = 256
 
 Copied = Callable[[Entry, bool], None]

@@ -58,4 +58,4 @@ class RequestsFloor:
         order.on_recorded.connect(replayable.forget_void)
         order.on_recorded.connect(self.backlog.progress.notify)
         roster.on_halted.connect(self.stage.on_halted)
-        roster.on_halted.connect(self.backlog.progress.notify)
+        roster.on_halted.connect(self.backlog.on_halted)

@@ -121,6 +121,14 @@ class Pending:
         stripe.entries.remove(entry)
         self.drop_if_empty(stripe)
 
+    def abandon(self) -> None:
+        """After a halt. The next run finds what was acknowledged on the members."""
+        for stripe in self.stripes.values():
+            for entry in stripe.entries:
+                entry.is_pending = False
+            stripe.entries.clear()
+        self.staged.clear()
+
     def drop_if_empty(self, stripe: Stripe) -> None:
         if not stripe.entries and not stripe.is_being_placed:
             del self.stripes[stripe.number]

@@ -236,7 +236,6 @@ class Placer:
                 self.on_placed.emit(entry)
 
     def _refuse(self, entry: Entry, error: int, refused: list[Entry]) -> None:
-        self._roster.check()
         if entry.is_pending:
             refused.append(entry)
             self.on_refused.emit(entry, error)

@@ -61,6 +61,7 @@ class Stage:
         self._loop = loop
         self._pool = pool
         self._stripe_bytes = geometry.stripe_bytes
+        self._small_bytes = min(_SMALL_BYTES, geometry.stripe_bytes - 1)  # A whole stripe needs no reads.
         self._counters = counters
         self._roster = roster
         self._superblocks = superblocks
@@ -141,7 +142,7 @@ class Stage:
         self._pending.add(entry)
         self._unanswered[entry] = None
         self._review_by(self._loop.now + self._allowed_seconds(entry))
-        if request_bytes <= _SMALL_BYTES and self._gains_by_a_copy() and self._copier.may_copy(entry):
+        if request_bytes <= self._small_bytes and self._gains_by_a_copy() and self._copier.may_copy(entry):
             self._copier.copy(entry, self._on_copied)
         else:
             self._placer.place_now(self._pending.stripe_of(entry))
