@@ -106,6 +106,12 @@ class MemberQueue:
         """Seconds for which the drive has held its oldest operation."""
         return self._loop.now - next(iter(self._started_at.values()), self._loop.now)
 
+    def oldest(self) -> tuple[float, int]:
+        """Likewise, with the length of that operation."""
+        for request, started_at in self._started_at.items():
+            return self._loop.now - started_at, request.length
+        return 0.0, 0
+
     def silent_seconds(self) -> float:
         """For how long the drive has owed us a sign of life.
 

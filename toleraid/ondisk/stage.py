@@ -46,8 +46,8 @@ class Batch(NamedTuple):
 
 
 def max_payload_bytes(geometry: Geometry) -> int:
-    """Of one batch. There is room for such a one wherever the one before it lies."""
-    return min(MIB, geometry.stage_bytes // 4 // SECTOR_BYTES * SECTOR_BYTES)
+    """Of one batch. An empty ring has room for two such, wherever the one before them lies."""
+    return min(MIB, geometry.stage_bytes // 8 // SECTOR_BYTES * SECTOR_BYTES)
 
 
 def encode_header(

@@ -3,9 +3,11 @@
 from math import inf
 from typing import Final
 
+from .lateness import WritePace
 from .typical import Typical
 
 _THRESHOLD: Final = 2.0
+_OVER_HIGH: Final = 1.5
 _FLOOR_SECONDS: Final = 0.001  # Less than this is timer noise.
 _SMALL_BYTES: Final = 8192
 _MOST_SLOWNESS: Final = 8.0
@@ -31,19 +33,25 @@ class CopyPace:
 class CopyTiming:
     """A *turn* is the time of one small, durable write on a typical member."""
 
-    def __init__(self) -> None:
-        self._typical = Typical()
+    def __init__(self, durable_writes: Typical) -> None:
+        self._typical = durable_writes
+        self._high_seconds = 0.0
+
+    def follow(self, paces: list[WritePace]) -> None:
+        """On a disk a write seeks or does not, so twice the median may be no time at all."""
+        self._high_seconds = sorted([pace.high_seconds for pace in paces])[(len(paces) - 1) // 2]
 
     def typical_seconds(self, length: int = _SMALL_BYTES) -> float:
         return max(_FLOOR_SECONDS / _THRESHOLD, self._typical.of(length).median_seconds)
 
     def allowed_seconds(self, length: int = _SMALL_BYTES) -> float:
-        return _THRESHOLD * self.typical_seconds(length)
+        return max(
+            _THRESHOLD * self.typical_seconds(max(length, _SMALL_BYTES)), _OVER_HIGH * self._high_seconds
+        )
 
     def record(self, pace: CopyPace, length: int, seconds: float, now: float) -> None:
         ratio = min(_MOST_SLOWNESS, seconds / self.typical_seconds(length))
         pace.excess, pace.measured_at = max(0.0, (pace.slowness(now) + ratio) / 2 - 1), now
-        self._typical.record(length, 0, seconds)
 
     def turns(self, slowness: float, outstanding: int, copying: bool, held_seconds: float) -> float:
         """Until a member would have a copy, given its queue and the age of its oldest operation."""
@@ -51,9 +59,7 @@ class CopyTiming:
         # A copy skips our queue, but not the drive's, and follows the member's last one.
         return slowness * (1 + copying + outstanding / 4) + overdue
 
-    def straggles(self, held_seconds: list[float]) -> bool:
-        """Whether some member holds an operation far longer than most. If all do, that is load."""
-        longest = max(held_seconds)
-        if longest <= self.allowed_seconds():
-            return False
-        return longest > _STANDS_OUT * sorted(held_seconds)[(len(held_seconds) - 1) // 2]
+    def straggles(self, held: list[tuple[float, int]]) -> bool:
+        """From the age and length of each member's oldest operation: is one late, while most are not?"""
+        usual = _STANDS_OUT * sorted(held)[(len(held) - 1) // 2][0]
+        return any(seconds > usual and seconds > self.allowed_seconds(length) for seconds, length in held)

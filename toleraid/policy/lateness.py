@@ -11,12 +11,14 @@ from typing import Final
 from .typical import Typical
 
 _FLOOR_SECONDS: Final = 0.001
+_STEP_UP: Final = 1.1
+_STEP_DOWN: Final = _STEP_UP ** (-1 / 9)
 
 
 class WritePace:
     """How one member's writes and flushes have been going."""
 
-    __slots__ = ("pending", "late_seconds", "last_late_end", "last_late_seconds")
+    __slots__ = ("pending", "late_seconds", "last_late_end", "last_late_seconds", "high_seconds")
 
     def __init__(self) -> None:
         self.pending: dict[Hashable, tuple[float, float]] = {}
@@ -25,13 +27,21 @@ class WritePace:
         """Time spent in late operations since the last timely one."""
         self.last_late_end = float("-inf")
         self.last_late_seconds = 0.0
+        self.high_seconds = 0.0
+        """About one operation in ten takes longer."""
 
 
 class WriteLateness:
     def __init__(self, threshold: float, patience_seconds: float) -> None:
+        self._typical: defaultdict[Hashable, Typical] = defaultdict(Typical)
+        self.configure(threshold, patience_seconds)
+
+    def configure(self, threshold: float, patience_seconds: float) -> None:
         self._threshold = threshold
         self._patience_seconds = patience_seconds
-        self._typical: defaultdict[Hashable, Typical] = defaultdict(Typical)
+
+    def typical(self, kind: Hashable) -> Typical:
+        return self._typical[kind]
 
     def began(
         self, pace: WritePace, key: Hashable, kind: Hashable, length: int, ahead: int, now: float
@@ -46,6 +56,8 @@ class WriteLateness:
     ) -> None:
         began, allowed = pace.pending.pop(key)
         self._typical[kind].record(length, ahead, now - began)
+        high = pace.high_seconds or now - began
+        pace.high_seconds = high * (_STEP_UP if now - began > high else _STEP_DOWN)
         if now - began > allowed:
             pace.late_seconds += now - max(began, pace.last_late_end)
             pace.last_late_end, pace.last_late_seconds = now, now - began

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from toleraid.drives import Loop, SubRequest
-from toleraid.policy import WriteLateness
+from toleraid.drives import Kind, Loop, SubRequest
+from toleraid.policy import CopyTiming, WriteLateness
 
 from ..basics.settings import LiveSettings
 from .member import Member
@@ -15,10 +15,11 @@ class WriteTimer:
     def __init__(self, loop: Loop, settings: LiveSettings) -> None:
         self._loop = loop
         self._settings = settings
-        self.configure()
+        self.lateness = WriteLateness(settings.current.lag_threshold, settings.current.lag_after_seconds)
+        self.copying = CopyTiming(self.lateness.typical(Kind.DURABLE_WRITE))
 
     def configure(self) -> None:
-        self.lateness = WriteLateness(
+        self.lateness.configure(
             self._settings.current.lag_threshold, self._settings.current.lag_after_seconds
         )
 
@@ -26,10 +27,9 @@ class WriteTimer:
         """Every write and flush of an attached member goes through here, to be timed."""
         queue, done = member.queue, write.done
         assert queue and done
-        if self._settings.current.max_lagging:
-            ahead = queue.outstanding - member.pace.abandoned
-            self.lateness.began(member.write_pace, write, write.kind, write.length, ahead, self._loop.now)
-            write.done = partial(self._on_ended, member, ahead, done)
+        ahead = queue.outstanding - member.pace.abandoned
+        self.lateness.began(member.write_pace, write, write.kind, write.length, ahead, self._loop.now)
+        write.done = partial(self._on_ended, member, ahead, done)
         queue.submit(write)
 
     def _on_ended(

@@ -13,7 +13,6 @@ from typing import Final
 from toleraid.drives import Loop, Pool
 from toleraid.ondisk import SECTOR_BYTES, Geometry
 from toleraid.ondisk import stage as form
-from toleraid.policy import CopyTiming
 
 from ..basics.reports import Counters
 from ..basics.tasks import spawn
@@ -25,7 +24,7 @@ from .stage_order import StageOrder
 from .stage_ring import Copy, Extant, StageRing
 from .superblocks import Superblocks
 
-_MOST_BYTES: Final = 32 << 20
+MOST_BYTES: Final = 32 << 20
 _MOST_TURNS_EXPECTED: Final = 2.0
 _LONGEST_PAUSE_SECONDS: Final = 1.0
 
@@ -43,18 +42,20 @@ class Copies:
         order: StageOrder,
         superblocks: Superblocks,
     ) -> None:
-        self.timing = CopyTiming()
+        self.timing = timer.copying
         self.quorum = geometry.parity + 1
         self.max_payload_bytes = form.max_payload_bytes(geometry)
         self.capacity_bytes = 0
         """What the members can take with one of them hung. 0 if they are too few."""
         self._loop = loop
         self._ring_bytes = geometry.stage_bytes
+        self._ring_share = (geometry.stage_bytes - self.max_payload_bytes) * 15 // 16
+        """Less its reserve, and what is lost at its end."""
         self._counters = counters
         self._roster = roster
         self._order = order
         self._superblocks = superblocks
-        self._new_ring = partial(StageRing, loop, pool, geometry, timer, transfers, order, self.timing)
+        self._new_ring = partial(StageRing, loop, pool, geometry, timer, transfers, order)
         self._rings: dict[Member, StageRing] = {}
         self._ranked: list[StageRing] = []
         self._ranked_at = self._straggler_sought_at = -inf
@@ -73,7 +74,7 @@ class Copies:
         self._ranked_at = -inf
         usable = len(self._ranked)
         usable = 0 if usable < self.quorum else max(self.quorum, usable - 1)
-        self.capacity_bytes = min(_MOST_BYTES, usable * self._ring_bytes * 7 // 8 // self.quorum)
+        self.capacity_bytes = min(MOST_BYTES, usable * self._ring_share // self.quorum)
         for member, ring in old.items():
             if member not in self._rings:
                 ring.close()
@@ -82,12 +83,16 @@ class Copies:
         if ring := self._rings.get(member):
             ring.adopt(batches)
 
+    def takers_of(self, payload_bytes: int) -> int:
+        """How many members have room for an urgent copy."""
+        return sum([ring.has_room_for(payload_bytes) for ring in self._ranked])
+
     def has_straggler(self) -> bool:
         """Whether one member, rather than load, keeps writes waiting."""
-        if self._straggler_sought_at != self._loop.now:
+        if self._straggler_sought_at != self._loop.now and (members := self._roster.serving):
             self._straggler_sought_at = self._loop.now
-            held = [member.queue.longest_wait() for member in self._roster.serving if member.queue]
-            self._has_straggler = bool(held) and self.timing.straggles(held)
+            self.timing.follow([member.write_pace for member in members])
+            self._has_straggler = self.timing.straggles([m.queue.oldest() for m in members if m.queue])
         return self._has_straggler
 
     def make(self, copy: Copy, holders: Iterable[Member] = ()) -> None:
@@ -107,7 +112,7 @@ class Copies:
         self._floor_wanted = self._order.floor
         if not self._publishing and self._order.recorded < self._floor_wanted:
             self._publishing = True
-            self.make(Copy(None, [], self.quorum, self._on_published))
+            self.make(Copy(None, [], self.quorum, True, self._on_published))
 
     def _on_published(self, held: bool) -> None:
         self._publishing = False

@@ -21,7 +21,6 @@ _PARTS = 16
 
 @dataclass
 class FoundCopy:
-    record: Record
     sectors: memoryview | None
     holders: list[Member] = field(default_factory=list)
 
@@ -65,9 +64,7 @@ class StageReader:
             live = [(record, sectors) for record, sectors in copies if record.sequence >= found.floor]
             for record, sectors in live:
                 if record not in found.copies:
-                    found.copies[record] = FoundCopy(
-                        record, aligned_copy(self._pool, sectors) if sectors else None
-                    )
+                    found.copies[record] = FoundCopy(aligned_copy(self._pool, sectors) if sectors else None)
                 if member not in found.copies[record].holders:
                     found.copies[record].holders.append(member)
             if live:

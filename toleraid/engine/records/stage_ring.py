@@ -2,6 +2,7 @@
 
 One batch is in flight at a time, and whatever arrives meanwhile shares the next. A batch is overwritten only
 when the recorded floor has passed its copies, and a later batch has taken over the floor that it carried.
+Room for one more batch is reserved for what raises the floor, or a full ring could never empty.
 """
 
 from __future__ import annotations
@@ -15,7 +16,7 @@ from toleraid.drives import Kind, Loop, Pool, Priority, SubRequest, Timer
 from toleraid.ondisk import SECTOR_BYTES, Geometry
 from toleraid.ondisk import stage as form
 from toleraid.ondisk.stage import Record
-from toleraid.policy import CopyPace, CopyTiming
+from toleraid.policy import CopyPace
 
 from ..members.member import Member
 from ..members.timing import WriteTimer
@@ -23,6 +24,7 @@ from ..members.transfers import Transfers
 from .stage_order import StageOrder
 
 _MOST_BUFFERS: Final = 1024
+_CROWDING: Final = 16.0
 
 Extant = tuple[int, int, int]
 """A batch's start and end position, and its highest sequence number."""
@@ -31,15 +33,25 @@ Extant = tuple[int, int, int]
 class Copy:
     """A record on its way to some members. With none, it carries just the floor."""
 
-    __slots__ = ("record", "buffers", "size", "needed", "done", "held", "asked", "tried", "timer", "began")
+    __slots__ = (
+        *("record", "buffers", "size", "needed", "is_urgent", "done"),
+        *("held", "asked", "tried", "timer", "began"),
+    )
 
     def __init__(
-        self, record: Record | None, buffers: list[memoryview], needed: int, done: Callable[[bool], None]
+        self,
+        record: Record | None,
+        buffers: list[memoryview],
+        needed: int,
+        is_urgent: bool,
+        done: Callable[[bool], None],
     ) -> None:
         self.record = record
         self.buffers = buffers
         self.size = record.payload_bytes if record else 0
         self.needed = needed
+        self.is_urgent = is_urgent
+        """It may take the reserve."""
         self.done: Callable[[bool], None] | None = done
         """Called once, with whether enough members hold it."""
         self.held: list[StageRing] = []
@@ -59,7 +71,6 @@ class StageRing:
         timer: WriteTimer,
         transfers: Transfers,
         order: StageOrder,
-        timing: CopyTiming,
         member: Member,
         on_answer: Callable[[StageRing, list[Copy], bool], None],
     ) -> None:
@@ -76,7 +87,7 @@ class StageRing:
         self._timer = timer
         self._transfers = transfers
         self._order = order
-        self._timing = timing
+        self._timing = timer.copying
         self._on_answer = on_answer
         self._pace = CopyPace()
         self._batches: deque[Extant] = deque()
@@ -90,13 +101,19 @@ class StageRing:
         self._batches = deque(sorted(batches))
 
     def estimate(self) -> float:
+        """Sets `turns`, and gives its rank: the lowest is asked first."""
         member, queue = self.member, self.member.queue
         assert queue
         slowness = max(self._pace.slowness(self._loop.now), member.pace.slowness)
         self.turns = self._timing.turns(
             slowness, queue.outstanding, bool(self._in_flight), queue.longest_wait()
         )
-        return self.turns
+        # Rings that fill unevenly leave room on too few members.
+        used = (self._batches[-1][1] - self._tail()) / self._size if self._batches else 0.0
+        return self.turns * (1 + _CROWDING * used * used)
+
+    def has_room_for(self, payload_bytes: int) -> bool:
+        return self._place_for(payload_bytes, True)[1] >= payload_bytes
 
     def take(self, copy: Copy) -> None:
         """`send` writes it."""
@@ -112,32 +129,40 @@ class StageRing:
     def send(self) -> None:
         waiting = self._waiting
         while waiting and not self._in_flight:
-            position, room = self._place_for(waiting[0].size)
+            position, room = self._place_for(waiting[0].size, waiting[0].is_urgent)
             if waiting[0].done is None:
                 waiting.popleft()
             elif waiting[0].size > room:
                 self._on_answer(self, [waiting.popleft()], False)
             else:
-                self._write_batch(position, room)
+                self._write_batch(position, room, waiting[0].is_urgent)
 
-    def _place_for(self, payload_bytes: int) -> tuple[int, int]:
-        """Where a batch with at least that much would start, and how much it may have."""
-        batches, size = self._batches, self._size
+    def _tail(self) -> int:
+        batches = self._batches
         while len(batches) > 1 and batches[0][2] < self._order.recorded:
             batches.popleft()
-        tail, position = (batches[0][0], batches[-1][1]) if batches else (0, 0)
+        return batches[0][0] if batches else 0
+
+    def _place_for(self, payload_bytes: int, is_urgent: bool) -> tuple[int, int]:
+        """Where a batch with at least that much would start, and how much it may have."""
+        size, position = self._size, self._batches[-1][1] if self._batches else 0
         if size - position % size < SECTOR_BYTES + payload_bytes:
             position += -position % size
-        room = min(size - position % size, tail + size - position) - SECTOR_BYTES
+        end = self._tail() + size - (0 if is_urgent else SECTOR_BYTES + self._max_payload_bytes)
+        room = min(size - position % size, end - position) - SECTOR_BYTES
         return position, min(room, self._max_payload_bytes)
 
-    def _write_batch(self, position: int, room: int) -> None:
+    def _write_batch(self, position: int, room: int, is_urgent: bool) -> None:
         waiting, highest = self._waiting, 0
         records: list[Record] = []
         payloads: list[memoryview] = []
         while waiting and len(records) < form.MAX_RECORDS:
             copy = waiting[0]
-            if copy.size > room or len(payloads) + len(copy.buffers) >= _MOST_BUFFERS:
+            if (
+                copy.size > room
+                or copy.is_urgent < is_urgent
+                or len(payloads) + len(copy.buffers) >= _MOST_BUFFERS
+            ):
                 break
             self._in_flight.append(waiting.popleft())
             if (record := copy.record) is not None and copy.done is not None:

@@ -12,18 +12,18 @@ from toleraid.ondisk import SECTOR_BYTES
 
 from ..basics.reports import Report, StageStatus
 from ..basics.settings import LiveSettings
-from ..basics.tasks import Future, Rounds, Signal, together
+from ..basics.tasks import Future, Signal, spawn, together
 from ..members.member import Member
 from ..members.roster import Roster
 from ..records.copies import Copies
 from ..records.journal import KINDS
 from ..records.stage_order import StageOrder
-from ..records.stage_reader import FoundCopy, FoundStage
+from ..records.stage_reader import FoundStage
 from .copier import Copier
 from .payload import Payload
 from .pending import Entry, Pending, newest_bytes
 from .placing import Placer
-from .replayable import Replayable, cost_of
+from .replayable import Replayable
 
 _WORTH_FREEING: Final = 0.25
 """The fullness from which the floor is recorded at once. Otherwise the next copy or checkpoint does that."""
@@ -56,12 +56,15 @@ class Backlog:
         self._replayable = replayable
         self._copier = copier
         self._placer = placer
-        self._adopted: list[tuple[Entry, FoundCopy]] = []
+        self._adopted: list[tuple[Entry, list[Member]]] = []
+        self._short: list[Entry] = []
+        """Adopted copies that too few members hold, and no more would take."""
         self._kept: dict[Entry, tuple[int, int]] = {}
         """The error of each, and the count of refusals at its last."""
         self._refusals = 0
-        self._carrying = Rounds(loop, self._carry_forward)
-        self._carry_before = self._carry_error = 0
+        self._carrying: Future[int] = Future(loop)
+        self._carrying.set(0)
+        self._carry_before = 0
 
     def needs_dirty_flag(self, stopping: bool) -> bool:
         """While clients may come it stays set, so that no first write waits for every member to record it."""
@@ -93,12 +96,30 @@ class Backlog:
         if self._kept and entry.is_replayable and self._copier.fullness >= _WORTH_FREEING:
             self._carry(entry.sequence)
 
+    def stage(self, entry: Entry) -> None:
+        """It has been acknowledged from its copies, which makes needless those that it covers."""
+        stripe = self._pending.stripe_of(entry)
+        self._pending.staged[entry] = None
+        for older in stripe.entries[: stripe.entries.index(entry)]:
+            if entry.start <= older.start and older.end <= entry.end and older.done:
+                self.finish(older)
+        self._placer.place_soon(stripe)
+
     def on_halted(self) -> None:
         self._pending.abandon()
         self._kept.clear()
         self.progress.notify()
 
     def keep(self, entry: Entry, error: int) -> None:
+        if entry in self._short and not self._settings.current.force:  # Those beneath it would count on it.
+            self._roster.halt(
+                error,
+                f"A write that the crash cut short can be neither copied nor placed ({os.strerror(error)}). "
+                "Nothing is lost. Free some space, serve with --read-only, or take the risk with --force.",
+            )
+            return
+        if entry in self._short:
+            self._short.remove(entry)
         if not self._kept:
             self._report(
                 "error",
@@ -127,12 +148,10 @@ class Backlog:
         self._placer.end_rests()
         while self._order.floor <= sequence:
             self._roster.check()
-            if any(entry.sequence <= sequence for entry in self._kept):
-                await self._carry(sequence + 1)
-                if self._carry_error:
-                    return self._carry_error
-            else:
+            if not any(entry.sequence <= sequence for entry in self._kept):
                 await self.progress.wait()
+            elif error := await self._carry(sequence + 1):
+                return error
         return 0
 
     async def make_void(self, sequence: int) -> int:
@@ -161,56 +180,66 @@ class Backlog:
             self._pending.add(entry)
             self._pending.staged[entry] = None
             self._replayable.add(entry)
-            self._adopted.append((entry, copy))
+            self._adopted.append((entry, copy.holders))
 
     async def resume(self) -> None:
         """A copy that the crash cut short goes to more members, so that what is read next cannot be lost."""
         adopted, self._adopted = self._adopted, []
         if self._settings.current.read_only:
             return
+        await together(self._loop, [self._complete(entry, holders) for entry, holders in adopted])
+        self._roster.check()
         for stripe in self._pending.stripes.values():
             self._placer.place_soon(stripe)
-        await together(self._loop, [self._complete(entry, copy) for entry, copy in adopted])
-
-    async def _complete(self, entry: Entry, copy: FoundCopy) -> None:
-        holders = [member for member in copy.holders if member.is_current]
-        needed = self._roster.redundancy + 1
-        if len(holders) < needed and not await self._copy(entry, needed, holders):
-            await self.make_void(entry.sequence)
-
-    def _carry(self, before: int) -> Future[None]:
-        self._carry_before = max(self._carry_before, before)
-        return self._carrying.request()
-
-    async def _carry_forward(self) -> None:
-        self._carry_error = 0
-        for entry in sorted([e for e in self._kept if e.sequence < self._carry_before], key=_sequence_of):
-            # A write that may yet fail could neither be overtaken nor be relied on.
-            while entry.is_pending and not self._is_quiet_around(entry):
-                self._roster.check()
+        if self._short:  # Those are put in place instead, and whatever lies beneath them is made void.
+            await self.make_void(max([entry.sequence for entry in self._short]))
+            while any(entry.is_pending for entry in self._short):
                 await self.progress.wait()
-            if entry.is_pending and not await self._carry_one(entry):
-                self._carry_error = self._kept.get(entry, (0, 0))[0]
-                return
+            self._short.clear()
+
+    async def _complete(self, entry: Entry, holders: list[Member]) -> None:
+        needed, current = self._roster.redundancy + 1, [member for member in holders if member.is_current]
+        if len(current) < needed and not await self._copier.copy_urgently(entry, needed, current):
+            self._short.append(entry)
+
+    def _carry(self, before: int) -> Future[int]:
+        """Gives 0, or the errno of a kept write that could not be carried."""
+        self._carry_before = max(self._carry_before, before)
+        if self._carrying.done:
+            self._carrying = Future(self._loop)
+            self._loop.call_soon(lambda: spawn(self._carry_all()))
+        return self._carrying
+
+    async def _carry_all(self) -> None:
+        error = 0
+        while self._kept and not error:
+            entry = min(self._kept, key=_sequence_of)
+            if entry.sequence >= self._carry_before:
+                break
+            if not self._is_quiet_around(entry):
+                await self.progress.wait()
+            elif not await self._carry_one(entry) and entry in self._kept:
+                error = self._kept[entry][0]
+        self._carrying.set(error)
 
     def _is_quiet_around(self, entry: Entry) -> bool:
+        """A write that may yet fail, or be lost, could neither be overtaken nor be relied on."""
         stripe = self._pending.stripe_of(entry)
-        return all(other.done for other in stripe.entries) and not self._placer.is_barred(stripe)
+        settled = all(other.done and other not in self._short for other in stripe.entries)
+        return settled and not self._placer.is_barred(stripe)
 
     async def _carry_one(self, entry: Entry) -> bool:
-        """Only the bytes that no later write covers."""
-        # This may overfill the stage, since it is what empties it. The rings refuse what they cannot take.
-        if self._replayable.used_bytes + cost_of(entry) > 2 * self._copies.capacity_bytes:
+        """Only the bytes that no later write covers. With few members left, fewer copies are as safe."""
+        needed = max(self._roster.redundancy + 1, min(self._copies.quorum, self._copies.takers_of(0)))
+        if not self._copier.may_carry(entry, needed):
             return False
-        sequence = self._order.begin()
+        sequence, entries = self._order.begin(), self._pending.stripe_of(entry).entries
         parts = [
             Entry(self._loop, sequence, start, end, entry.payload.part(start - entry.start, end - start))
-            for start, end, newest in newest_bytes(
-                self._pending.stripe_of(entry).entries, entry.start, entry.end
-            )
+            for start, end, newest in newest_bytes(entries, entry.start, entry.end)
             if newest is entry
         ]
-        copies = [self._copy(part, self._copies.quorum, []) for part in parts]
+        copies = [self._copier.copy_urgently(part, needed, []) for part in parts]
         held = False not in await together(self._loop, copies)
         if held and entry.is_pending:
             sequence, entry.sequence = entry.sequence, sequence
@@ -218,20 +247,10 @@ class Backlog:
         self._on_floor_raised()
         return held
 
-    def _copy(self, entry: Entry, needed: int, holders: list[Member]) -> Future[bool]:
-        outcome = _Outcome(self._loop)
-        self._copier.copy(entry, outcome.on_copied, needed, holders)
-        return outcome
-
     def _on_floor_raised(self) -> None:
         self.progress.notify()
         if self._replayable.has_any_before(self._order.floor) and self._copier.fullness >= _WORTH_FREEING:
             self._copies.publish()
-
-
-class _Outcome(Future[bool]):
-    def on_copied(self, _entry: Entry, held: bool) -> None:
-        self.set(held)
 
 
 def _sequence_of(entry: Entry) -> int:

@@ -11,9 +11,10 @@ from toleraid.ondisk.journal import Content
 from toleraid.ondisk.stage import Record
 
 from ..basics.settings import LiveSettings
+from ..basics.tasks import Future
 from ..members.member import Member
 from ..members.roster import Roster
-from ..records.copies import Copies
+from ..records.copies import MOST_BYTES, Copies
 from ..records.journal import CONTENTS
 from ..records.stage_ring import Copy
 from ..rows.writer import RowWriter
@@ -28,6 +29,11 @@ _ROOM_HOLDS_SECONDS: Final = 0.001
 _MOST_BUFFERS: Final = 256
 
 Copied = Callable[[Entry, bool], None]
+
+
+class _Outcome(Future[bool]):
+    def on_copied(self, _entry: Entry, held: bool) -> None:
+        self.set(held)
 
 
 class Copier:
@@ -73,13 +79,29 @@ class Copier:
         rows = entry.start // self._geometry.stripe_bytes * chunk_bytes
         return (
             self.is_open
+            # A later write that was answered over a part of it did not know to guard against a copy.
+            and (entry.is_replayable or entry.left is None)
             and self._replayable.used_bytes + cost <= self._copies.capacity_bytes
             and self._pool.used_bytes <= _MOST_POOL_BYTES
             and not (entry.is_pending and self._writer.may_refuse(rows, rows + chunk_bytes))
         )
 
-    def copy(self, entry: Entry, done: Copied, needed: int = 0, holders: Iterable[Member] = ()) -> None:
-        """`done` is told, perhaps at once, whether m + 1 members, or as many as `needed`, hold all of it."""
+    def may_carry(self, entry: Entry, needed: int) -> bool:
+        """That may overfill the stage, since it is what empties it."""
+        size = min(cost_of(entry), self._copies.max_payload_bytes)
+        return self._replayable.used_bytes <= 2 * MOST_BYTES and self._copies.takers_of(size) >= needed
+
+    def copy(self, entry: Entry, done: Copied) -> None:
+        """`done` is told, perhaps at once, whether m + 1 members hold all of it."""
+        self._copy(entry, done, self._copies.quorum, (), False)
+
+    def copy_urgently(self, entry: Entry, needed: int, holders: Iterable[Member]) -> Future[bool]:
+        """For a write that is acknowledged already. It may take the room that the rings reserve."""
+        outcome = _Outcome(self._loop)
+        self._copy(entry, outcome.on_copied, needed, holders, True)
+        return outcome
+
+    def _copy(self, entry: Entry, done: Copied, needed: int, holders: Iterable[Member], urgent: bool) -> None:
         self._replayable.add(entry)
         start, end, most = entry.start, entry.end, self._copies.max_payload_bytes
         cuts = [start, end]
@@ -90,7 +112,7 @@ class Copier:
         content = int(CONTENTS[entry.payload.zeroing if entry.payload.is_zeros else Kind.WRITE])
         for at in range(len(cuts) - 1):
             record = Record(entry.sequence, cuts[at], cuts[at + 1] - cuts[at], content)
-            copy = Copy(record, self._sectors(entry, record), needed or self._copies.quorum, on_ended)
+            copy = Copy(record, self._sectors(entry, record), needed, urgent, on_ended)
             self._copies.make(copy, holders)
 
     def _on_ended(self, entry: Entry, outcomes: list[bool], done: Copied, held: bool) -> None:

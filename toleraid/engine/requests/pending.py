@@ -50,6 +50,8 @@ class Entry(Future[int]):
 
     def discard(self, start: int, end: int) -> bool:
         """Returns whether nothing is left."""
+        if start <= self.start and self.end <= end:
+            return True
         if start < self.end and self.start < end:
             if self.left is None:
                 self.left = RangeSet([(self.start, self.end)])
@@ -137,5 +139,6 @@ class Pending:
         """What a read must take from memory."""
         size, segments = self._stripe_bytes, []
         for stripe in between(self.stripes, start // size, (end - 1) // size + 1):
-            segments += newest_bytes([entry for entry in stripe.entries if entry.done], start, end)
+            if staged := [e for e in stripe.entries if e.start < end and start < e.end and e.done]:
+                segments += newest_bytes(staged, start, end)
         return segments

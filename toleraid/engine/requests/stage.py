@@ -60,7 +60,7 @@ class Stage:
     ) -> None:
         self._loop = loop
         self._pool = pool
-        self._stripe_bytes = geometry.stripe_bytes
+        self._chunk_bytes, self._stripe_bytes = geometry.chunk_bytes, geometry.stripe_bytes
         self._small_bytes = min(_SMALL_BYTES, geometry.stripe_bytes - 1)  # A whole stripe needs no reads.
         self._counters = counters
         self._roster = roster
@@ -72,7 +72,9 @@ class Stage:
         self._copier = copier
         self._placer = placer
         self._backlog = backlog
-        self._unanswered: dict[Entry, None] = {}
+        self._unanswered: dict[Entry, float] = {}
+        """How long each may take, given those ahead of it."""
+        self._unanswered_bytes = 0
         self._saturated_until = -inf
         self._timer: Timer | None = None
         self._timer_due = inf
@@ -93,6 +95,8 @@ class Stage:
 
     async def write(self, offset: int, length: int, payload: Payload) -> int:
         size = self._stripe_bytes
+        if not length:
+            return 0
         if offset % size + length <= size:
             error = await self._begin(offset, offset + length, payload, length)
         else:
@@ -140,8 +144,9 @@ class Stage:
             return entry
         self._order.begin()
         self._pending.add(entry)
-        self._unanswered[entry] = None
-        self._review_by(self._loop.now + self._allowed_seconds(entry))
+        self._unanswered[entry] = allowed = self._allowed_seconds(end - start)
+        self._unanswered_bytes += end - start
+        self._review_by(self._loop.now + allowed)
         if request_bytes <= self._small_bytes and self._gains_by_a_copy() and self._copier.may_copy(entry):
             self._copier.copy(entry, self._on_copied)
         else:
@@ -163,8 +168,7 @@ class Stage:
             self._answer(entry, 0)
             if entry.is_pending:
                 self._counters.staged_writes += 1
-                self._pending.staged[entry] = None
-                self._placer.place_soon(self._pending.stripe_of(entry))
+                self._backlog.stage(entry)
         elif entry.is_pending:
             self._placer.place_now(self._pending.stripe_of(entry))
         else:
@@ -187,15 +191,19 @@ class Stage:
 
     def _answer(self, entry: Entry, error: int) -> None:
         del self._unanswered[entry]
+        self._unanswered_bytes -= entry.end - entry.start
         entry.set(error)
 
-    def _allowed_seconds(self, entry: Entry) -> float:
+    def _allowed_seconds(self, length: int) -> float:
+        """Waiting behind other writes is load, which a copy would add to."""
+        each_member_bytes = SECTOR_BYTES + min(self._chunk_bytes, length)
+        stripes_ahead = self._unanswered_bytes / self._stripe_bytes
+        return self._copies.timing.allowed_seconds(each_member_bytes) * (1 + stripes_ahead / 2)
+
+    def _patience(self) -> float:
         """It grows as the stage fills, so clients slow down gradually."""
-        seconds = self._copies.timing.allowed_seconds(SECTOR_BYTES + entry.end - entry.start)
-        if self.is_pressed:
-            left = max(0.01, 1 - self._copier.fullness) / (1 - _PRESSED)
-            seconds *= min(_MOST_PATIENCE, 1 / (left * left))
-        return seconds
+        left = max(0.01, 1 - self._copier.fullness) / (1 - _PRESSED)
+        return min(_MOST_PATIENCE, max(1.0, 1 / (left * left)))
 
     def _review_by(self, due: float) -> None:
         if due < self._timer_due:
@@ -206,11 +214,15 @@ class Stage:
     def _review(self) -> None:
         """Each late write tries the other way too."""
         self._timer, self._timer_due, now = None, inf, self._loop.now
-        for entry in list(self._unanswered) if self._copies.has_straggler() else ():
-            waited = now - entry.arrived_at
-            if entry.done or waited < self._allowed_seconds(entry):
+        for entry, allowed in list(self._unanswered.items()) if self._copies.has_straggler() else ():
+            if entry.done or now - entry.arrived_at < allowed * self._patience():
                 continue
-            if not entry.copies_owed and self._copier.may_copy(entry):
+            # Once it is in place, a later write may be answered over it, and must know of any copy by then.
+            if (
+                (entry.is_pending or entry.is_replayable)
+                and not entry.copies_owed
+                and self._copier.may_copy(entry)
+            ):
                 self._counters.write_hedges += 1
                 self._copier.copy(entry, self._on_copied)
             elif entry.is_pending:

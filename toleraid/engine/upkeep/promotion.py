@@ -72,6 +72,7 @@ class Promotion:
             self._geometry.data_bytes,
         )
         await self._membership.dismiss(others, erase=True)
+        await self._backlog.raise_floor(self._order.next - 1)  # A kept write can have another holder now.
         lost = f", but for {member.stale.total} bytes that could not be rebuilt" if member.stale else ""
         self._report(
             "info",
