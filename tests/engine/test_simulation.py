@@ -83,6 +83,16 @@ LOSES = f"{LIES}|Errno 5"
         ("no_flush", "journal", "", LIES),
         ("no_flush", "bitmap", "", LIES),
         ("no_locks", "journal", "", LOSES),
+        ("writes_not_shown", "journal", "", LIES),
+        ("one_copy_too_few", "journal", "lose_the_holders", LIES),
+        ("copies_in_the_wrong_order", "journal", "", LIES),
+        ("older_copies_unguarded", "journal", "", LIES),
+        ("copies_not_durable", "journal", "", LIES),
+        ("rings_overwritten_early", "journal", "fill_the_stage", LIES),
+        ("short_copies_left_short", "journal", "cut_a_copy_short", LIES),
+        ("sequence_numbers_reused", "journal", "", LIES),
+        ("reads_skip_the_stage", "journal", "", LIES),
+        ("refused_writes_dropped", "journal", "fill_up", LIES),
         ("no_version_check", "journal", "", LIES),
         ("no_journal", "journal", "", LIES),
         ("journal_not_durable", "journal", "", f"{LIES}|lacked writes"),
@@ -111,4 +121,4 @@ LOSES = f"{LIES}|Errno 5"
 )
 def test_the_simulator_bites(sabotage, consistency, focus, symptom):
     words = "--sabotage", sabotage, "--consistency", consistency, "--focus", focus, "--crashes", "4000"
-    assert re.search(f"Error: .*({symptom})", simulate(*words, interpreted=True))
+    assert re.search(f"Error: .*({symptom})", simulate(*words, "--until", symptom, interpreted=True))

@@ -1,6 +1,7 @@
 """python -m tests.simulator: a long run, or with `--crashes 1` one seed again."""
 
 import argparse
+import re
 import sys
 import time
 import traceback
@@ -20,7 +21,8 @@ parser.add_argument("--crashes", type=int, default=100_000, help="in all; each s
 parser.add_argument("--chaos", action="store_true", help="more faults than the array can survive")
 parser.add_argument("--consistency", choices=["journal", "bitmap"], help="by default each seed picks")
 parser.add_argument("--focus", help="an event or episode, such as take_a_copy, to happen far more often")
-parser.add_argument("--sabotage", help="a function of sabotage.py; the run then ends at the first failure")
+parser.add_argument("--sabotage", help="a function of sabotage.py, which takes a safeguard away")
+parser.add_argument("--until", help="a pattern: the run ends at the first failure whose message matches it")
 arguments = parser.parse_args()
 if arguments.sabotage:
     if IS_COMPILED:
@@ -29,14 +31,15 @@ if arguments.sabotage:
 
 # A crash abandons coroutines wherever they are, and Python would remark on that as it frees them.
 sys.unraisablehook = lambda _: None
-began, failed, crashes, digest = time.monotonic(), [], 0, 0
+began, failed, crashes, digest, is_last = time.monotonic(), [], 0, 0, False
 seeds = range(arguments.seed, arguments.seed - (-arguments.crashes // CRASHES_PER_SEED))
 for seed in seeds:
     story = (Chaos if arguments.chaos else Disasters)(seed, arguments.consistency, arguments.focus)
     try:
         story.play(CRASHES_PER_SEED)
-    except Exception:
+    except Exception as error:
         failed.append(seed)
+        is_last = arguments.until is not None and bool(re.search(arguments.until, str(error)))
         print(
             f"seed {seed} fails after {story.crashes} crashes, with {story.geometry}",
             *story.bench.log[-8:],
@@ -46,7 +49,7 @@ for seed in seeds:
     crashes += story.crashes
     for drive in story.bench.drives:
         digest = zlib.crc32(drive.read(0, drive.size), digest)
-    if failed and arguments.sabotage:
+    if is_last:
         break
 print(
     f"{crashes} crashes over {len(seeds)} seeds in {time.monotonic() - began:.0f} s on the "

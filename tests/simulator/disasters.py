@@ -10,6 +10,7 @@ from toleraid.drives import Kind
 from toleraid.engine import ArrayError
 
 from .drive import PAGE
+from .model import SECTOR
 from .story import Crash, Story
 
 
@@ -46,7 +47,9 @@ class Disasters(Story):
     def _episodes(self):
         geometry, episodes = self.geometry, [self._lose_the_last_write]
         has_drives = len(self.bench.drives) < geometry.slots + 6
-        episodes += [self._enclosure_loses_power] * self.journaling
+        if self.journaling:
+            episodes += [self._enclosure_loses_power, self._fill_the_stage]
+            episodes += [self._lose_the_holders, self._cut_a_copy_short]
         if geometry.parity >= 2:
             episodes += [self._scrub_finds_damage]
             episodes += [self._rebuild_meets_damage, self._repair_misses_a_replacement] * has_drives
@@ -78,6 +81,46 @@ class Disasters(Story):
         bench.pause(self.rng.choice([0, 0.6]))
         self._keep_reading(0.5)
         self._heal()
+
+    # The stage.
+
+    def _lose_the_holders(self):
+        """The power fails as a write is acknowledged, and m of the members that have it do not return."""
+        sector = self.rng.randrange(len(self.model.now))
+        self._write(range(sector, sector + 1))
+        self._restart_without_holders_of(sector)
+
+    def _cut_a_copy_short(self):
+        """Whatever the next start makes of it must outlast another cut, and the loss of its holders."""
+        sector = self.rng.randrange(len(self.model.now))
+        self._crash_within(self.geometry.parity + 1)
+        with suppress(Crash):
+            self._write(range(sector, sector + 1))
+        self.completions_left = None
+        self.bench.crash()
+        self.model.crash()
+        self._start()
+        ticket = self.model.begin_read([sector])
+        self.model.end_read(ticket, self.bench.read(sector * SECTOR, SECTOR), settles=True)
+        self.model.recovered()
+        self._restart_without_holders_of(sector)
+
+    def _restart_without_holders_of(self, sector):
+        geometry, (content,) = self.geometry, self.model.now[sector]
+        rings = {drive: drive.read(geometry.stage_offset, geometry.stage_bytes) for drive in self._active()}
+        self.impaired = sorted(rings, key=lambda drive: content not in rings[drive])[: geometry.parity]
+        self.bench.crash()
+        self.model.crash()
+        self._start(without=self.impaired)
+        self._verify()
+
+    def _fill_the_stage(self):
+        """Behind a member that hangs, until it lags or fails. The power may fail at any point of that."""
+        self.impaired.append(drive := self.rng.choice(self._active()))
+        drive.hung = True
+        self.bench.loop.call_later(self.rng.choice([0.05, 0.5, 1.5]), drive.unhang)
+        self._crash_within(600)
+        self._work(60)
 
     # Members that are older than they look.
 

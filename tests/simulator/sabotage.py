@@ -6,8 +6,17 @@ from dataclasses import replace
 from toleraid.drives import OUT_OF_SPACE, Kind, guard
 from toleraid.engine import array, volume
 from toleraid.engine.members import assembly, restart_state, transfers
-from toleraid.engine.records import bitmaps, checkpoints, disputes, journal, superblocks
-from toleraid.engine.requests import streams
+from toleraid.engine.records import (
+    bitmaps,
+    checkpoints,
+    copies,
+    disputes,
+    journal,
+    stage_order,
+    stage_ring,
+    superblocks,
+)
+from toleraid.engine.requests import backlog, pending, replayable, streams
 from toleraid.engine.rows import crosscheck, locks, parity, recomputing
 from toleraid.engine.upkeep import evidence, rebuild, recovery, replay, scrub
 
@@ -23,6 +32,62 @@ def no_flush():
 def no_locks():
     _patch(locks.RangeLocks, "acquire", lambda *_, **__: locks.Hold(0, 0, False))
     _patch(locks.RangeLocks, "release", lambda *_: None)
+    _patch(locks.RangeLocks, "conceal", nothing)
+    writes_not_shown()
+
+
+def writes_not_shown():
+    _patch(locks.RangeLocks, "show", lambda *_: None)
+
+
+def one_copy_too_few():
+    init = copies.Copies.__init__
+
+    def one_fewer(self, *arguments):
+        init(self, *arguments)
+        self.quorum -= 1
+
+    _patch(copies.Copies, "__init__", one_fewer)
+
+
+def copies_in_the_wrong_order():
+    add = pending.Pending.add
+
+    def adopted_ones_first(self, entry):
+        add(self, entry)
+        if entry.done:
+            entries = self.stripe_of(entry).entries
+            entries.insert(0, entries.pop())
+
+    _patch(pending.Pending, "add", adopted_ones_first)
+
+
+def older_copies_unguarded():
+    _patch(replayable.Replayable, "newest_beneath", lambda *_: None)
+
+
+def copies_not_durable():
+    _volatile(stage_ring)
+
+
+def rings_overwritten_early():
+    _patch(stage_ring.StageRing, "_tail", lambda self: self._batches[-1][0] if self._batches else 0)
+
+
+def short_copies_left_short():
+    _patch(backlog.Backlog, "_complete", nothing)
+
+
+def sequence_numbers_reused():
+    _patch(stage_order.StageOrder, "era", property(lambda _: 0))
+
+
+def reads_skip_the_stage():
+    _patch(pending.Pending, "staged_bytes", lambda *_: [])
+
+
+def refused_writes_dropped():
+    _patch(backlog.Backlog, "keep", lambda self, entry, _: self.finish(entry))
 
 
 def no_version_check():
@@ -34,11 +99,15 @@ def no_journal():
 
 
 def journal_not_durable():
-    class Volatile(journal.SubRequest):
+    _volatile(journal)
+
+
+def _volatile(module):
+    class Volatile(module.SubRequest):
         def __init__(self, _, *rest):
             super().__init__(Kind.WRITE, *rest)
 
-    _patch(journal, "SubRequest", Volatile)
+    _patch(module, "SubRequest", Volatile)
 
 
 def old_records_revive():

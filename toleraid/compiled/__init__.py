@@ -22,7 +22,7 @@ _HOT = {
     "policy": "copying cost hedging lateness pace read_plan typical waste",
     "ondisk": "journal stage",
     "engine": "array run volume",
-    "engine.basics": "flags ranges settings tasks",
+    "engine.basics": "events flags ranges settings tasks",
     "engine.members": "extents floor member roster timing transfers",
     "engine.records": "bitmaps copies disputes floor journal stage_order stage_ring stale superblocks "
     "unsynced zones",

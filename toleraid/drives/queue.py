@@ -33,7 +33,7 @@ _FOREGROUND: Final = Priority.FOREGROUND
 _BACKGROUND: Final = Priority.BACKGROUND
 _READ: Final = Kind.READ
 _FLUSH: Final = Kind.FLUSH
-_IDLE_SECONDS: Final = 0.1
+IDLE_SECONDS: Final = 0.1
 """Without a client, after which background work may fill the drive."""
 
 
@@ -220,7 +220,7 @@ class MemberQueue:
     def _depth_for_background(self) -> int:
         """A disk that chooses the nearest would serve a sequential stream for ever, and no client."""
         alone = self.outstanding == self._background_in_flight + len(self._background)
-        idle = alone and self._loop.now - self._client_seen_at > _IDLE_SECONDS
+        idle = alone and self._loop.now - self._client_seen_at > IDLE_SECONDS
         return self._intake.most if idle else 0
 
     def _start(self, request: SubRequest) -> None:

@@ -26,6 +26,7 @@ from .superblock import (
     SuperblockError,
     is_intact,
     newest_copy,
+    readdressed,
 )
 
 __all__ = [
@@ -53,4 +54,5 @@ __all__ = [
     "initial_writes",
     "is_intact",
     "newest_copy",
+    "readdressed",
 ]

@@ -171,12 +171,7 @@ class Superblock:
         parts += [_FORMER.pack(uuid.bytes, epoch) for uuid, epoch in self.former]
         parts += [_DISPUTED.pack(*rows) for rows in self.disputed]
         body = b"".join(parts)
-        length = -(-(_PREAMBLE.size + len(body)) // SECTOR_BYTES) * SECTOR_BYTES
-        body = body.ljust(length - _PREAMBLE.size, b"\0")
-        return (
-            _PREAMBLE.pack(_MAGIC, FORMAT_VERSION, length, xxh3_64_intdigest(body, seed=FORMAT_VERSION))
-            + body
-        )
+        return _sealed(body + bytes(-(_PREAMBLE.size + len(body)) % SECTOR_BYTES))
 
     @classmethod
     def decode(cls, raw: bytes | memoryview) -> "Superblock":
@@ -196,6 +191,17 @@ class Superblock:
         except (ValueError, IndexError, struct.error) as error:
             raise SuperblockError(f"has a superblock that makes no sense ({error})") from None
         return superblock
+
+
+def _sealed(body: bytes) -> bytes:
+    checksum = xxh3_64_intdigest(body, seed=FORMAT_VERSION)
+    return _PREAMBLE.pack(_MAGIC, FORMAT_VERSION, _PREAMBLE.size + len(body), checksum) + body
+
+
+def readdressed(encoded: bytes, member: UUID) -> bytes:
+    """The same superblock for another member, at a fraction of the cost of encoding it."""
+    body = encoded[_PREAMBLE.size :]
+    return _sealed(body[:16] + member.bytes + body[32:])
 
 
 def is_intact(copy: bytes | memoryview) -> bool:

@@ -107,14 +107,15 @@ class Hedging:
 
     def record(self, pace: Pace, length: int, ahead: int, issued_at: float, now: float) -> None:
         seconds, typical = now - issued_at, self.typical_seconds(length, ahead)
-        ratio = seconds / typical if typical else 1.0
-        waited = typical / (self.typical_seconds(length, 0) or 1.0) - 1 if ahead else 0.0
+        alone = self.typical_seconds(length, 0) if ahead else typical
+        ratio, waited = seconds / typical if typical else 1.0, typical / alone - 1 if alone else 0.0
         self._load += _GAIN * (max(0.0, waited) - self._load)
         stalled = ratio > _STALL_FACTOR * self._threshold * max(1.0, pace.slowness)
         self._stall_chance += _GAIN * (stalled - self._stall_chance)
         self._typical.record(length, ahead, seconds)
-        together = self._threshold * self.typical_seconds(length, 0)
-        if pace.observe(ratio, ratio > self._threshold, issued_at, now, self._repeats, together):
+        if pace.observe(
+            ratio, ratio > self._threshold, issued_at, now, self._repeats, self._threshold * alone
+        ):
             pace.judge(not pace.suspect and self._stands_out(pace))
 
     def _stands_out(self, pace: Pace) -> bool:

@@ -44,7 +44,7 @@ class Pace:
                 return False
             self._last_late = now
         elif issued_at - self._last_end > _MEMORY_SECONDS:
-            self.slowness, self._ratios = 1.0, [1.0]
+            self._forget()
         self._last_end = now
         # The median of a window this long follows `repeats` reads in a row, and ignores a stall.
         window, ratios = min(2 * repeats - 1, _LONGEST_WINDOW), self._ratios
@@ -61,5 +61,8 @@ class Pace:
 
     def acquit(self) -> None:
         """It has shown in another way that it is quick again."""
-        self.slowness, self._ratios = 1.0, [1.0]
+        self._forget()
         self.judge(False)
+
+    def _forget(self) -> None:
+        self.slowness, self._ratios = 1.0, [1.0]

@@ -31,6 +31,7 @@ from toleraid.ondisk import (
     StaleRange,
     Standing,
     Superblock,
+    readdressed,
 )
 
 from ..basics.events import Event
@@ -230,13 +231,12 @@ class Superblocks:
 
     async def _write(self, state: Superblock, members: list[Member]) -> None:
         self.latest = state
-        await together(self._loop, [self._write_one(state, m) for m in members if m.queue is not None])
+        encoded, listed = state.encode(), {entry.uuid for entry in state.members}
+        members = [member for member in members if member.queue is not None and member.uuid in listed]
+        await together(self._loop, [self._write_one(state, encoded, member) for member in members])
 
-    async def _write_one(self, state: Superblock, member: Member) -> None:
-        if (listed := state.entry(member.uuid)) is None:
-            return
-        transfers = self._transfers
-        raw = aligned_copy(self._pool, replace(state, member=listed.uuid).encode())
+    async def _write_one(self, state: Superblock, encoded: bytes, member: Member) -> None:
+        transfers, raw = self._transfers, aligned_copy(self._pool, readdressed(encoded, member.uuid))
         for copy in range(len(SUPERBLOCK_OFFSETS)) if member.next_copy is None else [member.next_copy]:
             if not await transfers.write_metadata(member, [(SUPERBLOCK_OFFSETS[copy], raw)], "superblock"):
                 return

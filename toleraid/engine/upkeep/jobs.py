@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
-from toleraid.drives import Loop
+from toleraid.drives import IDLE_SECONDS, Loop
 from toleraid.ondisk import Geometry
 
 from ..basics.reports import Counters, Progress, Work
@@ -18,8 +18,6 @@ _STEPS_AT_ONCE = 4
 _GENTLE_STEP_BYTES = 256 << 10
 _REST_PER_SECOND_WORKED = 3.0
 _LONGEST_REST_SECONDS = 0.5
-_QUIET_SECONDS = 0.1
-"""Without a client request, after which the array counts as idle."""
 _RATE_WINDOW_SECONDS = 10.0
 
 
@@ -82,7 +80,7 @@ class JobRunner:
         loop = self._loop
         for start, end, gentle, needed in self._steps():
             if needed and (limit := self._settings.current.background_bytes_per_second):
-                self._not_before = max(self._not_before, loop.now - _QUIET_SECONDS) + (end - start) / limit
+                self._not_before = max(self._not_before, loop.now - IDLE_SECONDS) + (end - start) / limit
             while loop.now < self._not_before - 1e-6 and not self._interrupted():
                 await self._lifecycle.rest(min(self._not_before - loop.now, _LONGEST_REST_SECONDS))
                 await self._collect(_STEPS_AT_ONCE)
@@ -122,7 +120,7 @@ class JobRunner:
 
     def _clients_are_active(self) -> bool:
         if (requests := self._requests()) != self._requests_seen:
-            self._requests_seen, self._gentle_until = requests, self._loop.now + _QUIET_SECONDS
+            self._requests_seen, self._gentle_until = requests, self._loop.now + IDLE_SECONDS
         return self._loop.now < self._gentle_until
 
     async def _step(self, start: int, end: int, needed: bool, succeeded: Future[bool]) -> None:
