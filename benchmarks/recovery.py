@@ -140,6 +140,25 @@ def crash_and_start(member_size: str, consistency: str) -> tuple[float, int]:
             return seconds, peak_bytes([array.status()["daemon"]["engine_pid"]])
 
 
+def start_with_a_full_stage(stage: bool) -> tuple[float, int]:
+    """Seconds until it serves again, and the writes that it held. The peer has the stage off."""
+    with six_plus_two("1g", "--assume-clean", filled=False) as array:
+        array.configure("writes", stage=stage, max_lagging=0)
+        array.start("--emulate")
+        with ThreadPoolExecutor(1) as pool:
+            writes = pool.submit(drive, Job("randwrite", 4 * KIB, depth=32, seconds=60), array.uri)
+            time.sleep(2)
+            array.emulate(array.members[0], hung=True)
+            time.sleep(15)
+            held = array.status()["stage"]
+            array.kill()
+            assert isinstance(writes.exception(), OperatorError)
+        assert not stage or held["used_bytes"] > 0.95 * held["capacity_bytes"]
+        began = time.monotonic()
+        with array.serving():
+            return time.monotonic() - began, held["writes"]
+
+
 def main() -> None:
     coding.self_test()
     print_machine()
@@ -154,6 +173,8 @@ def main() -> None:
             f"  {consistency:8} start {seconds:.2f} s, {seconds / small_seconds:.1f} times the small one's; "
             f"engine peak {memory / MIB:.0f} MiB, {(memory - small_memory) / MIB:+.0f} MiB"
         )
+    (seconds, writes), (plain_seconds, _) = map(start_with_a_full_stage, (True, False))
+    print(f"A full stage, {writes} writes: start {seconds:.2f} s, {seconds / plain_seconds:.1f} times none")
 
 
 if __name__ == "__main__":

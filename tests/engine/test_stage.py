@@ -443,8 +443,8 @@ def test_a_write_that_finds_no_space_after_all_is_kept_across_a_restart(cure):
         drive.full = True
     status = bench.wait()
     assert status.stage.kept_bytes == PAGE and "Free some space" in status.note
-    bench.stop()
-    assert "stay safe in the stage" in bench.log[-1]
+    assert not bench.do(bench.array.stop()) and "stay safe in the stage" in bench.log[-1]
+    bench.crash()
     assert bench.start().read() == bench.data and bench.wait().stage.kept_bytes == PAGE
     if cure == "trim":
         bench.call(bench.volume.trim, 0, len(bench.data), False)

@@ -25,14 +25,17 @@ CONTENTS = bytearray(pattern(512 * KIB, "old").ljust(6 << 20, b"\0"))
 CONTENTS[100 * KIB : 164 * KIB] = pattern(64 * KIB, "new")
 
 
-def unpack(name):
-    with tarfile.open(Path(__file__).with_name(f"{name}.tar.xz")) as archive:
+def unpack(name, beside=__file__):
+    with tarfile.open(Path(beside).with_name(f"{name}.tar.xz")) as archive:
         return {entry.name: archive.extractfile(entry).read() for entry in archive}
 
 
 @pytest.mark.parametrize(("name", "parity"), [("journal", 2), ("triple", 3), ("expanded", 3)])
 def test_it_opens_whole(folder, cleanup, name, parity):
-    images = unpack(name)
+    assert_opens_whole(folder, cleanup, unpack(name), parity)
+
+
+def assert_opens_whole(folder, cleanup, images, parity):
     for path, image in images.items():
         (folder / path).write_bytes(image)
     array = LocalArray(folder, [folder / path for path in images])

@@ -16,6 +16,8 @@ def test_metadata_fits_its_share_of_any_member(member_bytes, chunk_bits, expansi
     assert geometry.data_offset_bytes <= min(member_bytes / 16, 256 * MIB)
     assert 0 <= member_bytes - geometry.member_bytes < geometry.chunk_bytes
     assert journal.max_payload_bytes(geometry) >= 64 * KIB
+    assert 256 * KIB <= geometry.stage_bytes <= geometry.data_offset_bytes - geometry.stage_offset
+    assert geometry.with_stage() == geometry
 
 
 @pytest.mark.parametrize(

@@ -27,6 +27,8 @@ from toleraid.ondisk import (
     first_superblocks,
     journal,
     newest_copy,
+    readdressed,
+    stage,
 )
 
 seeded = settings(derandomize=True, max_examples=500, deadline=None, database=None)
@@ -72,6 +74,9 @@ def test_the_fullest_superblock_survives_a_round_trip():
         disputed=tuple(rows[:2] for rows in stale[:MAX_DISPUTED_RANGES]),
         dirty=True,
         journal_id=2**64 - 1,
+        stage_era=2**32 - 1,
+        stage_id=2**64 - 2,
+        stage_floor=2**64 - 3,
     )
     assert Superblock.decode(full.encode()) == full
 
@@ -171,3 +176,43 @@ def test_a_sealed_batch_never_points_outside_the_data_area(changes):
     struct.pack_into("<Q", raw, 8, xxh3_64_intdigest(bytes(raw[16:])))
     for record, data in parse(raw) or []:
         assert record.row_offset + record.length <= GEOMETRY.data_bytes and len(data) == record.payload_bytes
+
+
+def test_a_readdressed_superblock_is_the_other_members_own():
+    other = MEMBERS[3][0]
+    assert readdressed(SUPERBLOCK.encode(), other) == replace(SUPERBLOCK, member=other).encode()
+
+
+COPIES = [stage.Record(7, 4000, 200, journal.Content.DATA), stage.Record(8, 0, 65536, journal.Content.ZEROS)]
+HOLDER = MEMBERS[1][0].bytes
+
+
+def stage_ring(position=3 * 4096):
+    ring = memoryview(bytearray(8 * 4096))
+    ring[4 * 4096 : 6 * 4096] = b"copy" * 2048
+    stage.encode_header(
+        ring[3 * 4096 : 4 * 4096], 99, HOLDER, position, 5, COPIES, [ring[4 * 4096 : 6 * 4096]]
+    )
+    return ring
+
+
+def test_a_stage_batch_is_read_only_by_its_own_array_and_member_and_at_its_own_place():
+    (batch,) = stage.batches_in(stage_ring(11 * 4096), GEOMETRY, 99, HOLDER)
+    assert batch == (11 * 4096, 3 * 4096, 5, [(COPIES[0], b"copy" * 2048), (COPIES[1], b"")])
+    assert not stage.batches_in(stage_ring(), GEOMETRY, 98, HOLDER)
+    assert not stage.batches_in(stage_ring(), GEOMETRY, 99, MEMBERS[2][0].bytes)
+    assert not stage.batches_in(stage_ring(position=4096), GEOMETRY, 99, HOLDER)
+
+
+@seeded
+@given(edits(128), st.booleans())
+def test_a_damaged_stage_batch_is_dropped_or_stays_within_a_stripe(changes, sealed):
+    ring = memoryview(edited(stage_ring(), [(3 * 4096 + at, value) for at, value in changes]))
+    if sealed:
+        struct.pack_into("<Q", ring, 3 * 4096 + 8, xxh3_64_intdigest(ring[3 * 4096 + 16 : 6 * 4096]))
+    for batch in stage.batches_in(ring, GEOMETRY, 99, HOLDER):
+        assert sealed or ring == stage_ring()
+        for record, sectors in batch.copies:
+            last = record.offset + record.length - 1
+            assert last < GEOMETRY.size_bytes and len(sectors) == record.payload_bytes
+            assert record.offset // GEOMETRY.stripe_bytes == last // GEOMETRY.stripe_bytes

@@ -27,10 +27,13 @@ def test_its_arrays_are_upgraded_and_then_refused_by_it(release, make_array, con
     assert versions(array) == {1} and digests(*array.members) == before
 
     with array.serving():
+        assert versions(array) == {2}
         assert_holds(array, data)
         data = fill(array, MIB, seed=1) + data[MIB:]
-        array.run("wait")
+        data = fill(array, 4096, seed=2) + data[4096:]
+        status = array.json("wait")
         assert "upgraded from format 1 to 2" in array.log
+        assert consistency == "bitmap" or status["stage"]["capacity_bytes"]
     assert versions(array) == {2}
     assert_holds_without(array, data, *array.members[1:3])
 

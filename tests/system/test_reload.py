@@ -8,7 +8,6 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from tests.system.tools import (
-    MIB,
     PATIENCE_SECONDS,
     assert_holds,
     assert_refused,
@@ -40,12 +39,15 @@ def test_policies_change_under_load_without_dropping_a_request(array):
 def test_the_stage_is_turned_off_and_on_while_serving(array):
     assert array.json("check-config")["settings"]["writes"]["stage"] is True
     with array.serving():
-        data = fill(array)
+        data = fill(array, 4096)
         for seed, (wanted, said) in enumerate([(False, "false"), (True, "true")], 1):
             array.configure("writes", stage=wanted)
             assert array.json("check-config")["settings"]["writes"]["stage"] is wanted
             assert array.request("reload") == f"Changed writes.stage to {said}."
-            data = fill(array, MIB, seed=seed) + data[MIB:]
+            before = array.request("wait")
+            data = fill(array, 4096, seed=seed) + data[4096:]
+            staged = array.status()["counters"]["staged_writes"] - before["counters"]["staged_writes"]
+            assert (before["stage"]["enabled"], staged) == (wanted, wanted)
             assert_holds(array, data)
 
 

@@ -77,13 +77,12 @@ class Array:
         self._stopping = True
         await self._resumed.until(lambda: not self._resuming)
         try:
-            await self.run.stop()
+            return await self.run.stop()
         except Halted:
             return False
         finally:
             self.run.close()
             self._release_all_but(())
-        return True
 
     def configure(self, settings: Settings) -> None:
         """Applies all but `read_only` and `force`, which are matters for a start."""

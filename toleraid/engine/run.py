@@ -53,7 +53,7 @@ class Run:
         upkeep.lifecycle.keep(upkeep.scheduler.run())
         upkeep.lifecycle.keep(upkeep.tidying.run())
 
-    async def stop(self) -> None:
+    async def stop(self) -> bool:
         """Leaves the array clean, unless writes are kept, or raises Halted. Clients must have finished."""
         upkeep = self.upkeep
         await self.requests.backlog.drain()
@@ -62,7 +62,8 @@ class Run:
         await upkeep.tidying.tidy(final=True)
         await self.records.superblocks.agreed()
         if kept := self.requests.backlog.status().kept_bytes:
-            self._report("warning", f"{kept} bytes could not be put in place. They stay safe in the stage.")
+            self._report("error", f"{kept} bytes could not be put in place. They stay safe in the stage.")
+        return not kept or self.settings.current.read_only
 
     def close(self) -> None:
         """Fails all I/O, for good. The drives stay open."""

@@ -308,8 +308,8 @@ def _serve(connection: socket.socket, backend: str, is_compiled: bool) -> None:
     _stop_on_signals(loop, engine.stop)
     try:
         unclean = (
-            "The array stopped, but could not be marked clean, so writes since the last flush may be lost. "
-            "Check its drives; the next start recovers as after a power cut."
+            "The array stopped, but could not be marked clean. Without a journal, writes since the last "
+            "flush may be lost. Check its log and its drives; the next start recovers as after a power cut."
         )
         engine.channel.send(
             {"event": "stopped", "error": None if run_to_end(loop, engine.run()) else unclean}
