@@ -129,6 +129,15 @@ def test_nor_does_the_first_write_after(when):
     assert bench.read() == bench.data
 
 
+def test_a_member_that_takes_no_writes_does_not_hold_up_a_clean_start():
+    bench = at_rest()
+    bench.stop()
+    bench.drives[0].extra_seconds = lambda op: 20 * (op.kind is not Kind.READ)
+    assert bench.start().read() == bench.data
+    bench.rewrite(0, PAGE)
+    assert bench.loop.now < 2 and bench.member(0).state == "lagging"
+
+
 def test_a_small_write_takes_one_durable_write_and_no_read():
     bench = at_rest()
     before = [(drive.bytes_read, drive.bytes_written) for drive in bench.drives]

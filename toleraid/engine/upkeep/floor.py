@@ -118,6 +118,7 @@ class UpkeepFloor:
             self.recovery,
         )
         self.startup = Startup(
+            loop,
             geometry,
             context.rng,
             settings,

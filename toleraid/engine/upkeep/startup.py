@@ -2,10 +2,12 @@
 
 from random import Random
 
+from toleraid.drives import Loop
 from toleraid.ondisk import FORMAT_VERSION, Geometry, Standing, Superblock
 
 from ..basics.reports import ArrayError, Report
 from ..basics.settings import LiveSettings
+from ..basics.tasks import sleep
 from ..members.assembly import Assembly
 from ..members.roster import Roster
 from ..records.journal import Journal
@@ -17,10 +19,14 @@ from ..requests.backlog import Backlog
 from .inventory import Inventory
 from .recovery import Recovery
 
+_PATIENCE_SECONDS = 1.0
+_LOOKS_AT_A_COMMIT = 100
+
 
 class Startup:
     def __init__(
         self,
+        loop: Loop,
         geometry: Geometry,
         rng: Random,
         settings: LiveSettings,
@@ -34,6 +40,7 @@ class Startup:
         recovery: Recovery,
         inventory: Inventory,
     ) -> None:
+        self._loop = loop
         self._geometry = geometry
         self._rng = rng
         self._settings = settings
@@ -73,9 +80,9 @@ class Startup:
         ranks = {assembly.present[m.uuid].superblock.rank for m in self._roster.serving if m.is_current}
         # Likewise a member that has shrunk, which could be stretched again and pass for whole.
         shrunk = any(entry.valid_bytes for entry in state.members if entry.uuid in assembly.too_small)
-        if state.dirty or ranks != {state.rank} or shrunk or self._prepares_for_writes(state):
+        if (must := state.dirty or ranks != {state.rank} or shrunk) or self._prepares_for_writes(state):
             self._superblocks.dirty = self._backlog.needs_dirty_flag(stopping=False)
-            await self._superblocks.commit()
+            await (self._superblocks.commit() if must else self._commit_in_passing())
         await self._backlog.resume()
         self._roster.check()
         return min(ranks)
@@ -97,9 +104,17 @@ class Startup:
         )
         return staged
 
+    async def _commit_in_passing(self) -> None:
+        """Only writes need it, so a member that holds it up must not keep readers out."""
+        self._superblocks.demand()
+        for _ in range(_LOOKS_AT_A_COMMIT):
+            await sleep(self._loop, _PATIENCE_SECONDS / _LOOKS_AT_A_COMMIT)
+            if not self._superblocks.busy:
+                return
+
     def _prepares_for_writes(self, state: Superblock) -> bool:
         """A first commit waits for every member, so it is made now, unless that would leave one behind."""
-        if state.version < FORMAT_VERSION:
+        if state.version < FORMAT_VERSION or state.geometry != self._geometry:  # An upgrade, or its rest.
             return not self._settings.current.read_only
         current = sum(entry.standing is Standing.CURRENT for entry in state.members)
         none_absent = current == self._geometry.data + self._roster.redundancy
