@@ -259,7 +259,7 @@ class Cut(BaseException):
 
 
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning", "ignore:coroutine")
-@pytest.mark.parametrize("absent", [(), (1,)])
+@pytest.mark.parametrize("absent", [(), (2,)])
 def test_the_upgrade_from_format_1_survives_a_power_cut_at_any_point(absent):
     for completions in count():
         bench = filled(seed=completions)
@@ -283,5 +283,5 @@ def test_the_upgrade_from_format_1_survives_a_power_cut_at_any_point(absent):
         assert found[PAGE:] == bench.data[PAGE:]
         assert found[:PAGE] in [b"n" * PAGE, *[bench.data[:PAGE]] * (not acknowledged)]
         assert bench.array.run.records.superblocks.latest.geometry == bench.geometry
-    assert completions > 40 and bench.read(0, PAGE) == new
+    assert completions > 40 and bench.locate(0)[0].read(bench.geometry.data_offset_bytes, PAGE) == new
     assert sum("upgraded from format 1 to 2" in line for line in bench.log) == 1

@@ -470,23 +470,31 @@ def test_a_write_that_finds_no_space_after_all_is_kept_across_a_restart(cure):
 
 
 @pytest.mark.parametrize(
-    ("data", "parity", "crowded"), [(3, 1, False), (2, 2, False), (3, 1, True), (5, 1, True)]
+    ("data", "parity", "crowded", "length"),
+    [
+        (3, 1, False, PAGE),
+        (2, 2, False, PAGE),
+        (3, 1, True, PAGE),
+        (5, 1, True, PAGE),
+        (3, 1, True, 128 * KIB),
+    ],
 )
-def test_a_write_to_a_lost_row_is_kept_and_blocks_nothing_else(data, parity, crowded):
-    bench = at_rest(data, parity, rows=2048 * KIB)
+def test_a_write_to_a_lost_row_is_kept_and_blocks_nothing_else(data, parity, crowded, length):
+    bench = at_rest(data, parity, rows=2048 * KIB, chunk=64 * KIB, unit=64 * KIB)
     geometry, lost = bench.geometry, touched(bench, 0)[:parity]
-    spoilt, at = bench.locate(geometry.chunk_bytes)
+    spoilt, at = bench.locate((data - 1) * geometry.chunk_bytes)
     spoilt.bad.add(at)
-    bench.rewrite(0, PAGE)
+    lost[0].hung = crowded
+    bench.rewrite(0, length)
     for drive in lost:
-        drive.hung, drive.dead = crowded, not crowded
+        drive.dead = not crowded
+    # Until the stage is full, and a write waits for the member to fail.
     for offset in range(geometry.stripe_bytes, geometry.size_bytes, PAGE) if crowded else ():
-        if (
-            seconds_for(bench, bench.rewrite, offset, PAGE) > 1
-        ):  # The stage was full, until the member failed.
+        if seconds_for(bench, bench.rewrite, offset, PAGE) > 1:
             break
     bench.pause(40)
-    assert stage(bench).kept_bytes == PAGE and bench.read(0, PAGE) == bench.data[:PAGE]
+    assert stage(bench).kept_bytes == length and bench.read(0, length) == bench.data[:length]
+    assert stage(bench).used_bytes <= 2 * (length + PAGE)
     bench.rewrite(geometry.stripe_bytes, geometry.stripe_bytes)
     for old in lost:
         bench.do(bench.commands.replace(bench.uuid_of(old), bench.port(bench.new_drive())))

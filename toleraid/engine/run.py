@@ -59,6 +59,7 @@ class Run:
         await self.requests.backlog.drain()
         upkeep.lifecycle.stop()
         await self.roster.news.until(lambda: not upkeep.lifecycle.tasks and not upkeep.repairs.busy)
+        await self.records.superblocks.agreed()  # The start may have left its commit under way.
         await upkeep.tidying.tidy(final=True)
         await self.records.superblocks.agreed()
         if kept := self.requests.backlog.status().kept_bytes:

@@ -47,10 +47,12 @@ class Copies:
         self.max_payload_bytes = form.max_payload_bytes(geometry)
         self.capacity_bytes = 0
         """What the members can take with one of them hung. 0 if they are too few."""
+        self.largest_bytes = 0
+        """Of the writes that have copies. The rings reserve the room to copy it again."""
         self._loop = loop
         self._ring_bytes = geometry.stage_bytes
         self._ring_share = (geometry.stage_bytes - self.max_payload_bytes) * 15 // 16
-        """Less its reserve, and what is lost at its end."""
+        """Less a usual reserve, and what is lost at its end."""
         self._counters = counters
         self._roster = roster
         self._order = order
@@ -83,9 +85,21 @@ class Copies:
         if ring := self._rings.get(member):
             ring.adopt(batches)
 
+    @property
+    def takers(self) -> int:
+        return len(self._ranked)
+
     def takers_of(self, payload_bytes: int) -> int:
-        """How many members have room for an urgent copy."""
-        return sum([ring.has_room_for(payload_bytes) for ring in self._ranked])
+        """How many members have room for all of an urgent copy."""
+        return sum([ring.has_room_for(self._room_for(payload_bytes)) for ring in self._ranked])
+
+    def could_copy_twice(self, payload_bytes: int) -> bool:
+        return 2 * self._room_for(payload_bytes) <= self._ring_bytes
+
+    def _room_for(self, payload_bytes: int) -> int:
+        """Its batches, and at worst another's length that is lost at the end of the ring."""
+        most = self.max_payload_bytes
+        return payload_bytes + min(most, payload_bytes) + (payload_bytes // most + 2) * SECTOR_BYTES
 
     def has_straggler(self) -> bool:
         """Whether one member, rather than load, keeps writes waiting."""
@@ -182,8 +196,9 @@ class Copies:
             spawn(self._send_when_agreed())
             return
         self._sending = False
+        reserve_bytes = self._room_for(self.largest_bytes)
         for ring in self._rings.values():
-            ring.send()
+            ring.send(reserve_bytes)
 
     async def _send_when_agreed(self) -> None:
         await self._superblocks.agreed()

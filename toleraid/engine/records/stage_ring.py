@@ -2,7 +2,7 @@
 
 One batch is in flight at a time, and whatever arrives meanwhile shares the next. A batch is overwritten only
 when the recorded floor has passed its copies, and a later batch has taken over the floor that it carried.
-Room for one more batch is reserved for what raises the floor, or a full ring could never empty.
+Some room is reserved for what raises the floor, or a full ring could never empty.
 """
 
 from __future__ import annotations
@@ -112,8 +112,9 @@ class StageRing:
         used = (self._batches[-1][1] - self._tail()) / self._size if self._batches else 0.0
         return self.turns * (1 + _CROWDING * used * used)
 
-    def has_room_for(self, payload_bytes: int) -> bool:
-        return self._place_for(payload_bytes, True)[1] >= payload_bytes
+    def has_room_for(self, size: int) -> bool:
+        head = self._batches[-1][1] if self._batches else 0
+        return self._tail() + self._size - head >= size
 
     def take(self, copy: Copy) -> None:
         """`send` writes it."""
@@ -126,10 +127,10 @@ class StageRing:
         waiting, self._waiting = list(self._waiting), deque()
         self._loop.call_soon(partial(self._on_answer, self, waiting, False))  # The roster is in mid-change.
 
-    def send(self) -> None:
+    def send(self, reserve_bytes: int) -> None:
         waiting = self._waiting
         while waiting and not self._in_flight:
-            position, room = self._place_for(waiting[0].size, waiting[0].is_urgent)
+            position, room = self._place_for(waiting[0].size, 0 if waiting[0].is_urgent else reserve_bytes)
             if waiting[0].done is None:
                 waiting.popleft()
             elif waiting[0].size > room:
@@ -143,12 +144,12 @@ class StageRing:
             batches.popleft()
         return batches[0][0] if batches else 0
 
-    def _place_for(self, payload_bytes: int, is_urgent: bool) -> tuple[int, int]:
+    def _place_for(self, payload_bytes: int, reserve_bytes: int) -> tuple[int, int]:
         """Where a batch with at least that much would start, and how much it may have."""
         size, position = self._size, self._batches[-1][1] if self._batches else 0
         if size - position % size < SECTOR_BYTES + payload_bytes:
             position += -position % size
-        end = self._tail() + size - (0 if is_urgent else SECTOR_BYTES + self._max_payload_bytes)
+        end = self._tail() + size - reserve_bytes
         room = min(size - position % size, end - position) - SECTOR_BYTES
         return position, min(room, self._max_payload_bytes)
 

@@ -65,6 +65,8 @@ class Backlog:
         self._carrying: Future[int] = Future(loop)
         self._carrying.set(0)
         self._carry_before = 0
+        self._last_needless = 0
+        """The sequence number of the newest copy whose write is in place."""
 
     def needs_dirty_flag(self, stopping: bool) -> bool:
         """While clients may come it stays set, so that no first write waits for every member to record it."""
@@ -93,8 +95,9 @@ class Backlog:
             if not self._kept:
                 self._report("info", "The stage keeps no refused write any more.")
         self._on_floor_raised()
-        if self._kept and entry.is_replayable and self._copier.fullness >= _WORTH_FREEING:
-            self._carry(entry.sequence)
+        if entry.is_replayable:
+            self._last_needless = max(self._last_needless, entry.sequence)
+            self._free_needless_copies()
 
     def stage(self, entry: Entry) -> None:
         """It has been acknowledged from its copies, which makes needless those that it covers."""
@@ -111,15 +114,11 @@ class Backlog:
         self.progress.notify()
 
     def keep(self, entry: Entry, error: int) -> None:
-        if entry in self._short and not self._settings.current.force:  # Those beneath it would count on it.
-            self._roster.halt(
-                error,
-                f"A write that the crash cut short can be neither copied nor placed ({os.strerror(error)}). "
-                "Nothing is lost. Free some space, serve with --read-only, or take the risk with --force.",
-            )
-            return
-        if entry in self._short:
+        if entry in self._short:  # Those beneath it would count on it.
             self._short.remove(entry)
+            self._need_force(error)
+            if self._roster.halted:
+                return
         if not self._kept:
             self._report(
                 "error",
@@ -129,6 +128,7 @@ class Backlog:
         self._refusals += 1
         self._kept[entry] = error, self._refusals
         self.progress.notify()
+        self._free_needless_copies()
 
     async def drain(self) -> None:
         """Until every write acknowledged so far is in place, or has been refused once more."""
@@ -192,15 +192,28 @@ class Backlog:
         for stripe in self._pending.stripes.values():
             self._placer.place_soon(stripe)
         if self._short:  # Those are put in place instead, and whatever lies beneath them is made void.
-            await self.make_void(max([entry.sequence for entry in self._short]))
+            if error := await self.make_void(max([entry.sequence for entry in self._short])):
+                self._need_force(error)
             while any(entry.is_pending for entry in self._short):
                 await self.progress.wait()
             self._short.clear()
+
+    def _need_force(self, error: int) -> None:
+        if not self._settings.current.force:
+            self._roster.halt(
+                error,
+                f"A write that the crash cut short can be neither copied nor placed ({os.strerror(error)}). "
+                "Nothing is lost. Free some space, serve with --read-only, or take the risk with --force.",
+            )
 
     async def _complete(self, entry: Entry, holders: list[Member]) -> None:
         needed, current = self._roster.redundancy + 1, [member for member in holders if member.is_current]
         if len(current) < needed and not await self._copier.copy_urgently(entry, needed, current):
             self._short.append(entry)
+
+    def _free_needless_copies(self) -> None:
+        if self._kept and self._copier.fullness >= _WORTH_FREEING:
+            self._carry(self._last_needless)
 
     def _carry(self, before: int) -> Future[int]:
         """Gives 0, or the errno of a kept write that could not be carried."""
@@ -230,7 +243,7 @@ class Backlog:
 
     async def _carry_one(self, entry: Entry) -> bool:
         """Only the bytes that no later write covers. With few members left, fewer copies are as safe."""
-        needed = max(self._roster.redundancy + 1, min(self._copies.quorum, self._copies.takers_of(0)))
+        needed = max(self._roster.redundancy + 1, min(self._copies.quorum, self._copies.takers))
         if not self._copier.may_carry(entry, needed):
             return False
         sequence, entries = self._order.begin(), self._pending.stripe_of(entry).entries

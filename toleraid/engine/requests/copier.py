@@ -82,14 +82,16 @@ class Copier:
             # A later write that was answered over a part of it did not know to guard against a copy.
             and (entry.is_replayable or entry.left is None)
             and self._replayable.used_bytes + cost <= self._copies.capacity_bytes
+            and self._copies.could_copy_twice(cost_of(entry))
             and self._pool.used_bytes <= _MOST_POOL_BYTES
             and not (entry.is_pending and self._writer.may_refuse(rows, rows + chunk_bytes))
         )
 
     def may_carry(self, entry: Entry, needed: int) -> bool:
         """That may overfill the stage, since it is what empties it."""
-        size = min(cost_of(entry), self._copies.max_payload_bytes)
-        return self._replayable.used_bytes <= 2 * MOST_BYTES and self._copies.takers_of(size) >= needed
+        return (
+            self._replayable.used_bytes <= 2 * MOST_BYTES and self._copies.takers_of(cost_of(entry)) >= needed
+        )
 
     def copy(self, entry: Entry, done: Copied) -> None:
         """`done` is told, perhaps at once, whether m + 1 members hold all of it."""

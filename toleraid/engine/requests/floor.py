@@ -26,7 +26,7 @@ class RequestsFloor:
         journalled = records.journal.enabled
         in_place = InPlace(loop, geometry, journalled, records.zones, rows.initialiser, rows.writer)
         pending = Pending(geometry)
-        replayable = Replayable(geometry, order)
+        replayable = Replayable(geometry, order, copies)
         copier = Copier(loop, pool, geometry, settings, roster, copies, rows.writer, replayable)
         placer = Placer(loop, pool, geometry, roster, copies, pending, in_place)
         self.backlog = Backlog(

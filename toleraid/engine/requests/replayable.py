@@ -4,6 +4,7 @@ from heapq import heappop, heappush
 
 from toleraid.ondisk import SECTOR_BYTES, Geometry
 
+from ..records.copies import Copies
 from ..records.stage_order import StageOrder
 from .pending import Entry, between
 
@@ -14,10 +15,11 @@ def cost_of(entry: Entry) -> int:
 
 
 class Replayable:
-    def __init__(self, geometry: Geometry, order: StageOrder) -> None:
+    def __init__(self, geometry: Geometry, order: StageOrder, copies: Copies) -> None:
         self.used_bytes = 0
         self._stripe_bytes = geometry.stripe_bytes
         self._order = order
+        self._copies = copies
         self._by_stripe: dict[int, dict[tuple[int, int, int], None]] = {}
         self._by_age: list[tuple[int, int, int, int]] = []
 
@@ -27,6 +29,7 @@ class Replayable:
             copies = self._by_stripe.setdefault(entry.start // self._stripe_bytes, {})
             copies[entry.sequence, entry.start, entry.end] = None
             heappush(self._by_age, (entry.sequence, entry.start, entry.end, cost))
+            self._copies.largest_bytes = max(cost, self._copies.largest_bytes if self.used_bytes else 0)
             self.used_bytes += cost
 
     def forget_void(self) -> None:

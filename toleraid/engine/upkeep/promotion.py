@@ -72,7 +72,8 @@ class Promotion:
             self._geometry.data_bytes,
         )
         await self._membership.dismiss(others, erase=True)
-        await self._backlog.raise_floor(self._order.next - 1)  # A kept write can have another holder now.
+        if self._geometry.data == 1:  # Only a mirror had no member to spare for a kept write's next copy.
+            await self._backlog.raise_floor(self._order.next - 1)
         lost = f", but for {member.stale.total} bytes that could not be rebuilt" if member.stale else ""
         self._report(
             "info",
