@@ -259,7 +259,7 @@ def test_a_hung_replacement_is_not_waited_for_even_with_no_parity_left():
 
 @pytest.mark.parametrize("recovers", [True, False])
 def test_replacing_a_lagging_member_is_carried_through(recovers):
-    bench = Writers(background_bytes_per_second=32 * KIB)
+    bench = Writers(background_bytes_per_second=32 * KIB, stage=False)
     bench.pause(12)
     limp(old := bench.locate(0)[0])
     bench.run(1, depth=1, blocks=1)

@@ -53,7 +53,7 @@ def freezer(make_file, mount):
 def serve(freezer, make_file, attach_loop, make_array, cleanup):
     """4+2 whose first member the freezer can hang."""
 
-    def start(backend, devices=True, timeout="1s", **nbd):
+    def start(backend, devices=True, timeout="1s", stage=True, **nbd):
         members = [freezer.file, *(make_file() for _ in range(5))]
         members = list(map(attach_loop, members)) if devices else members
         array = make_array("--assume-clean", members=members)
@@ -61,6 +61,7 @@ def serve(freezer, make_file, attach_loop, make_array, cleanup):
         array.configure("io", backend=backend)
         array.configure("recovery", member_timeout=timeout)
         array.configure("nbd", **nbd)
+        array.configure("writes", stage=stage)
         array.start()
         return array
 
@@ -77,6 +78,14 @@ def hang_and_fail(array, freezer):
     data = fill(array, seed=1)
     array.request("fail", device=str(array.members[0]))
     return data
+
+
+def stuck_engine(serve, freezer):
+    """Without the stage a run's first write begins with a flush, and it is a flush that keeps a process."""
+    array = serve("io_uring", stage=False)
+    hang_and_fail(array, freezer)
+    array.kill()
+    return array
 
 
 def takeover_of(array, cleanup):
@@ -203,9 +212,7 @@ def test_a_fresh_serve_follows_sigterm(serve, freezer):
 
 def test_nothing_is_taken_from_a_dead_engine_while_another_lives(serve, freezer, cleanup, monkeypatch):
     """That one may have taken the same drives, and outlived its supervisor."""
-    array = serve("io_uring")
-    hang_and_fail(array, freezer)
-    array.kill()
+    array = stuck_engine(serve, freezer)
     monkeypatch.setattr(takeover, "_DRAIN_SECONDS", 1)
     ours = takeover_of(array, cleanup)
     with subprocess.Popen(["cat"], stdin=subprocess.PIPE, pass_fds=[ours.mark]):
@@ -217,9 +224,7 @@ def test_nothing_is_taken_from_a_dead_engine_while_another_lives(serve, freezer,
 
 
 def test_where_the_system_refuses_it_says_so_and_waits_for_the_drive(serve, freezer, cleanup, monkeypatch):
-    array, said = serve("io_uring"), []
-    hang_and_fail(array, freezer)
-    array.kill()
+    array, said = stuck_engine(serve, freezer), []
 
     def refuse(pidfd, fd):
         raise PermissionError(1, "pidfd_getfd: Operation not permitted")
