@@ -222,6 +222,16 @@ def test_a_block_that_is_written_again_and_again_is_pending_once():
     assert_survives_any_loss(bench)
 
 
+def test_a_burst_is_absorbed_and_then_placed_a_few_stripes_at_a_time():
+    bench, busiest = at_rest(rows=4096 * KIB, journal=4096 * KIB), 0
+    outcomes = [send(bench, number * bench.geometry.stripe_bytes, bytes(PAGE)) for number in range(40)]
+    assert seconds_for(bench, bench.loop.run_until, lambda: all(outcomes)) < 0.002
+    while stage(bench).writes:
+        bench.loop.run_once()
+        busiest = max(busiest, *(len(drive.in_flight) for drive in bench.drives))
+    assert 0 < busiest <= 4
+
+
 def test_saturated_drives_get_no_copies():
     bench, answered = at_rest(rows=4096 * KIB), []
 

@@ -136,7 +136,7 @@ class Backlog:
             return
         begun, refusals = self._order.next, self._refusals
         self._placer.retry_refused()
-        self._placer.end_rests()
+        self._placer.hurry()
         while not self._roster.halted and any(
             entry.sequence < begun and self._kept.get(entry, (0, 0))[1] <= refusals
             for entry in self._pending.staged
@@ -145,7 +145,7 @@ class Backlog:
 
     async def raise_floor(self, sequence: int) -> int:
         """Past this number. Gives 0, or the errno of a write that can be neither placed nor carried."""
-        self._placer.end_rests()
+        self._placer.hurry()
         while self._order.floor <= sequence:
             self._roster.check()
             if not any(entry.sequence <= sequence for entry in self._kept):
@@ -262,7 +262,7 @@ class Backlog:
 
     def _on_floor_raised(self) -> None:
         self.progress.notify()
-        if self._replayable.has_any_before(self._order.floor) and self._copier.fullness >= _WORTH_FREEING:
+        if self._copier.fullness >= _WORTH_FREEING and self._replayable.has_any_before(self._order.floor):
             self._copies.publish()
 
 

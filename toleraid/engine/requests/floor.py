@@ -28,7 +28,7 @@ class RequestsFloor:
         pending = Pending(geometry)
         replayable = Replayable(geometry, order, copies)
         copier = Copier(loop, pool, geometry, settings, roster, copies, rows.writer, replayable)
-        placer = Placer(loop, pool, geometry, roster, copies, pending, in_place)
+        placer = Placer(loop, pool, geometry, roster, copies, copier, pending, in_place)
         self.backlog = Backlog(
             loop, pool, settings, context.report, roster, order, copies, pending, replayable, copier, placer
         )

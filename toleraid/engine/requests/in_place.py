@@ -45,14 +45,14 @@ class InPlace:
         self._initialiser = initialiser
         self._writer = writer
 
-    async def write(self, offset: int, length: int, payload: Payload) -> int:
+    def write(self, offset: int, length: int, payload: Payload) -> Awaitable[int]:
         width, geometry = self._band_bytes, self._geometry
         if payload.is_zeros and length == geometry.stripe_bytes and not offset % length:
-            return await self.zero_stripes(offset // length, offset // length + 1, payload.zeroing)
+            return self.zero_stripes(offset // length, offset // length + 1, payload.zeroing)
         if offset % width + length <= width:
-            return await self._write_band(payload, [piece_at(geometry, offset, length)])
+            return self._write_band(payload, [piece_at(geometry, offset, length)])
         bands = narrow_bands_of(geometry, offset, length, width)
-        return await worst_of(self._loop, map(partial(self._write_band, payload), bands))
+        return worst_of(self._loop, map(partial(self._write_band, payload), bands))
 
     async def zero_stripes(self, first: int, last: int, kind: Kind) -> int:
         start, end = first * self._geometry.chunk_bytes, last * self._geometry.chunk_bytes

@@ -2,12 +2,13 @@
 
 A stripe is placed by one task at a time, which takes all that is pending there, joined, and with only the
 newest of any byte. So overlapping writes land in their order. Background stripes rest a moment, for more to
-join, and then go in ascending order, a few at a time unless they pile up.
+join, and then go in ascending order, so few at a time that reads hardly notice, until they fall behind.
 """
 
 from collections import deque
 from collections.abc import Sequence
 from functools import partial
+from math import inf
 from typing import Final
 
 from toleraid.drives import Kind, Loop, Pool
@@ -17,6 +18,7 @@ from ..basics.events import Event
 from ..basics.tasks import Signal, spawn, together
 from ..members.roster import Roster
 from ..records.copies import Copies
+from .copier import Copier
 from .in_place import InPlace
 from .payload import Payload
 from .pending import Entry, Pending, Segment, Stripe, between, newest_bytes
@@ -24,6 +26,9 @@ from .pending import Entry, Pending, Segment, Stripe, between, newest_bytes
 _REST_SECONDS: Final = 0.025
 _LONGEST_REST_SECONDS: Final = 0.25
 _FEWEST_AT_ONCE: Final = 2
+_GAIN: Final = 1 / 8
+_BEHIND_SECONDS: Final = 1.5
+_BEHIND_FULLNESS: Final = 0.25
 _RETRY_SECONDS: Final = 1.0
 _LONGEST_RETRY_SECONDS: Final = 30.0
 
@@ -36,6 +41,7 @@ class Placer:
         geometry: Geometry,
         roster: Roster,
         copies: Copies,
+        copier: Copier,
         pending: Pending,
         in_place: InPlace,
     ) -> None:
@@ -48,9 +54,14 @@ class Placer:
         self._most_at_once = 2 * geometry.slots
         self._roster = roster
         self._copies = copies
+        self._copier = copier
         self._pending = pending
         self._in_place = in_place
-        self._waiting: dict[Stripe, None] = {}
+        self._waiting: dict[Stripe, float] = {}
+        """Since when, oldest first."""
+        self._hurried_at = -inf
+        self._seconds_each = 0.0
+        """Between the ends of placements, at the present pace."""
         self._sweep: deque[Stripe] = deque()
         self._refused: dict[Stripe, None] = {}
         self._moving: dict[Stripe, float] = {}
@@ -65,7 +76,7 @@ class Placer:
     @property
     def is_busy(self) -> bool:
         """Whether the drives have as much of our work as they can use."""
-        return len(self._moving) + len(self._waiting) >= self._most_at_once
+        return len(self._moving) >= self._most_at_once or self._arrears() >= 1
 
     @property
     def is_zeroing(self) -> bool:
@@ -86,13 +97,16 @@ class Placer:
         stripe.due = min(self._loop.now + _REST_SECONDS, oldest.arrived_at + _LONGEST_REST_SECONDS)
         if oldest.start % self._stripe_bytes == 0 == newest.end % self._stripe_bytes:
             stripe.due = 0.0  # A sequential writer has filled it.
-        self._waiting[stripe] = None
+        self._waiting.setdefault(stripe, self._loop.now)
         self._dispatch_soon()
 
     def retry_refused(self) -> None:
-        self._waiting.update(self._refused)
+        for stripe in self._refused:
+            self._waiting.setdefault(stripe, self._loop.now)
 
-    def end_rests(self) -> None:
+    def hurry(self) -> None:
+        """Something waits for all that is pending now."""
+        self._hurried_at = self._loop.now
         for stripe in self._waiting:
             stripe.due = 0.0
         self._dispatch_soon()
@@ -129,7 +143,7 @@ class Placer:
     def _dispatch(self) -> None:
         self._dispatching = False
         waiting = self._waiting
-        while len(self._in_background) < min(self._most_at_once, max(_FEWEST_AT_ONCE, len(waiting))):
+        while waiting and len(self._in_background) < self._allowed_at_once():
             if not self._sweep:
                 piled_up = 2 * len(waiting) >= self._most_at_once
                 due = [stripe for stripe in waiting if piled_up or stripe.due <= self._loop.now]
@@ -139,6 +153,22 @@ class Placer:
             if (stripe := self._sweep.popleft()) in waiting:
                 self._start(stripe)
         self._keep_ticking()
+
+    def _arrears(self) -> float:
+        """How far the background has fallen behind, by the time and the room that it needs. 1 is too far."""
+        if not self._waiting:
+            return 0.0
+        seconds = len(self._waiting) * max(
+            self._seconds_each, self._copies.timing.typical_seconds() / self._most_at_once
+        )
+        return max(seconds / _BEHIND_SECONDS, self._copier.fullness / _BEHIND_FULLNESS)
+
+    def _allowed_at_once(self) -> float:
+        since = next(iter(self._waiting.values()))
+        if since <= self._hurried_at:
+            return self._most_at_once
+        arrears = min(1.0, max(self._arrears(), (self._loop.now - since) / _BEHIND_SECONDS))
+        return _FEWEST_AT_ONCE + (self._most_at_once - _FEWEST_AT_ONCE) * arrears**3
 
     def _keep_ticking(self) -> None:
         if not self._ticking and (self._waiting or self._moving) and not self._roster.halted:
@@ -189,6 +219,9 @@ class Placer:
                     self.on_placed.emit(entry)
         finally:
             stripe.is_being_placed = False
+            if stripe in self._moving:
+                seconds = (self._loop.now - self._moving[stripe]) / len(self._moving)
+                self._seconds_each += _GAIN * (seconds - self._seconds_each)
             self._stop_counting(stripe)
             self._ended.notify()
         self._pending.drop_if_empty(stripe)
@@ -210,7 +243,7 @@ class Placer:
 
     def _retry(self, stripe: Stripe, due: float) -> None:
         if stripe in self._refused and stripe.due == due:
-            self._waiting[stripe] = None
+            self._waiting.setdefault(stripe, self._loop.now)
             self._dispatch_soon()
 
     async def _place_run(self, entries: list[Entry], refused: list[Entry], run: Sequence[Segment]) -> None:

@@ -35,7 +35,7 @@ from .replayable import Replayable
 _SMALL_BYTES: Final = 64 << 10
 _MOST_STRIPES_OF_ZEROS: Final = 4
 """More are zeroed in large steps, which wait for every member."""
-_SATURATED_SECONDS: Final = 0.1
+_SATURATED_SECONDS: Final = 0.5
 _PRESSED: Final = 0.5
 """The fullness from which clients are slowed."""
 _MOST_PATIENCE: Final = 64.0
