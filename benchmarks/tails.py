@@ -83,9 +83,7 @@ def small_writes(array: LocalArray, max_lagging: int, fault: Fault) -> Totals:
 
 
 def compare_writes(array: LocalArray) -> None:
-    print(
-        "4k write p99 at depth 4, no stage, over healthy: max_lagging 0, max_lagging 1 (its slowest write)"
-    )
+    print("4k write p99 at depth 4, no stage, over healthy: max_lagging 0, max_lagging 1 (its slowest write)")
     healthy = median(p99(small_writes(array, 0, FAULTS["healthy"])) for _ in range(ROUNDS))
     for name in "one drive 20x slower", "one drive hung":
         plain = "waits" if "hung" in name else f"{p99(small_writes(array, 0, FAULTS[name])) / healthy:.1f}"

@@ -194,3 +194,19 @@ def test_buffers_come_back_without_the_collector(bench):
         assert POOL.used_bytes == before
     finally:
         gc.enable()
+
+
+def test_blank_zones_are_reported_unless_a_write_is_in_them_or_the_array_has_halted(consistency):
+    bench = Bench(consistency=consistency, blank=True).start(background_bytes_per_second=1)
+    geometry, allocation = bench.geometry, bench.volume.allocation
+    zone, size = geometry.zone_bytes * geometry.data, geometry.size_bytes
+    bench.write(3 * zone + 5, b"staged, or in place")
+    expected = [(3 * zone - 7, True), (zone, False), (size - 4 * zone - 1, True)]
+    assert allocation(7, size - 8, 9) == expected and allocation(7, size - 8, 2) == expected[:2]
+    bench.drain()
+    assert allocation(7, size - 8, 9) == expected and allocation(3 * zone, 1, 9) == [(1, False)]
+    for drive in bench.drives:
+        drive.dead = True
+    with pytest.raises(OSError):
+        bench.read()
+    assert allocation(0, size, 9) == [(size, False)]

@@ -36,6 +36,13 @@ class MemoryExport:
 
         self._schedule(("read", offset, length), finish)
 
+    def allocation(self, offset, length, most):
+        """Each MiB of zeros is blank."""
+        self._check_range(offset, length)
+        cuts = [offset, *range(offset - offset % MIB + MIB, offset + length, MIB), offset + length]
+        blank = [self.data[at - at % MIB :][:MIB] == bytes(MIB) for at in cuts[:-1][:most]]
+        return [(cuts[index + 1] - cuts[index], is_blank) for index, is_blank in enumerate(blank)]
+
     def write(self, offset, payload, fua, done):
         self._change(("write", offset, len(payload), fua), payload, done)
 

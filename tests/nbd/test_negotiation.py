@@ -75,7 +75,7 @@ def test_abort_is_acknowledged_and_ends_it():
     ("sent", "error"),
     [
         (option(raw.STARTTLS), raw.UNSUP),
-        (option(10, b"a context query"), raw.UNSUP),
+        (option(9, b"a context query"), raw.INVALID),
         (option(LIST, b"x"), raw.INVALID),
         (option(raw.STRUCTURED_REPLY, b"x"), raw.INVALID),
         (option(GO), raw.INVALID),
@@ -129,3 +129,34 @@ def test_any_options_get_well_formed_replies_or_a_protocol_error(sent, step):
 
     stream = CLIENT_FLAGS + b"".join(sent)
     assert play(step) == play(len(stream))
+
+
+def contexts(number, *queries, name=b"", count=None):
+    strings = b"".join(len(query).to_bytes(4) + query for query in queries)
+    return option(number, len(name).to_bytes(4) + name + (count or len(queries)).to_bytes(4) + strings)
+
+
+ALLOCATION = b"base:allocation"
+
+
+@pytest.mark.parametrize(
+    ("asked", "replies", "selected"),
+    [
+        (contexts(9), [(4, b"\0\0\0\0" + ALLOCATION), ACK], True),
+        (contexts(9, b"base:"), [(4, b"\0\0\0\0" + ALLOCATION), ACK], True),
+        (contexts(9, b"qemu:dirty-bitmap:x"), [ACK], True),
+        (contexts(10, b"other:", ALLOCATION, name=b"array"), [(4, b"\0\0\0\1" + ALLOCATION), ACK], True),
+        (contexts(10), [ACK], False),
+        (contexts(10, b"base:"), [ACK], False),
+        (contexts(10, ALLOCATION, name=b"x"), [raw.UNKNOWN], False),
+        (contexts(10, ALLOCATION, count=2), [raw.INVALID], False),
+        (option(10, b"\0\0\0\0"), [raw.INVALID], False),
+        (option(10, b"\0\0\0\0\0\0\0\1\xff\xff\xff\xff"), [raw.INVALID], False),
+    ],
+)
+def test_contexts_are_listed_and_each_selection_replaces_the_last(asked, replies, selected):
+    negotiation = begin()
+    assert option_replies(negotiation.feed(CLIENT_FLAGS + contexts(10, ALLOCATION)))[0][1] == raw.INVALID
+    negotiation.feed(option(raw.STRUCTURED_REPLY) + contexts(10, ALLOCATION))
+    got = [(kind, data) if kind == 4 else kind for _, kind, data in option_replies(negotiation.feed(asked))]
+    assert (got, negotiation.block_status) == (replies, selected)

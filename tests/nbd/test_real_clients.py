@@ -94,3 +94,29 @@ def test_libnbd_in_each_dialect(served, setup, structured):
     output = run(SYSTEM_PYTHON, "-m", "nbd", "-c", setup, "-c", LIBNBD_SCRIPT.format(uri=served.uri))
     assert output.split() == ["EINVAL", "ENOSPC", "EINVAL", str(structured), "abc"]
     assert served.reports == []
+
+
+BLOCK_STATUS_SCRIPT = """
+import nbd, sys
+h = nbd.NBD()
+h.add_meta_context("base:allocation")
+h.set_strict_mode(0)
+h.connect_unix(sys.argv[1])
+for length, offset, flags in (3 << 20, 512, 0), (3 << 20, 512, nbd.CMD_FLAG_REQ_ONE), (2, (8 << 20) - 1, 0):
+    try:
+        h.block_status(length, offset, lambda context, at, extents, error: print(extents), flags)
+    except nbd.Error as error:
+        print(error.errno)
+"""
+
+
+def test_block_status_reaches_libnbd_and_qemu_also_on_a_read_only_export(serve):
+    served = serve(size_bytes=8 * MIB, read_only=True)
+    served.export.data[MIB] = 1
+    assert run(SYSTEM_PYTHON, "-c", BLOCK_STATUS_SCRIPT, served.path).splitlines() == [
+        str([MIB - 512, 3, MIB, 0, MIB, 3, 512, 3]),
+        str([MIB - 512, 3]),
+        "EINVAL",
+    ]
+    extents = json.loads(run("qemu-img", "map", "--output=json", "-f", "raw", served.uri))
+    assert [(e["start"], e["zero"]) for e in extents] == [(0, True), (MIB, False), (2 * MIB, True)]

@@ -197,3 +197,14 @@ def test_hundreds_of_writes_share_one_journal_batch(make_array, shape):
     array = make_array("--parity", 1, "--chunk", "4k", members=3, size="256m")
     with array.serving():
         fio_verify(array, *shape.split(), "--size=16m")
+
+
+def test_nbdcopy_skips_blank_space_and_misses_no_write(make_array, make_file, folder):
+    array = make_array(members=[make_file(content=b"junk" * (4 * MIB)) for _ in range(4)])
+    array.configure("recovery", rate_limit=1)
+    with array.serving(), array.client() as client:
+        client.write(9 * MIB, b"data")
+        before = array.status()["counters"]["read_bytes"]
+        tool("nbdcopy", array.uri, folder / "copy")
+        assert array.status()["counters"]["read_bytes"] - before == 2 * MIB
+    assert (folder / "copy").read_bytes() == (bytes(9 * MIB) + b"data").ljust(30 * MIB, b"\0")

@@ -57,6 +57,13 @@ class Volume:
                 offset, length, partial(self._on_read, run, self._loop.now, length, done)
             )
 
+    def allocation(self, offset: int, length: int, most: int) -> Sequence[tuple[int, bool]]:
+        run = self._array.run
+        # A halted run has forgotten its staged writes. To call everything data is always safe.
+        return (
+            [(length, False)] if run.roster.halted else run.requests.allocation.extents(offset, length, most)
+        )
+
     def write(self, offset: int, payload: memoryview, fua: bool, done: Done) -> None:
         self._counters.write_bytes += len(payload)
         spawn(self._change(self._array.run.requests.streams.write(offset, payload), len(payload), fua, done))

@@ -23,12 +23,15 @@ from .export import Export
 from .fence import Fence
 from .limits import Limits
 from .lingering import Lingering
+from .negotiation import Negotiation
 from .peer import Pace, describe, has_undelivered_bytes
 from .replies import Outbox
 from .requests import Request, RequestParser
-from .wire import DISCONNECT, FLUSH, FUA, NO_HOLE, READ, TRIM, WRITE, ProtocolError
+from .wire import BLOCK_STATUS, DISCONNECT, FLUSH, FUA, NO_HOLE, ONE_EXTENT, READ, TRIM, WRITE, ProtocolError
 
 _REQUESTS_PER_TURN: Final = 128
+_MOST_EXTENTS: Final = 64
+"""A reply is outside the budgets, and is made within the turn. The client asks again for the rest."""
 _RECEIVED_BYTES_PER_TURN: Final = 2 << 20
 # `call_soon` and a timer of zero both run within the current turn, before anyone else is heard.
 _NEXT_TURN_SECONDS: Final = 1e-6
@@ -85,22 +88,22 @@ class Connection:
         "_draining",
     )
 
-    def __init__(
-        self, service: Service, sock: socket.socket, structured_replies: bool, resends: bool, unread: bytes
-    ) -> None:
+    def __init__(self, service: Service, sock: socket.socket, agreed: Negotiation) -> None:
         self.closed = False
         self.finished_receiving = False
         self.unanswered = 0
         """Requests that the export is working on."""
-        self.resends = resends
+        self.resends = agreed.resends
         """The kernel turns any refusal into EIO, but asks the next connection for what got no answer."""
         self._service = service
         self._loop = service.loop
         self._export = service.export
         self._socket = sock
         self._fd = sock.fileno()
-        self._parser = RequestParser(service.export, structured_replies, unread)
-        self._outbox = Outbox(structured_replies)
+        self._parser = RequestParser(
+            service.export, agreed.structured_replies, bytes(agreed.unread), agreed.block_status
+        )
+        self._outbox = Outbox(agreed.structured_replies)
         self._reads = service.reads.open_account(self)
         self._writes = service.writes.open_account(self)
         self._fence = service.fence
@@ -200,7 +203,7 @@ class Connection:
         """Returns False, having started nothing, if it has to wait."""
         error, command, flags, cookie, offset, length = request
         if error:
-            self._outbox.add_status(cookie, error, for_read=command == READ)
+            self._outbox.add_status(cookie, error, for_read=command in (READ, BLOCK_STATUS))
             self._send_soon()
             return True
         if self._draining:
@@ -209,14 +212,14 @@ class Connection:
             self._parser.refuse(request, errno.ESHUTDOWN)
             return True
 
-        gate = self._gate
+        gate, changes = self._gate, command != READ and command != FLUSH and command != BLOCK_STATUS
         if not self._announced:
             self._announced = True
             if self._fence.suspects and command != FLUSH:
-                gate.announce(offset, offset + length, command != READ)
+                gate.announce(offset, offset + length, changes)
         if gate.awaited:
             return False
-        if gate.overtaken and command not in (READ, FLUSH) and gate.is_overtaken(offset, offset + length):
+        if gate.overtaken and changes and gate.is_overtaken(offset, offset + length):
             return self._refuse_overtaken(request)
 
         charge = self._least_charge
@@ -227,6 +230,12 @@ class Connection:
                 return False
             self.unanswered += 1
             self._export.read(offset, length, partial(self._read_done, cookie, offset, length, charge))
+            return True
+
+        if command == BLOCK_STATUS:
+            most = 1 if flags & ONE_EXTENT else _MOST_EXTENTS
+            self._outbox.add_extents(cookie, self._export.allocation(offset, length, most))
+            self._send_soon()
             return True
 
         if command == WRITE and length > charge:

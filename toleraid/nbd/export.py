@@ -20,6 +20,9 @@ class Export(Protocol):
     def read(self, offset: int, length: int, done: Callable[[int, Sequence[memoryview]], None]) -> None:
         """On success the views, in order, tile the range. They are sent as they are, perhaps much later."""
 
+    def allocation(self, offset: int, length: int, most: int) -> Sequence[tuple[int, bool]]:
+        """From 1 to `most` extents that begin the range: each one's length, and whether it is blank."""
+
     def write(self, offset: int, payload: memoryview, fua: bool, done: Callable[[int], None]) -> None:
         """`payload` is a whole pool buffer, which the server never touches again."""
 

@@ -13,6 +13,8 @@ MAX_OPTION_BYTES = 64 << 10
 
 _HANDSHAKE_FLAGS = wire.FIXED_NEWSTYLE | wire.NO_ZEROES
 _EXPORT_NAME_PADDING = bytes(124)
+_BAD_LENGTHS = b"the lengths in this option do not add up"
+_NO_SUCH_EXPORT = b"no such export; the empty name always works"
 
 GREETING = wire.GREETING.pack(wire.GREETING_MAGIC, wire.OPTION_MAGIC, _HANDSHAKE_FLAGS)
 
@@ -28,6 +30,7 @@ class Negotiation:
     def __init__(self, export: Export, name: str) -> None:
         self.outcome: Outcome | None = None
         self.structured_replies = False
+        self.block_status = False
         self.resends = False
         self.unread = bytearray()
         """Once there is an outcome, what the client sent after its last option."""
@@ -76,6 +79,8 @@ class Negotiation:
                 return self._answer_export_name(data)
             case wire.OPT_INFO | wire.OPT_GO:
                 return self._answer_info(option, data)
+            case wire.OPT_LIST_META_CONTEXT | wire.OPT_SET_META_CONTEXT:
+                return self._answer_contexts(option, data)
             case wire.OPT_ABORT:
                 self.outcome = Outcome.ABORT
                 return _reply(option, wire.REP_ACK)
@@ -105,9 +110,9 @@ class Negotiation:
         name_end = 4 + int.from_bytes(data[:4])
         wanted_start = name_end + 2
         if len(data) != wanted_start + 2 * int.from_bytes(data[name_end:wanted_start]):
-            return _reply(option, wire.REP_INVALID, b"the lengths in this option do not add up")
+            return _reply(option, wire.REP_INVALID, _BAD_LENGTHS)
         if data[4:name_end] not in (b"", self._name):
-            return _reply(option, wire.REP_UNKNOWN_EXPORT, b"no such export; the empty name always works")
+            return _reply(option, wire.REP_UNKNOWN_EXPORT, _NO_SUCH_EXPORT)
         wanted = {int.from_bytes(data[at : at + 2]) for at in range(wanted_start, len(data), 2)}
 
         infos = [wire.EXPORT_INFO.pack(wire.INFO_EXPORT, self._export.size_bytes, self._transmission_flags())]
@@ -120,10 +125,36 @@ class Negotiation:
             self.outcome = Outcome.TRANSMIT
         return b"".join(_reply(option, wire.REP_INFO, info) for info in infos) + _reply(option, wire.REP_ACK)
 
+    def _answer_contexts(self, option: int, data: bytes) -> bytes:
+        if selecting := option == wire.OPT_SET_META_CONTEXT:
+            self.block_status = False  # Even if this one fails.
+            if not self.structured_replies:
+                return _reply(option, wire.REP_INVALID, b"ask for structured replies first")
+        name_end = 4 + int.from_bytes(data[:4])
+        if (queries := _counted_strings(data[name_end:])) is None:
+            return _reply(option, wire.REP_INVALID, _BAD_LENGTHS)
+        if data[4:name_end] not in (b"", self._name):
+            return _reply(option, wire.REP_UNKNOWN_EXPORT, _NO_SUCH_EXPORT)
+        if wire.ALLOCATION_CONTEXT not in queries and (selecting or (queries and b"base:" not in queries)):
+            return _reply(option, wire.REP_ACK)
+        self.block_status |= selecting
+        context = (wire.ALLOCATION_ID if selecting else 0).to_bytes(4) + wire.ALLOCATION_CONTEXT
+        return _reply(option, wire.REP_META_CONTEXT, context) + _reply(option, wire.REP_ACK)
+
     def _transmission_flags(self) -> int:
         flags = wire.HAS_FLAGS | wire.SEND_FLUSH | wire.SEND_FUA | wire.CAN_MULTI_CONN
         flags |= wire.READ_ONLY if self._export.read_only else wire.SEND_TRIM | wire.SEND_WRITE_ZEROES
         return flags | wire.SEND_DF if self.structured_replies else flags
+
+
+def _counted_strings(data: bytes) -> list[bytes] | None:
+    """A count, and that many strings, each after its length. None unless that is all of `data`."""
+    strings, at = [], 4
+    while at < len(data):
+        end = at + 4 + int.from_bytes(data[at : at + 4])
+        strings.append(data[at + 4 : end])
+        at = end
+    return strings if at == len(data) and len(strings) == int.from_bytes(data[:4]) else None
 
 
 def _reply(option: int, kind: int, data: bytes = b"") -> bytes:

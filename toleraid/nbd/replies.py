@@ -6,14 +6,19 @@ from collections.abc import Sequence
 from typing import Final
 
 from .wire import (
+    ALLOCATION_ID,
+    CHUNK_BLOCK_STATUS,
     CHUNK_DONE,
     CHUNK_ERROR,
     CHUNK_MAGIC,
     CHUNK_OFFSET_DATA,
     DATA_CHUNK,
     ERROR_CHUNK,
+    EXTENT,
+    HOLE_OF_ZEROS,
     SIMPLE_REPLY,
     SIMPLE_REPLY_MAGIC,
+    STATUS_CHUNK,
     WIRE_EIO,
     WIRE_FROM_ERRNO,
 )
@@ -22,6 +27,7 @@ _IOV_MAX: Final = os.sysconf("SC_IOV_MAX")
 # A send goes on for as long as the client keeps up. Meanwhile no request is heard, and the drives run dry.
 _BYTES_PER_SEND: Final = 2 << 20
 _OFFSET_BYTES: Final = 8
+_CONTEXT_ID_BYTES: Final = 4
 _TEXTLESS_ERROR_BYTES: Final = 6
 
 
@@ -66,6 +72,16 @@ class Outbox:
             )
         else:
             reply = SIMPLE_REPLY.pack(SIMPLE_REPLY_MAGIC, code, cookie)
+        self._add(reply)
+
+    def add_extents(self, cookie: int, extents: Sequence[tuple[int, bool]]) -> None:
+        body = b"".join([EXTENT.pack(length, HOLE_OF_ZEROS if blank else 0) for length, blank in extents])
+        size = _CONTEXT_ID_BYTES + len(body)
+        self._add(
+            STATUS_CHUNK.pack(CHUNK_MAGIC, CHUNK_DONE, CHUNK_BLOCK_STATUS, cookie, size, ALLOCATION_ID) + body
+        )
+
+    def _add(self, reply: bytes) -> None:
         self.buffers.append(reply)
         self._queued_bytes = end = self._queued_bytes + len(reply)
         self.replies.append((end, 0))

@@ -5,12 +5,14 @@ from typing import Final
 
 from .export import Export
 from .wire import (
+    BLOCK_STATUS,
     DISCONNECT,
     DONT_FRAGMENT,
     FLUSH,
     FUA,
     MAX_PAYLOAD_BYTES,
     NO_HOLE,
+    ONE_EXTENT,
     READ,
     REQUEST,
     REQUEST_MAGIC,
@@ -52,7 +54,9 @@ class RequestParser:
         "_bytes_to_skip",
     )
 
-    def __init__(self, export: Export, structured_replies: bool, unread: bytes = b"") -> None:
+    def __init__(
+        self, export: Export, structured_replies: bool, unread: bytes = b"", block_status: bool = False
+    ) -> None:
         self.missing_bytes = 0
         self._export = export
         self._size_bytes = export.size_bytes
@@ -64,6 +68,8 @@ class RequestParser:
             TRIM: FUA,
             WRITE_ZEROES: FUA | NO_HOLE,
         }
+        if block_status:
+            self._allowed_flags[BLOCK_STATUS] = FUA | ONE_EXTENT
         self._inbox = memoryview(bytearray(INBOX_BYTES))
         self._inbox[: len(unread)] = unread
         self._start = 0
@@ -162,8 +168,8 @@ class RequestParser:
             return 0 if command == DISCONNECT else errno.EINVAL
         if flags & ~allowed_flags:
             return errno.EINVAL
-        if command == READ:
-            if length > MAX_PAYLOAD_BYTES:
+        if command in (READ, BLOCK_STATUS):
+            if length > MAX_PAYLOAD_BYTES and command == READ:
                 return errno.EOVERFLOW if self._structured else errno.EINVAL
             return 0 if length and offset + length <= self._size_bytes else errno.EINVAL
         if command == FLUSH:

@@ -153,13 +153,7 @@ class Server:
         if not handshake.succeeded:
             sock.close()
             return
-        connection = Connection(
-            self._service,
-            sock,
-            negotiation.structured_replies,
-            negotiation.resends,
-            bytes(negotiation.unread),
-        )
+        connection = Connection(self._service, sock, negotiation)
         self._connections[connection] = None
         if not connection.resends:
             connection.resume()

@@ -33,12 +33,15 @@ OPT_LIST: Final = 3
 OPT_INFO: Final = 6
 OPT_GO: Final = 7
 OPT_STRUCTURED_REPLY: Final = 8
+OPT_LIST_META_CONTEXT: Final = 9
+OPT_SET_META_CONTEXT: Final = 10
 # Our own: the client sends again, on a later connection, whatever this one leaves unanswered.
 OPT_RESENDS: Final = int.from_bytes(b"trRS")
 
 REP_ACK: Final = 1
 REP_SERVER: Final = 2
 REP_INFO: Final = 3
+REP_META_CONTEXT: Final = 4
 REP_ERROR: Final = 1 << 31
 REP_UNSUPPORTED: Final = REP_ERROR + 1
 REP_INVALID: Final = REP_ERROR + 3
@@ -47,6 +50,9 @@ REP_UNKNOWN_EXPORT: Final = REP_ERROR + 6
 INFO_EXPORT: Final = 0
 INFO_NAME: Final = 1
 INFO_BLOCK_SIZE: Final = 3
+
+ALLOCATION_CONTEXT: Final = b"base:allocation"
+ALLOCATION_ID: Final = 1
 
 HAS_FLAGS: Final = 1 << 0
 READ_ONLY: Final = 1 << 1
@@ -62,6 +68,8 @@ CAN_MULTI_CONN: Final = 1 << 8
 REQUEST: Final = Struct(">IHHQQI")  # magic, flags, command, cookie, offset, length
 SIMPLE_REPLY: Final = Struct(">IIQ")  # magic, error, cookie
 DATA_CHUNK: Final = Struct(">IHHQIQ")  # magic, flags, type, cookie, length, offset
+STATUS_CHUNK: Final = Struct(">IHHQII")  # magic, flags, type, cookie, length, context id
+EXTENT: Final = Struct(">II")  # length, status
 ERROR_CHUNK: Final = Struct(">IHHQIIH")  # magic, flags, type, cookie, length, error, length of text
 
 REQUEST_MAGIC: Final = 0x25609513
@@ -74,13 +82,18 @@ DISCONNECT: Final = 2
 FLUSH: Final = 3
 TRIM: Final = 4
 WRITE_ZEROES: Final = 6
+BLOCK_STATUS: Final = 7
 
 FUA: Final = 1 << 0
 NO_HOLE: Final = 1 << 1
 DONT_FRAGMENT: Final = 1 << 2
+ONE_EXTENT: Final = 1 << 3
+
+HOLE_OF_ZEROS: Final = 0b11
 
 CHUNK_DONE: Final = 1 << 0
 CHUNK_OFFSET_DATA: Final = 1
+CHUNK_BLOCK_STATUS: Final = 5
 CHUNK_ERROR: Final = 0x8001
 
 # The protocol fixes its own error numbers; errno differs between architectures.

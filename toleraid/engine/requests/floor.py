@@ -4,6 +4,7 @@ from ..basics.context import Context
 from ..members.floor import MembersFloor
 from ..records.floor import RecordsFloor
 from ..rows.floor import RowsFloor
+from .allocation import Allocation
 from .backlog import Backlog
 from .copier import Copier
 from .in_place import InPlace
@@ -48,6 +49,7 @@ class RequestsFloor:
             self.backlog,
         )
         self.reads = Reads(geometry, records.zones, rows.reader, pending)
+        self.allocation = Allocation(geometry, records.zones, pending)
         self.merged_reads = MergedReads(loop, geometry, roster, rows.hedging, self.reads)
         target = self.stage if journalled else in_place
         self.writes = Writes(pool, geometry, roster, members.transfers, records.superblocks, target)
