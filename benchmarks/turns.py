@@ -120,7 +120,9 @@ class Trial:
 
 
 def first_sync(member_bytes: int) -> Trial:
-    return Trial(member_bytes, Consistency.JOURNAL, b"\0")
+    trial = Trial(member_bytes, Consistency.JOURNAL, b"\0")
+    trial.commands.initialise()
+    return trial
 
 
 def rebuild(member_bytes: int, zones: bytes) -> Trial:
@@ -150,7 +152,7 @@ def clearing_bits(member_bytes: int) -> Trial:
 
 
 WORK: dict[str, Callable[[int], Trial]] = {
-    "First sync": first_sync,
+    "initialise": first_sync,
     "Rebuild of a blank array": partial(rebuild, zones=b"\0"),
     "Rebuild of a full one": partial(rebuild, zones=b"\1"),
     "Scrub, every other zone blank": partial(scrub, zones=b"\0\1"),

@@ -141,21 +141,6 @@ def test_with_every_copy_of_the_bitmaps_destroyed_nothing_is_assumed(bench):
     assert bench.read() == bench.data
 
 
-def test_a_new_array_serves_zeros_at_once_and_protects_writes_before_its_sync_ends(consistency):
-    bench = Bench(consistency=consistency, blank=True).start(background_bytes_per_second=1)
-    expected = bytearray(bench.geometry.size_bytes)
-    expected[500_000:500_005] = b"hello"
-    bench.write(500_000, b"hello")
-    assert bench.commands.status().state == "syncing"
-    bench.stop()
-    assert bench.start(without=(0, 1), background_bytes_per_second=1).read() == expected
-    bench.stop()
-    assert bench.start().wait().state == "clean"
-    assert bench.read() == expected
-    scrubbed = bench.scrub()
-    assert (scrubbed.mismatches, scrubbed.checked_bytes) == (0, bench.geometry.data_bytes)
-
-
 def test_concurrent_writes_share_journal_batches():
     bench = Bench(small_geometry(journal=1024 * KIB)).start()
     bench.fill()
@@ -212,14 +197,15 @@ def test_read_only_rescues_what_members_that_are_behind_did_not_miss(bench):
         bench.read(0, PAGE)
 
 
-def test_the_largest_members_start_their_first_sync():
+def test_the_largest_members_can_be_initialised():
     bench = Bench(Geometry.plan(3, 1, 64 * KIB, Layout.ROTATING, 1 << 50), "bitmap")
     geometry = bench.geometry
     for drive in bench.drives:
         blank = bitmap.encode(bytes(geometry.zones), bench.uuid, geometry.zone_bitmap_offset)
         drive.write(geometry.zone_bitmap_offset, blank)
         drive.extra_seconds = lambda op: 20 * (op.kind is Kind.UNMAP)
-    bench.start().pause(1)
+    bench.start().commands.initialise()
+    bench.pause(1)
     assert bench.commands.status().progress.work == "initialise"
 
 

@@ -133,7 +133,7 @@ def test_a_member_that_cannot_unmap_is_sent_zeros_and_later_trims_are_ignored(be
     stripe = bench.geometry.stripe_bytes
     bench.drives[2].can_unmap = False
     bench.call(bench.volume.trim, 0, stripe, False)
-    bench.call(bench.volume.trim, stripe, stripe, False)
+    bench.call(bench.volume.trim, 2 * stripe, stripe, False)
     assert bench.read() == bytes(stripe) + bench.data[stripe:]
     assert bench.scrub().mismatches == 0
     assert bench.commands.status().state == "clean"
@@ -197,7 +197,7 @@ def test_buffers_come_back_without_the_collector(bench):
 
 
 def test_blank_zones_are_reported_unless_a_write_is_in_them_or_the_array_has_halted(consistency):
-    bench = Bench(consistency=consistency, blank=True).start(background_bytes_per_second=1)
+    bench = Bench(consistency=consistency, blank=True).start()
     geometry, allocation = bench.geometry, bench.volume.allocation
     zone, size = geometry.zone_bytes * geometry.data, geometry.size_bytes
     bench.write(3 * zone + 5, b"staged, or in place")

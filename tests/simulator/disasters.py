@@ -5,12 +5,13 @@ Each begins with a whole array, and stays within what the docs promise.
 
 from contextlib import suppress
 from dataclasses import replace
+from itertools import pairwise
 
 from toleraid.drives import Kind
 from toleraid.engine import ArrayError
 
 from .drive import PAGE
-from .model import SECTOR
+from .model import SECTOR, ZEROS
 from .story import Crash, Story
 
 
@@ -45,7 +46,10 @@ class Disasters(Story):
             self._choose(self._episodes())()
 
     def _episodes(self):
-        geometry, episodes = self.geometry, [self._lose_the_last_write]
+        geometry, episodes = (
+            self.geometry,
+            [self._lose_the_last_write, self._trim_and_refill, self._forget_a_first_write],
+        )
         has_drives = len(self.bench.drives) < geometry.slots + 6
         if self.journaling:
             episodes += [self._enclosure_loses_power, self._fill_the_stage]
@@ -81,6 +85,35 @@ class Disasters(Story):
         bench.pause(self.rng.choice([0, 0.6]))
         self._keep_reading(0.5)
         self._heal()
+
+    # Blank space.
+
+    def _trim(self, sectors):
+        self.model.begin_write(sectors, zeros := [ZEROS] * len(sectors))
+        self.model.trimmed.update(sectors)
+        self.bench.call(self.bench.volume.trim, sectors.start * SECTOR, len(sectors) * SECTOR, False)
+        self.model.end_write(sectors, zeros, certain=False, durable=True)
+
+    def _trim_and_refill(self):
+        """In pieces, over drives that keep the old bytes. The power fails at any point of that."""
+        rng, total = self.rng, len(self.model.now)
+        self._write(range(total))
+        self._crash_within(rng.choice([100, 500]) * self.geometry.slots // 5)
+        for start, end in pairwise(sorted({0, total, *rng.sample(range(total), 3)})):
+            self._trim(range(start, end))
+        for start in range(0, total, step := self._stream_step()):
+            self._write(range(start, min(total, start + step)))
+
+    def _forget_a_first_write(self):
+        """A copy of a member lacks just the last commit, as the member itself might after a crash."""
+        self._write(range(len(self.model.now)))
+        self._trim(range(len(self.model.now)))
+        self.impaired.append(drive := self.rng.choice(self._active()))
+        pages = dict(drive.pages)
+        self._write_a_stripe()
+        drive.lose_host()
+        drive.pages, drive.undo = pages, {}
+        raise Crash
 
     # The stage.
 

@@ -38,6 +38,7 @@ class Drive:
         self.dead = self.hung = self.full = False
         self.tells_when_full = True
         """As a local file system does."""
+        self.writes_to_unmap = False
         self.pulled = False
         self.owes_an_error = False
         """It has lost its cache, and nobody could survive that in silence."""
@@ -201,6 +202,10 @@ class Port(Device):
     @property
     def can_fail_fast(self):
         return self.drive.miss_chance is not None
+
+    @property
+    def writes_to_unmap(self):
+        return self.drive.writes_to_unmap
 
     @property
     def file_system(self):

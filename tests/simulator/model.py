@@ -14,6 +14,8 @@ class Model:
         self.after_crash = [[ZEROS] for _ in range(count)]
         """The flushed contents, then each later write."""
         self.being_written = set()
+        self.trimmed = set()
+        """These may turn to zeros at any time, when a later trim completes their zone."""
         self.unflushed = {}
         self.reads = {}
         self.answered = self.refused = 0
@@ -32,6 +34,7 @@ class Model:
         self.being_written.difference_update(sectors)
         for sector, content in zip(sectors, contents, strict=True) if certain else ():
             self.now[sector] = {content}
+            self.trimmed.discard(sector)
             if durable:
                 self.after_crash[sector] = [content]
                 self.unflushed.pop(sector, None)
@@ -63,13 +66,14 @@ class Model:
             if found not in allowed:
                 kind = "an old version" if found == found[:8] * (SECTOR // 8) else "garbage"
                 raise AssertionError(f"sector {sector} holds {kind}")
-            if settles and RACED not in allowed:
+            if settles and RACED not in allowed and sector not in self.trimmed:
                 self.now[sector] = {found}
         self.reads.pop(ticket, None)
 
     def crash(self):
         self.now = [set(history) for history in self.after_crash]
         self.being_written.clear()
+        self.trimmed.clear()
         self.unflushed.clear()
         self.reads.clear()
 

@@ -16,7 +16,7 @@ from toleraid.engine.records import (
     stage_ring,
     superblocks,
 )
-from toleraid.engine.requests import backlog, pending, replayable, streams
+from toleraid.engine.requests import backlog, first_writes, pending, replayable, streams, trims
 from toleraid.engine.rows import crosscheck, locks, parity, recomputing
 from toleraid.engine.upkeep import evidence, rebuild, recovery, replay, scrub
 
@@ -88,6 +88,34 @@ def reads_skip_the_stage():
 
 def refused_writes_dropped():
     _patch(backlog.Backlog, "keep", lambda self, entry, _: self.finish(entry))
+
+
+def first_writes_not_flushed():
+    _hand_over(
+        first_writes.FirstWrites, "_transfers", lambda transfers: _Overriding(transfers, flush=nothing)
+    )
+
+
+def first_writes_not_recorded():
+    _hand_over(first_writes.FirstWrites, "_superblocks", lambda found: _Overriding(found, commit=nothing))
+
+
+def forgotten_first_writes_trusted():
+    _patch(recovery.Recovery, "check_first_writes", nothing)
+
+
+def no_checkpoint_after_a_trim():
+    _hand_over(trims.Trims, "_checkpoints", lambda found: _Overriding(found, cover_everything=nothing))
+
+
+def writes_leave_pieces_trimmed():
+    init = trims.Trims.__init__
+
+    def forgetful(self, *arguments):
+        init(self, *arguments)
+        self.pieces.discard = lambda *_: None
+
+    _patch(trims.Trims, "__init__", forgetful)
 
 
 def no_version_check():

@@ -53,11 +53,12 @@ class Story:
             self.geometry,
             "journal" if self.journaling else "bitmap",
             rng.random(),
-            blank=rng.random() < 0.3,
+            blank=rng.random() < 0.5,
             files=rng.random() < 0.5,
         )
         self.bench.on_completion = self._count_down
         self.bench.merging = rng.random() < 0.75
+        self.trim_weight = rng.choice([1, 1, 5])
         self.stream = None
         """A sequential client: what it does, and the sectors of its last request."""
         self.model = Model(self.geometry.size_bytes)
@@ -159,6 +160,7 @@ class Story:
             # Only an impaired drive may be slow enough to lag, or more than m could end up behind.
             drive.latency = rng.choice([0.001] * 6 + [0.0005, 0.002 if max_lagging else 0.008])
             drive.stall_chance = rng.choice([0, 0.02, 0.1])
+            drive.writes_to_unmap = rng.random() < 0.15
             drive.tells_when_full = rng.random() < 0.3
             drive.can_unmap = rng.random() < 0.95
             drive.failure, drive.bad_sector = rng.choice(FAILURES), rng.choice(BAD_SECTORS)
@@ -206,7 +208,7 @@ class Story:
         self.requests_left -= 1
         self.in_flight += 1
         rng, volume, model = self.rng, self.bench.volume, self.model
-        kind = rng.choices(["write", "read", "flush", "zero", "trim"], [12, 6, 2, 1, 1])[0]
+        kind = rng.choices(["write", "read", "flush", "zero", "trim"], [12, 6, 2, 1, self.trim_weight])[0]
         sectors = self._pick_sectors(large=kind in ("zero", "trim") or rng.random() < 0.05)
         if self.stream and rng.random() < 0.85:
             kind, sectors = self.stream = self.stream[0], self._sectors_after(self.stream[1])
@@ -224,6 +226,7 @@ class Story:
             elif kind == "zero":
                 volume.zero(offset, length, fua, rng.random() < 0.5, done)
             else:
+                model.trimmed.update(sectors)
                 volume.trim(offset, length, fua, done)
 
     def _stream_step(self):
@@ -299,6 +302,7 @@ class Story:
             self._bring_back,
             self._bring_back,
             self._scrub,
+            self._initialise,
         ]
         return [*faults, *commands, self._outage, self._fill_up, self._switch_the_stage]
 
@@ -382,6 +386,10 @@ class Story:
 
     def _scrub(self):
         self._command(self.bench.commands.start_scrub(repair=True))
+
+    def _initialise(self):
+        with suppress(ArrayError):
+            self.bench.commands.initialise()
 
     def _switch_the_stage(self):
         """For a moment, so that staged and direct writes overlap."""

@@ -14,6 +14,7 @@ from tests.system.tools import (
     assert_holds,
     assert_holds_without,
     assert_refused,
+    data_offset,
     digests,
     eventually,
     fill,
@@ -201,10 +202,21 @@ def test_hundreds_of_writes_share_one_journal_batch(make_array, shape):
 
 def test_nbdcopy_skips_blank_space_and_misses_no_write(make_array, make_file, folder):
     array = make_array(members=[make_file(content=b"junk" * (4 * MIB)) for _ in range(4)])
-    array.configure("recovery", rate_limit=1)
     with array.serving(), array.client() as client:
         client.write(9 * MIB, b"data")
         before = array.status()["counters"]["read_bytes"]
         tool("nbdcopy", array.uri, folder / "copy")
         assert array.status()["counters"]["read_bytes"] - before == 2 * MIB
     assert (folder / "copy").read_bytes() == (bytes(9 * MIB) + b"data").ljust(30 * MIB, b"\0")
+
+
+def test_initialise_leaves_zeros_where_md_would_look(make_array, make_file):
+    array = make_array(members=[make_file(content=b"junk" * (4 * MIB)) for _ in range(4)])
+    with array.serving():
+        assert (array.status()["state"], array.status()["used_bytes"]) == ("clean", 0)
+        data = fill(array, MIB)
+        assert "1 MiB (3%)" in array.run("status").stdout
+        assert array.json("initialise")["used_bytes"] == 30 * MIB
+        assert_holds(array, data.ljust(30 * MIB, b"\0"))
+    for member in array.members:
+        assert not any(member.read_bytes()[data_offset(member) + MIB // 2 :])

@@ -25,6 +25,7 @@ COMMANDS = {
     "status": "status",
     "wait": "status",
     "scrub": "scrub",
+    "initialise": "status",
     "fail": "membership",
     "add": "membership",
     "remove": "membership",

@@ -59,7 +59,7 @@ def create(
                 "config": str(location.config),
                 "size_bytes": geometry.size_bytes,
                 "members": made.members,
-                "needs_sync": not made.all_zeros,
+                "needs_sync": False,
             }
         )
         return
@@ -67,6 +67,4 @@ def create(
         f"Created array {location.name}: {format_size(geometry.size_bytes)} on {geometry.data} data and "
         f"{geometry.parity} parity members. Its config is {location.config}."
     )
-    if not made.all_zeros:
-        say("It is usable at once and reads as zeros; the members are zeroed in the background.")
     say(f"Serve it with: toleraid serve {shlex.quote(array)}")

@@ -47,6 +47,7 @@ def print_status(report: Message, array: str) -> None:
                 "Size",
                 f"{format_size(report['size_bytes'])} ({describe_shape(report)}, {report['consistency']})",
             ),
+            ("In use", _in_use(report)),
             (
                 "Serving",
                 daemon and " and ".join(daemon["uris"]) + (", read-only" if report["read_only"] else ""),
@@ -64,6 +65,11 @@ def print_status(report: Message, array: str) -> None:
             for m in report["members"]
         ),
     )
+
+
+def _in_use(report: Message) -> str | None:
+    used = report.get("used_bytes")  # A daemon of an earlier release does not say.
+    return None if used is None else f"{format_size(used)} ({used / report['size_bytes']:.0%})"
 
 
 def _read_from_members(location: Location) -> Message:

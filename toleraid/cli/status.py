@@ -14,6 +14,24 @@ def status(array: Array, as_json: Json = False) -> None:
     show_status(array, as_json)
 
 
+def initialise(array: Array, as_json: Json = False) -> None:
+    """Write zeros to all blank space, as md needs before it takes the drives over.
+
+    Waits for that, and exits 1 unless the array is then clean and wholly in use.
+    """
+    location = locate(array)
+    request(location, "initialise")
+    with progress_bar(location):
+        report = request(location, "wait")
+    if as_json:
+        print_json(report)
+    if report["used_bytes"] < report["size_bytes"] or report["state"] != "clean":
+        advice = report["note"] or "See the log. A trim makes space blank again, so unmount the array first."
+        raise OperatorError(f"Array {report['name']} is not ready for md, and is {report['state']}. {advice}")
+    if not as_json:
+        say(f"Array {report['name']} has no blank space.")
+
+
 def wait(array: Array, as_json: Json = False) -> None:
     """Wait until no sync, rebuild or catch-up is left.
 

@@ -28,8 +28,8 @@ _HOT = {
     "unsynced zones",
     "engine.rows": "assisted bands codec deadlines failed_writes gather locks parity "
     "reader trust updates writer",
-    "engine.requests": "backlog copier floor in_place merged_reads payload pending placing reads "
-    "replayable stage streams writes",
+    "engine.requests": "backlog copier first_writes floor in_place merged_reads payload pending placing "
+    "reads replayable stage streams trims writes",
     "engine.upkeep": "lagging",
     "nbd": "budget connection fence lingering replies requests",
 }

@@ -108,6 +108,7 @@ class Handle:
     """Command Duration Limits are enabled on it."""
     limit_descriptor: int = 0
     """Which of them fast-fail reads ask for, 1 to 7. 0 is none."""
+    writes_to_unmap: bool = False
 
     @property
     def can_fail_fast(self) -> bool:
@@ -131,6 +132,11 @@ class Device(ABC):
     @property
     def can_fail_fast(self) -> bool:
         """Whether it heeds `Op.fast_fail`."""
+        return False
+
+    @property
+    def writes_to_unmap(self) -> bool:
+        """Whether UNMAP makes it write the zeros, as a hard disk does."""
         return False
 
     @property
@@ -181,6 +187,10 @@ class Layer(Device):
         return self._inner.can_fail_fast
 
     @property
+    def writes_to_unmap(self) -> bool:
+        return self._inner.writes_to_unmap
+
+    @property
     def file_system(self) -> int | None:
         return self._inner.file_system
 
@@ -213,6 +223,10 @@ class OpenDevice(Device):
     @property
     def can_fail_fast(self) -> bool:
         return self._handle.can_fail_fast
+
+    @property
+    def writes_to_unmap(self) -> bool:
+        return self._handle.writes_to_unmap
 
     @property
     def file_system(self) -> int | None:

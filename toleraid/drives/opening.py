@@ -60,7 +60,9 @@ def _describe(path: str, fd: int) -> Handle:
     # Beyond the kernel's own queue, submitting can sleep, and every other drive with it.
     depth = max(1, min(_DEPTH, _queue_limit(status.st_rdev, "nr_requests", 2 * _DEPTH) // 2))
     obeys_limits = limits_enabled(_sysfs_folder(status.st_rdev))
-    return Handle(path, fd, size_bytes, _go_direct(fd), can_unmap, depth, obeys_limits)
+    # A disk that cannot discard still takes a command to zero, and carries it out by writing.
+    writes_to_unmap = not _queue_limit(status.st_rdev, "discard_max_bytes", 0)
+    return Handle(path, fd, size_bytes, _go_direct(fd), can_unmap, depth, obeys_limits, 0, writes_to_unmap)
 
 
 def _go_direct(fd: int) -> bool:

@@ -50,6 +50,13 @@ class Commands:
         await self._array.run.upkeep.scheduler.settle()
         return self.status()
 
+    def initialise(self) -> None:
+        """Begins to zero all blank space. `wait` waits for that."""
+        self._check_changeable()
+        upkeep = self._array.run.upkeep
+        upkeep.first_sync.is_wanted = self._array.run.records.zones.blank > 0
+        upkeep.scheduler.reschedule()
+
     async def fail(self, member: UUID) -> None:
         await self._command(lambda run: run.upkeep.membership.fail(self._member(member)))
 

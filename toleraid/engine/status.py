@@ -21,6 +21,7 @@ def running_status(run: Run, now: float) -> Status:
     status.read_only = run.settings.current.read_only
     status.policy = run.rows.hedging.settings.policy.value
     status.reduced_redundancy_bytes = _reduced_redundancy_bytes(run)
+    status.used_bytes = run.records.zones.used_bytes(0, run.geometry.data_bytes) * run.geometry.data
     status.disputed_bytes = run.records.disputes.rows.total * run.geometry.data
     status.stage = run.requests.backlog.status() if run.records.journal.enabled else None
     status.note = _note(run, now, status.stage.kept_bytes if status.stage else 0)
@@ -84,7 +85,7 @@ def _state(run: Run) -> ArrayState:
         return "recovering"
     if roster.redundancy < run.geometry.parity:
         return "degraded"
-    return "syncing" if run.records.unsynced.pending or run.records.zones.blank else "clean"
+    return "syncing" if run.records.unsynced.pending or run.upkeep.first_sync.is_wanted else "clean"
 
 
 def _reduced_redundancy_bytes(run: Run) -> int:

@@ -11,6 +11,7 @@ from typing import Any
 from toleraid.drives import latencies_by_kind, summaries
 
 from .array import Array
+from .basics.flags import units_of
 from .basics.tasks import Halted, spawn
 from .rows.bands import ReadDone
 from .run import Run
@@ -51,11 +52,13 @@ class Volume:
         self._counters.read_bytes += length
         run = self._array.run
         if run.roster.halted:
-            self._on_read(run, self._loop.now, length, done, errno.EIO, ())
+            self._on_read(run, self._loop.now, 0, offset, length, done, errno.EIO, ())
         else:
-            run.requests.merged_reads.read(
-                offset, length, partial(self._on_read, run, self._loop.now, length, done)
-            )
+            self._read(run, self._loop.now, offset, length, done)
+
+    def _read(self, run: Run, began: float, offset: int, length: int, done: ReadDone) -> None:
+        on_read = partial(self._on_read, run, began, run.records.zones.blankings, offset, length, done)
+        run.requests.merged_reads.read(offset, length, on_read)
 
     def allocation(self, offset: int, length: int, most: int) -> Sequence[tuple[int, bool]]:
         run = self._array.run
@@ -81,6 +84,8 @@ class Volume:
         self,
         run: Run,
         began: float,
+        blankings: int,
+        offset: int,
         length: int,
         done: ReadDone,
         error: int,
@@ -88,10 +93,23 @@ class Volume:
     ) -> None:
         if run.roster.halted:  # Any member may have lost its cache, and only recovery restores that.
             error, views = errno.EIO, ()
+        elif blankings != run.records.zones.blankings and self._lost_its_rows(run, blankings, offset, length):
+            self._read(run, began, offset, length, done)
+            return
         self._read_latencies.record(self._loop.now - began, length)
         if error:
             self._request_errors += 1
         done(error, views)
+
+    def _lost_its_rows(self, run: Run, blankings: int, offset: int, length: int) -> bool:
+        """What a read finds in rows that became blank under it may be anything."""
+        stripes, chunk_bytes = (
+            units_of(offset, offset + length, run.geometry.stripe_bytes),
+            run.geometry.chunk_bytes,
+        )
+        return run.records.zones.blanked_since(
+            blankings, stripes.start * chunk_bytes, stripes.stop * chunk_bytes
+        )
 
     def _answer(self, kind: str, began: float, length: int, done: Done, error: int) -> None:
         self._latencies[kind].record(self._loop.now - began, length)

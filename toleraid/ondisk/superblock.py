@@ -22,6 +22,7 @@ MAX_MEMBERS = 64
 MAX_STALE_RANGES = 512
 MAX_FORMER_MEMBERS = 64
 MAX_DISPUTED_RANGES = 128
+MAX_FRESH_RANGES = 16
 
 _MAGIC = b"TOLERAID"
 _NAME_BYTES, _PATH_BYTES = 64, 200
@@ -34,13 +35,14 @@ _BODY = struct.Struct(f"<16s16s{_NAME_BYTES}sQ BBBBBBHI4x QQQQQ QQQQQ HHHHI IQQ"
 _ENTRY = struct.Struct(f"<16sBBB5xQQQQ{_PATH_BYTES}s")
 _STALE = struct.Struct("<QQB7x")
 _FORMER = struct.Struct("<16sQ")
-_DISPUTED = struct.Struct("<QQ")
+_ROWS = struct.Struct("<QQ")
 assert (_PREAMBLE.size + _BODY.size, _ENTRY.size) == (256, 256)
 _LISTS = (
     (MAX_MEMBERS, _ENTRY),
     (MAX_STALE_RANGES, _STALE),
     (MAX_FORMER_MEMBERS, _FORMER),
-    (MAX_DISPUTED_RANGES, _DISPUTED),
+    (MAX_DISPUTED_RANGES, _ROWS),
+    (MAX_FRESH_RANGES, _ROWS),
 )
 assert 256 + sum(most * form.size for most, form in _LISTS) <= SUPERBLOCK_SLOT_BYTES
 
@@ -120,6 +122,8 @@ class Superblock:
     """The start and end of rows among which shards were found to disagree."""
     suspects: int = 0
     """A bit for each slot that may be the one that is wrong there."""
+    fresh: tuple[tuple[int, int], ...] = ()
+    """The start and end of rows that have been written, whether or not their zone's bit is set."""
     dirty: bool = False
     """Writes may have been in flight."""
     needs_resync: bool = False
@@ -157,7 +161,7 @@ class Superblock:
             _BODY.pack(
                 *(self.array.bytes, self.member.bytes, os.fsencode(self.name), self.created),
                 *(g.data, g.parity, _LAYOUTS.index(g.layout), g.expansion),
-                *(_CONSISTENCIES.index(self.consistency), flags, 0, g.chunk_bytes),
+                *(_CONSISTENCIES.index(self.consistency), flags, len(self.fresh), g.chunk_bytes),
                 *(g.data_offset_bytes, g.data_bytes, g.region_bytes, g.zone_bytes, g.journal_bytes),
                 *(self.promised_epoch, self.epoch, self.generation, self.journal_id, self.checkpoint),
                 *(len(self.members), len(self.stale), len(self.former), len(self.disputed)),
@@ -169,7 +173,7 @@ class Superblock:
             parts.append(_ENTRY.pack(uuid.bytes, number, slot, *numbers, os.fsencode(last_path)))
         parts += [_STALE.pack(*stale) for stale in self.stale]
         parts += [_FORMER.pack(uuid.bytes, epoch) for uuid, epoch in self.former]
-        parts += [_DISPUTED.pack(*rows) for rows in self.disputed]
+        parts += [_ROWS.pack(*rows) for rows in (*self.disputed, *self.fresh)]
         body = b"".join(parts)
         return _sealed(body + bytes(-(_PREAMBLE.size + len(body)) % SECTOR_BYTES))
 
@@ -232,8 +236,9 @@ def newest_copy(copies: Sequence[bytes | memoryview]) -> tuple[Superblock, int]:
 def _parse(body: bytes, version: int) -> Superblock:
     """Format 1 is format 2 with zeros for what it lacked."""
     array, member, name, created, *fields = _BODY.unpack_from(body)
-    data, parity, layout, expansion, consistency, flags, _, chunk_bytes, *fields = fields
+    data, parity, layout, expansion, consistency, flags, fresh_count, chunk_bytes, *fields = fields
     *fields, suspects, stage_era, stage_id, stage_floor = fields
+    fields.append(fresh_count)
     *sizes, promised_epoch, epoch, generation, journal_id, checkpoint = fields[: -len(_LISTS)]
     if flags & ~(_DIRTY | _NEEDS_RESYNC):
         raise ValueError("a flag is out of range")
@@ -243,7 +248,7 @@ def _parse(body: bytes, version: int) -> Superblock:
             raise ValueError("a count is out of range")
         lists.append([form.unpack_from(body, at + index * form.size) for index in range(count)])
         at += count * form.size
-    entries, stale, former, disputed = lists
+    entries, stale, former, disputed, fresh = lists
     return Superblock(
         array=UUID(bytes=array),
         member=UUID(bytes=member),
@@ -256,6 +261,7 @@ def _parse(body: bytes, version: int) -> Superblock:
         former=tuple((UUID(bytes=uuid), epoch) for uuid, epoch in former),
         disputed=tuple(disputed),
         suspects=suspects,
+        fresh=tuple(fresh),
         dirty=bool(flags & _DIRTY),
         needs_resync=bool(flags & _NEEDS_RESYNC),
         promised_epoch=promised_epoch,
@@ -299,6 +305,9 @@ def _check(superblock: Superblock) -> None:
     for start, end in *(stale[:2] for stale in superblock.stale), *superblock.disputed:
         if not start < end <= geometry.data_bytes or (start | end) % SECTOR_BYTES:
             raise ValueError("some rows are out of range")
+    for start, end in superblock.fresh:
+        if not start < end <= geometry.data_bytes or (start | end) % geometry.chunk_bytes:
+            raise ValueError("some stripes are out of range")
 
 
 def _text(field: bytes) -> str:

@@ -147,6 +147,9 @@ class EngineProcess:
     async def do_wait(self) -> Message:
         return asdict(await self._commands.wait())
 
+    async def do_initialise(self) -> None:
+        self._commands.initialise()
+
     async def do_start_scrub(self, repair: bool) -> None:
         await self._commands.start_scrub(repair)
 

@@ -28,6 +28,7 @@ _BOUNDS = [*map(floatToGoString, LATENCY_BOUNDS_SECONDS), "+Inf"]
 _OF_ARRAY = {
     "time": ("snapshot_timestamp_seconds", "When the engine last reported."),
     "size_bytes": ("array_size_bytes", "What the array holds."),
+    "used_bytes": ("array_used_bytes", "Of that, what is not blank."),
     "parity": ("array_parity_members", "Members that a whole array can lose."),
     "redundancy": ("array_redundancy_members", "Members that it can still lose. Negative once too many are."),
     "reduced_redundancy_bytes": ("array_reduced_redundancy_bytes", "Data with less than full redundancy."),

@@ -18,7 +18,7 @@ from ..common.location import Location, absolute
 from ..common.text import format_size
 from ..config.file import check_storable, sync_folder, write_new
 from .backing import stable_name
-from .metadata import erase_superblocks, is_hole, reserve_metadata, write_durably
+from .metadata import erase_superblocks, reserve_metadata, write_durably
 from .overwrite import check_distinct, check_expendable, claim, contents, erase
 from .zero_check import find_unclean
 
@@ -42,7 +42,6 @@ class Created(NamedTuple):
     uuid: UUID
     geometry: Geometry
     members: list[str]
-    all_zeros: bool
     warnings: list[str]
 
 
@@ -85,12 +84,11 @@ def create_array(location: Location, devices: Sequence[str], options: CreateOpti
 
         handles = [claimed[path] for path in paths]
         start, end = geometry.data_offset_bytes, geometry.member_bytes
-        all_zeros = options.assume_clean or all(is_hole(handle, start, end) for handle in handles)
         try:
             for path, held in holdings.items():
                 if held:
                     erase(claimed[path])
-            _format(location, array, geometry, options.consistency, handles, all_zeros)
+            _format(location, array, geometry, options.consistency, handles, options.assume_clean)
         except OperatorError as error:
             raise OperatorError(
                 f"{error} No array was made, and some drives were partly overwritten."
@@ -106,7 +104,7 @@ def create_array(location: Location, devices: Sequence[str], options: CreateOpti
             f"Before storing anything, delete {location.config} and create the array again with --force "
             "and without --assume-clean."
         )
-    return Created(array, geometry, paths, all_zeros, warnings)
+    return Created(array, geometry, paths, warnings)
 
 
 def _check_names(location: Location, paths: Sequence[str], options: CreateOptions) -> None:

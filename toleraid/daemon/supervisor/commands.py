@@ -61,9 +61,10 @@ class ServedArray:
         self.config = self.config.model_copy(update={"array": unforced})
 
     def commands(self) -> Commands:
-        commands = self.status, self.wait, self.scrub, self.set_reads, self.emulate, self.emulation
+        commands = self.status, self.wait, self.scrub, self.initialise
+        settings = self.set_reads, self.emulate, self.emulation
         membership = self.fail, self.remove, self.add, self.replace
-        return {command.__name__: command for command in (*commands, *membership)}
+        return {command.__name__: command for command in (*commands, *settings, *membership)}
 
     def completed(self, status: Message) -> Message:
         """With what only the supervisor knows."""
@@ -74,6 +75,9 @@ class ServedArray:
 
     def wait(self) -> Message:
         return self.completed(self.engine.call("wait"))
+
+    def initialise(self) -> None:
+        self.engine.call("initialise")
 
     def configure(self, config: Config) -> None:
         old, self.config = self.config, config

@@ -124,6 +124,8 @@ class Status:
     members: list[MemberStatus]
     redundancy: int
     """How many more members can be lost. Negative once too many are."""
+    used_bytes: int | None = None
+    """Those that are not blank. None for a stopped array."""
     reduced_redundancy_bytes: int = 0
     """Bytes of the array that some slot holds no good shard of."""
     disputed_bytes: int = 0

@@ -40,9 +40,13 @@ def perform(
         result.set(errno.ENODEV)
     else:
         length = sum(map(len, buffers))
-        request = SubRequest(kind, offset, length, buffers, priority, lambda _, error: result.set(error))
+        request = SubRequest(kind, offset, length, buffers, priority, partial(_set, result))
         (submit or queue.submit)(request)
     return result
+
+
+def _set(result: Future[int], _request: SubRequest, error: int) -> None:
+    result.set(error)
 
 
 class Transfers:
@@ -64,6 +68,23 @@ class Transfers:
     def write_rows(self, placed: Sequence[Placed], priority: Priority) -> Future[list[FailedWrite]]:
         """Members that fail are dropped, unless they are merely full or the array cannot do without them."""
         return _RowWrites(self, placed, priority)
+
+    async def give_back(self, start: int, end: int) -> None:
+        """The space of blank rows, where a drive frees it. Whatever comes of that, nothing is lost."""
+        offset, freeing = self._geometry.data_offset_bytes + start, []
+        for member in self._roster.serving:
+            if member.frees_space and not member.copying:
+                done: Future[int] = Future(self._loop)
+                unmap = SubRequest(
+                    Kind.UNMAP, offset, end - start, (), Priority.FOREGROUND, partial(_set, done)
+                )
+                self._timer.submit(member, unmap)
+                freeing.append((member, done))
+        for member, done in freeing:
+            if await done and member.queue and member.queue.device.fault:
+                self.condemn(member, done.value, "unmap")
+            member.writes_ended += 1
+        self._roster.check()
 
     async def write_metadata(
         self, member: Member, writes: Iterable[tuple[int, memoryview]], what: str

@@ -25,7 +25,7 @@ class RecordsFloor:
         roster, transfers = members.roster, members.transfers
         self.unsynced = Unsynced(geometry, roster)
         self.intent = IntentBitmap(loop, pool, geometry, state.array, roster, transfers, self.unsynced)
-        self.zones = Zones(loop, pool, geometry, state.array, roster, transfers)
+        self.zones = Zones(loop, pool, geometry, state, roster, transfers)
         self.disputes = Disputes(state, settings.current.force)
         self.journal = Journal(loop, pool, geometry, members.timer, transfers, state)
         self.stage_order = StageOrder(state)

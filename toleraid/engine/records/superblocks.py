@@ -215,6 +215,7 @@ class Superblocks:
             former=tuple(self.former),
             disputed=tuple(self._disputes.rows),
             suspects=self._disputes.suspects,
+            fresh=tuple(self._zones.fresh),
             dirty=self.dirty,
             needs_resync=self._unsynced.pending,
             promised_epoch=self._epoch,

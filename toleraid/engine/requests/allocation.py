@@ -18,7 +18,7 @@ class Allocation:
         """The length of each, and whether it is blank. A zone with a write on its way is not."""
         end, unit, size = offset + length, self._zone_bytes, self._stripe_bytes
         zones = units_of(offset, end, unit)
-        used = self._zones.flags[zones.start : zones.stop]
+        used = self._zones.touched(zones)
         if 0 in used:
             for stripe in between(self._pending.stripes, offset // size, (end - 1) // size + 1):
                 used[stripe.number * size // unit - zones.start] = 1

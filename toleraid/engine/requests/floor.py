@@ -7,6 +7,7 @@ from ..rows.floor import RowsFloor
 from .allocation import Allocation
 from .backlog import Backlog
 from .copier import Copier
+from .first_writes import FirstWrites
 from .in_place import InPlace
 from .merged_reads import MergedReads
 from .pending import Pending
@@ -15,6 +16,7 @@ from .reads import Reads
 from .replayable import Replayable
 from .stage import Stage
 from .streams import Streams
+from .trims import Trims
 from .writes import Writes
 
 
@@ -25,7 +27,33 @@ class RequestsFloor:
         loop, pool, geometry, settings = context.loop, context.pool, context.geometry, context.settings
         roster, order, copies = members.roster, records.stage_order, records.copies
         journalled = records.journal.enabled
-        in_place = InPlace(loop, geometry, journalled, records.zones, rows.initialiser, rows.writer)
+        first_writes = FirstWrites(
+            pool,
+            geometry,
+            roster,
+            members.transfers,
+            records.zones,
+            records.superblocks,
+            records.stale,
+            rows.codec,
+            rows.writer.budget,
+            rows.updater,
+            rows.failed_writes,
+            rows.initialiser,
+        )
+        in_place = InPlace(loop, geometry, journalled, records.zones, first_writes, rows.writer)
+        trims = Trims(
+            loop,
+            geometry,
+            roster,
+            members.transfers,
+            records.zones,
+            records.unsynced,
+            records.disputes,
+            records.stale,
+            records.checkpoints,
+            rows.updater,
+        )
         pending = Pending(geometry)
         replayable = Replayable(geometry, order, copies)
         copier = Copier(loop, pool, geometry, settings, roster, copies, rows.writer, replayable)
@@ -35,7 +63,6 @@ class RequestsFloor:
         )
         self.stage = Stage(
             loop,
-            pool,
             geometry,
             context.counters,
             roster,
@@ -51,8 +78,10 @@ class RequestsFloor:
         self.reads = Reads(geometry, records.zones, rows.reader, pending)
         self.allocation = Allocation(geometry, records.zones, pending)
         self.merged_reads = MergedReads(loop, geometry, roster, rows.hedging, self.reads)
-        target = self.stage if journalled else in_place
-        self.writes = Writes(pool, geometry, roster, members.transfers, records.superblocks, target)
+        stage = self.stage if journalled else None
+        self.writes = Writes(
+            pool, geometry, roster, members.transfers, records.superblocks, trims, in_place, stage
+        )
         self.streams = Streams(loop, pool, geometry, roster, self.writes)
 
         placer.on_placed.connect(self.stage.on_placed)

@@ -4,7 +4,7 @@ from collections.abc import Awaitable, Iterable
 from functools import partial
 from typing import Final
 
-from toleraid.drives import Kind, Loop, Priority
+from toleraid.drives import Kind, Loop
 from toleraid.ondisk import Geometry
 from toleraid.ondisk.journal import max_payload_bytes
 
@@ -12,8 +12,8 @@ from ..basics.tasks import together
 from ..records.zones import Zones
 from ..rows.bands import Band, cut, narrow_bands_of, piece_at
 from ..rows.parity import BandWrite
-from ..rows.writer import RowWriter
-from ..rows.zeroing import ZoneInitialiser
+from ..rows.writer import BLANK, RowWriter
+from .first_writes import FirstWrites
 from .payload import Payload
 
 _AT_ONCE: Final = 32
@@ -32,7 +32,7 @@ class InPlace:
         geometry: Geometry,
         journalled: bool,
         zones: Zones,
-        initialiser: ZoneInitialiser,
+        first_writes: FirstWrites,
         writer: RowWriter,
     ) -> None:
         self._band_bytes = geometry.chunk_bytes
@@ -42,7 +42,7 @@ class InPlace:
         self._loop = loop
         self._geometry = geometry
         self._zones = zones
-        self._initialiser = initialiser
+        self._first_writes = first_writes
         self._writer = writer
 
     def write(self, offset: int, length: int, payload: Payload) -> Awaitable[int]:
@@ -64,16 +64,26 @@ class InPlace:
             self._geometry, band, [payload.cut(piece.at, piece.end - piece.start) for piece in band]
         )
         start, end = write.start, write.end
-        if self._zones.blank and self._zones.are_blank(start, end):
-            if payload.is_zeros:
-                return 0
-            if error := await self._initialiser.initialise(start, end, Priority.FOREGROUND):
-                return error
-        if (outcome := await self._writer.write(write)) is not None:
+        outcome: int | None = BLANK
+        while outcome == BLANK:
+            if self._zones.blank and payload.is_zeros:
+                await self._zones.outwait_blanking(start, end)
+            if self._zones.blank and self._zones.are_blank(start, end):
+                outcome = 0 if payload.is_zeros else await self._first_writes.write(write)
+                if outcome is not None:
+                    return outcome
+            outcome = await self._writer.write(write)
+        if outcome is not None:
             return outcome
         groups = cut(band, self._geometry.groups(start, end))
         return await worst_of(self._loop, map(partial(self._write_band, payload), groups))
 
     async def _zero_step(self, kind: Kind, limit: int, start: int) -> int:
         end = min(limit, start + _ZERO_STEP_BYTES)
-        return 0 if self._zones.are_blank(start, end) else await self._writer.zero(start, end, kind)
+        await self._zones.outwait_blanking(start, end)
+        for first, last in self._zones.used_within(start, end):
+            if (error := await self._writer.zero(first, last, kind)) == BLANK:
+                return await self._zero_step(kind, limit, start)
+            if error:
+                return error
+        return 0

@@ -6,12 +6,12 @@ join, and then go in ascending order, so few at a time that reads hardly notice,
 """
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
 from math import inf
 from typing import Final
 
-from toleraid.drives import Kind, Loop, Pool
+from toleraid.drives import Loop, Pool
 from toleraid.ondisk import Geometry
 
 from ..basics.events import Event
@@ -111,14 +111,14 @@ class Placer:
             stripe.due = 0.0
         self._dispatch_soon()
 
-    async def zero_stripes(self, first: int, last: int, kind: Kind, before: int) -> int:
-        """It overwrites the pending writes `before` that sequence number, and the later ones wait for it."""
+    async def overwrite(self, first: int, last: int, work: Callable[[], Awaitable[int]], before: int) -> int:
+        """`work` overwrites these stripes' pending writes `before` that number. Later ones wait for it."""
         self._zeroing.append(numbers := range(first, last))
         try:
             stripes = self._pending.stripes
             while any(stripe.is_being_placed for stripe in between(stripes, first, last)):
                 await self._ended.wait()
-            error = await self._in_place.zero_stripes(first, last, kind)
+            error = await work()
             for stripe in () if error else between(stripes, first, last):
                 for entry in [entry for entry in stripe.entries if entry.sequence < before]:
                     self.on_placed.emit(entry)

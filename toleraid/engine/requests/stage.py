@@ -10,12 +10,12 @@ A small write tries the first way, unless the drives are saturated. Any other tr
 as well once a member holds it up.
 """
 
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Callable
 from functools import partial
 from math import inf
 from typing import Final
 
-from toleraid.drives import Kind, Loop, Pool, Timer
+from toleraid.drives import Loop, Timer
 from toleraid.ondisk import SECTOR_BYTES, Geometry
 
 from ..basics.reports import Counters
@@ -33,8 +33,6 @@ from .placing import Placer
 from .replayable import Replayable
 
 _SMALL_BYTES: Final = 64 << 10
-_MOST_STRIPES_OF_ZEROS: Final = 4
-"""More are zeroed in large steps, which wait for every member."""
 _SATURATED_SECONDS: Final = 0.5
 _PRESSED: Final = 0.5
 """The fullness from which clients are slowed."""
@@ -45,7 +43,6 @@ class Stage:
     def __init__(
         self,
         loop: Loop,
-        pool: Pool,
         geometry: Geometry,
         counters: Counters,
         roster: Roster,
@@ -59,7 +56,6 @@ class Stage:
         backlog: Backlog,
     ) -> None:
         self._loop = loop
-        self._pool = pool
         self._chunk_bytes, self._stripe_bytes = geometry.chunk_bytes, geometry.stripe_bytes
         self._small_bytes = min(_SMALL_BYTES, geometry.stripe_bytes - 1)  # A whole stripe needs no reads.
         self._counters = counters
@@ -108,11 +104,10 @@ class Stage:
             await self._superblocks.agreed()
         return error
 
-    async def zero_stripes(self, first: int, last: int, kind: Kind) -> int:
+    async def overwrite(self, first: int, last: int, work: Callable[[], Awaitable[int]]) -> int:
+        """Gives its place in the order to work that replaces whole stripes, and waits for every member."""
         start, end, sequence = first * self._stripe_bytes, last * self._stripe_bytes, self._order.next
-        if last - first <= _MOST_STRIPES_OF_ZEROS:
-            return await self.write(start, end - start, Payload(self._pool, kind))
-        error = await self._placer.zero_stripes(first, last, kind, sequence)
+        error = await self._placer.overwrite(first, last, work, sequence)
         if not error and (older := self._replayable.newest_beneath(sequence, start, end)) is not None:
             error = await self._backlog.make_void(older)
         return error

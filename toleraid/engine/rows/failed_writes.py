@@ -81,8 +81,7 @@ class FailedWrites:
             extents = undo
             await self._superblocks.agreed()
             await self._transfers.write_rows(self._roster.place(undo), Priority.FOREGROUND)
-        if failures[0].error == errno.ENOSPC:
-            self._grow_wary(failures[0])
+        self.note(failures[0])
         settled = True
         for first in range(start, end, BUCKET_BYTES):
             for rows in await self._shards.read_all(
@@ -130,11 +129,13 @@ class FailedWrites:
         self._roster.check()
         for failure in await self._transfers.write_rows(same, Priority.FOREGROUND):
             if failure.error == errno.ENOSPC:
-                self._grow_wary(failure)
+                self.note(failure)
                 return failure.error
         return 0
 
-    def _grow_wary(self, failure: FailedWrite) -> None:
+    def note(self, failure: FailedWrite) -> None:
+        if failure.error != errno.ENOSPC:
+            return
         if not self.is_short_of_space():
             self._report(
                 "error",

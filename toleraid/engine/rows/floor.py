@@ -29,7 +29,7 @@ class RowsFloor:
         self.codec = Codec(geometry)
         self.hedging = Hedging(context.settings.current.reads, geometry.parity)
         self.trust = ParityTrust(roster, records.unsynced, records.disputes)
-        self.shards = ShardReader(loop, pool, geometry, roster, transfers, self.codec)
+        self.shards = ShardReader(loop, pool, geometry, roster, transfers, records.zones, self.codec)
         self.crosschecker = Crosschecker(
             loop, pool, geometry, roster, transfers, records.unsynced, records.disputes, self.shards
         )
@@ -86,6 +86,7 @@ class RowsFloor:
             loop,
             geometry,
             roster,
+            records.zones,
             records.unsynced,
             records.disputes,
             records.stale,

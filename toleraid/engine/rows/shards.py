@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from toleraid.drives import Kind, Loop, Pool, Priority
+from toleraid.drives import ZEROS, Kind, Loop, Pool, Priority
 from toleraid.ondisk import SECTOR_BYTES, Geometry
 
 from ..basics.tasks import Pacer, together
 from ..members.member import Member
 from ..members.roster import Roster
 from ..members.transfers import Transfers, perform
+from ..records.zones import Zones
 from .codec import Codec
 from .codewords import Codewords
 
@@ -26,17 +27,25 @@ class _Column(NamedTuple):
 
 class ShardReader:
     def __init__(
-        self, loop: Loop, pool: Pool, geometry: Geometry, roster: Roster, transfers: Transfers, codec: Codec
+        self,
+        loop: Loop,
+        pool: Pool,
+        geometry: Geometry,
+        roster: Roster,
+        transfers: Transfers,
+        zones: Zones,
+        codec: Codec,
     ) -> None:
         self._loop = loop
         self._pool = pool
         self._geometry = geometry
         self._roster = roster
         self._transfers = transfers
+        self._zones = zones
         self._codec = codec
 
     async def read_all(self, start: int, end: int, priority: Priority) -> list[Codewords]:
-        """Whole groups, at most 1 MiB of them, which the caller has locked."""
+        """Whole groups, at most 1 MiB of them, which the caller has locked. Blank rows come as zeros."""
         geometry, pacer = self._geometry, Pacer(self._loop)
         self._roster.check()
         columns = await together(
@@ -64,7 +73,10 @@ class ShardReader:
         member = next((m for m in caught_up if m.holds(start, end)), caught_up[0])
         stale = {row for a, b in member.stale.within(start, end) for row in range(a, b, SECTOR_BYTES)}
         column, queue = _Column(member, self._pool.take(end - start), stale, set()), member.queue
-        spans = [(start, end)]
+        for first, last in self._zones.blank_within(start, end):
+            column.data[first - start : last - start] = ZEROS[: last - first]
+        whole = self._zones.used_within(start, end)
+        spans = whole[::-1]
         # One that is set aside and taken back meanwhile has the same queue, but may have lost writes.
         while spans and member.queue is queue and member.has_caught_up(start, end):
             first, last = spans.pop()
@@ -74,7 +86,7 @@ class ShardReader:
             )
             if not await perform(self._loop, queue, Kind.READ, offset, [buffer], priority):
                 continue
-            if last - first == end - start:
+            if (first, last) in whole:
                 await self._transfers.probe(member)
             if last - first == SECTOR_BYTES:
                 column.unreadable.add(first)

@@ -1,13 +1,12 @@
-"""Initialising blank zones: zero them on every member, flush, then set their bits.
+"""Initialising zones: zero their blank rows on every member, flush, then set their bits.
 
-That happens in the background, or before a zone's first write. So every row that was ever written has good
-parity, from the array's first second.
+That comes before a small first write. So every row in use has good parity.
 """
 
 from toleraid.drives import Kind, Priority
 from toleraid.ondisk import Geometry
 
-from ..basics.flags import ranges_with, units_of
+from ..basics.flags import units_of
 from ..members.extents import Extent
 from ..members.roster import Roster
 from ..members.transfers import Transfers
@@ -35,9 +34,8 @@ class ZoneInitialiser:
 
     async def initialise(self, start: int, end: int, priority: Priority) -> int:
         """The zones that these rows touch. Returns 0 or an errno."""
-        unit = self._geometry.zone_bytes
-        zones = units_of(start, end, unit)
-        start, end = zones.start * unit, min(zones.stop * unit, self._geometry.data_bytes)
+        zones = units_of(start, end, self._geometry.zone_bytes)
+        start, end = self._zones.rows_of(zones)
         self._zones.under_way.append((start, end))
         try:
             return await self._initialise(zones, start, end, priority)
@@ -45,15 +43,13 @@ class ZoneInitialiser:
             self._zones.under_way.remove((start, end))
 
     async def _initialise(self, zones: range, start: int, end: int, priority: Priority) -> int:
-        unit = self._geometry.zone_bytes
         async with self._updater.update(start, end) as update:
-            blank = list(ranges_with(self._zones.flags[zones.start : zones.stop], 0, unit, end - start))
-            if not blank:
+            if 0 not in self._zones.flags[zones.start : zones.stop]:
                 return 0
             await self._updater.permitted(update)
             placed = [
-                (member, Extent(slot, start + first, last - first, Kind.UNMAP, None))
-                for first, last in blank
+                (member, Extent(slot, first, last - first, Kind.UNMAP, None))
+                for first, last in self._zones.blank_within(start, end)
                 for slot, members in enumerate(self._roster.writers)
                 for member in members
             ]
@@ -62,6 +58,6 @@ class ZoneInitialiser:
             await self._superblocks.agreed()
             if failures:
                 return failures[0].error
-            await self._zones.mark_initialised(zones)
+            await self._zones.mark_used(zones)
             await self._superblocks.agreed()
             return 0

@@ -8,19 +8,17 @@ on in place, and these leave signs:
   disagreement. That is all there is of the very last writes, and short of proof.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 from itertools import islice
 from typing import NamedTuple
 
 from xxhash import xxh3_64_intdigest
 
-from toleraid.coding import equal
 from toleraid.drives import ZEROS, Loop, Priority
 from toleraid.ondisk import SECTOR_BYTES, Geometry
 from toleraid.ondisk.journal import Record
 
-from ..basics.flags import ranges_with
 from ..basics.ranges import RangeSet
 from ..basics.tasks import together
 from ..members.member import Member
@@ -86,21 +84,17 @@ class Evidence:
                 undone.add(sighting.sequence)
         return undone, torn
 
-    async def lacks_zeroing(self, member: Member, zones: bytearray) -> bool:
-        """Of zones that only other members have marked as initialised.
+    async def disagree(self, ranges: Iterable[tuple[int, int]]) -> bool:
+        """Of rows that are in use by the word of only some members.
 
-        A crash can leave that, but only of zones that were zeroed everywhere, and not yet written.
+        A crash can leave that, but only of rows that were flushed everywhere, and not written since.
         """
-        geometry = self._geometry
-        steps = (
-            step
-            for rows in ranges_with(zones, 1, geometry.zone_bytes, geometry.data_bytes)
-            for step in buckets_of(*rows)
-        )
-        for start, end in islice(steps, _MOST_STEPS_SAMPLED):
-            found = await self._transfers.read_rows(member, start, end, Priority.FOREGROUND)
-            if found is not None and not equal(found, ZEROS[: end - start]):
-                return True
+        for start, end in islice(
+            (step for rows in ranges for step in buckets_of(*rows)), _MOST_STEPS_SAMPLED
+        ):
+            for rows in await self._shards.read_all(start, end, Priority.FOREGROUND):
+                if not rows.agree() and not self._disputes.touch(rows.start, rows.end):
+                    return True
         return False
 
     async def _look(self, member: Member, log: LogIndex, unsure: Collection[int]) -> list[Sighting]:

@@ -1,4 +1,4 @@
-"""Zeroing a new array in the background."""
+"""Zeroing all blank space, when the operator asks: md would read what the drives hold there."""
 
 from toleraid.drives import Priority
 from toleraid.ondisk import Geometry
@@ -16,6 +16,7 @@ class FirstSync:
     def __init__(
         self, geometry: Geometry, report: Report, zones: Zones, initialiser: ZoneInitialiser
     ) -> None:
+        self.is_wanted = False
         self._geometry = geometry
         self._report = report
         self._zones = zones
@@ -23,7 +24,8 @@ class FirstSync:
 
     def job(self) -> Job | None:
         geometry, zones = self._geometry, self._zones
-        if not zones.blank:
+        self.is_wanted &= zones.blank > 0
+        if not self.is_wanted:
             return None
 
         async def step(start: int, end: int) -> bool:
@@ -31,13 +33,14 @@ class FirstSync:
 
         async def finish() -> None:
             if not zones.blank:
-                self._report("info", "The first sync is complete.")
+                self._report("info", "No space is blank any more.")
 
         return Job(
             "initialise",
             ranges_with(zones.flags, 0, geometry.zone_bytes, geometry.data_bytes),
             zones.blank * geometry.zone_bytes,
             step,
+            total_bytes=geometry.data_bytes,
             finish=finish,
             step_bytes=max(geometry.zone_bytes, _STEP_BYTES),
             gentle_step_bytes=geometry.zone_bytes,

@@ -67,6 +67,9 @@ class Inventory:
                 returning.append((member, found))
 
         await self._load_bitmaps()
+        await self._recovery.check_first_writes(
+            {m: present[m.uuid].superblock.fresh for m in self._roster.serving}
+        )
         if state.needs_resync or (state.dirty and not self._journal.enabled):
             self._unsynced.distrust(self._intent.flags)
         for member, found in returning:  # Only now is it known what they missed.
@@ -84,4 +87,3 @@ class Inventory:
         self._roster.check()
         self._unsynced.distrust(doubtful)
         self._zones.count_blank()
-        await self._recovery.check_zeroing()

@@ -26,8 +26,11 @@ class Job:
     work: Work
     ranges: Iterable[tuple[int, int]]
     left_bytes: int
+    """Of rows in use, like all its counts."""
     step: Callable[[int, int], Awaitable[bool]]
     """False means it cannot go on for now."""
+    total_bytes: int = 0
+    """Of the whole work, if some of it was done before."""
     to_clear: Sequence[bytearray] = ()
     """Region flags, cleared as each region is completed."""
     finish: Callable[[], Awaitable[None]] | None = None
@@ -59,7 +62,7 @@ class JobRunner:
         self._lifecycle = lifecycle
         self._job = job
         self._interrupted = interrupted
-        self._in_flight: deque[tuple[int, int, Future[bool]]] = deque()
+        self._in_flight: deque[tuple[int, int, bool, Future[bool]]] = deque()
         self._blocked = False
         self._done_bytes = 0
         self._history: deque[tuple[float, int]] = deque([(loop.now, 0)])
@@ -68,8 +71,8 @@ class JobRunner:
         self._not_before = loop.now
 
     def progress(self) -> Progress:
-        total = self._geometry.data_bytes
-        left = min(total, max(0, self._job.left_bytes - self._done_bytes))
+        total = max(self._job.total_bytes, self._job.left_bytes)
+        left = max(0, self._job.left_bytes - self._done_bytes)
         since, done_then = self._history[0]
         elapsed = self._loop.now - since
         rate = (self._done_bytes - done_then) / elapsed if elapsed > 0 else 0.0
@@ -87,7 +90,7 @@ class JobRunner:
             if self._blocked or self._interrupted():
                 break
             began, succeeded = loop.now, Future[bool](loop)
-            self._in_flight.append((start, end, succeeded))
+            self._in_flight.append((start, end, needed, succeeded))
             spawn(self._step(start, end, needed, succeeded))
             await self._collect(0 if gentle else _STEPS_AT_ONCE - 1)
             if (
@@ -132,13 +135,13 @@ class JobRunner:
 
     async def _collect(self, leave: int) -> None:
         """In order, so that reaching a region's end means all of it is done."""
-        while self._in_flight and (len(self._in_flight) > leave or self._in_flight[0][2].done):
-            start, end, succeeded = self._in_flight.popleft()
+        while self._in_flight and (len(self._in_flight) > leave or self._in_flight[0][3].done):
+            start, end, needed, succeeded = self._in_flight.popleft()
             self._blocked |= not await succeeded
             if not self._blocked:
-                self._on_done(start, end)
+                self._on_done(start, end, needed)
 
-    def _on_done(self, start: int, end: int) -> None:
+    def _on_done(self, start: int, end: int, needed: bool) -> None:
         geometry, now = self._geometry, self._loop.now
         first = start // geometry.region_bytes
         last = geometry.regions if end == geometry.data_bytes else end // geometry.region_bytes
@@ -146,7 +149,7 @@ class JobRunner:
             flags[first:last] = bytes(last - first)
         if self._job.on_done:
             self._job.on_done(end)
-        self._done_bytes += end - start
+        self._done_bytes += needed * (end - start)
         if now - self._history[-1][0] >= 1:
             self._history.append((now, self._done_bytes))
             while now - self._history[0][0] > _RATE_WINDOW_SECONDS and len(self._history) > 2:

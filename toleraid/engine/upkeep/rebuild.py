@@ -70,8 +70,9 @@ class Rebuild:
         return Job(
             "rebuild",
             self._most_exposed_first(urgency),
-            (len(urgency) - urgency.count(0)) * self._geometry.region_bytes,
+            self._zones.used_in_regions(as_flags(wanted, len(urgency)), self._geometry.region_bytes),
             partial(self._step, list(behind)),
+            total_bytes=self._zones.used_bytes(0, self._geometry.data_bytes),
             to_clear=list(behind.values()),
             needless_until=self._zones.blank_until,
             step_bytes=min(BUCKET_BYTES, self._geometry.region_bytes),

@@ -8,7 +8,7 @@ So is a member that has forgotten a write, since dropping that would roll all th
 `evidence.py` tells which have.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from toleraid.drives import Loop
 
@@ -95,11 +95,12 @@ class Recovery:
             )
         return found
 
-    async def check_zeroing(self) -> None:
-        """Zeroing a zone is not journalled, so a member that has forgotten it needs a check of its own."""
-        lacking = self._zones.lacking
+    async def check_first_writes(self, own_fresh: Mapping[Member, Iterable[tuple[int, int]]]) -> None:
+        """They are not journalled, so a member that has forgotten one needs a check of its own."""
         forgetful = [
-            m for m, zones in lacking.items() if m.is_current and await self._evidence.lacks_zeroing(m, zones)
+            member
+            for member, fresh in own_fresh.items()
+            if await self._evidence.disagree(self._zones.unknown_to(member, fresh)) and member.is_current
         ]
         if not self._put_behind(forgetful):
             self._need_force(_too_forgetful(forgetful))

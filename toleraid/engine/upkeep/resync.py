@@ -50,7 +50,7 @@ class Resync:
         return Job(
             "resync",
             ranges_with(self._unsynced.regions, 1, geometry.region_bytes, geometry.data_bytes),
-            self._unsynced.regions.count(1) * geometry.region_bytes,
+            self._zones.used_in_regions(self._unsynced.regions, geometry.region_bytes),
             self._recomputer.recompute,
             to_clear=[self._unsynced.regions],
             finish=self._finish,

@@ -70,7 +70,7 @@ class Scrub:
 
     def job(self) -> Job:
         geometry, resume_at = self._geometry, self._next_row
-        zones, unit = self._zones.flags, geometry.zone_bytes
+        zones, unit = self._zones.touched(range(geometry.zones)), geometry.zone_bytes
         last_row = min((zones.rfind(1) + 1) * unit, geometry.data_bytes)
 
         def left() -> Iterator[tuple[int, int]]:
@@ -81,8 +81,17 @@ class Scrub:
             if self._next_row >= last_row:
                 await self._conclude()
 
-        total = min(zones.count(1, resume_at // unit) * unit, max(0, last_row - resume_at))
-        return Job("scrub", left(), total, self._step, finish=finish, on_done=self._advance)
+        total = self._zones.used_bytes(0, geometry.data_bytes)
+        return Job(
+            "scrub",
+            left(),
+            total - self._zones.used_bytes(0, resume_at) if resume_at else total,
+            self._step,
+            total_bytes=total,
+            finish=finish,
+            needless_until=self._zones.blank_until,
+            on_done=self._advance,
+        )
 
     def _advance(self, row: int) -> None:
         self._next_row = row

@@ -1,0 +1,188 @@
+"""Space that was never written, or was trimmed, on drives that are full of junk."""
+
+import pytest
+
+from tests.simulator.bench import KIB, Bench, payload, small_geometry
+from tests.simulator.drive import PAGE
+from toleraid.drives import Kind
+from toleraid.engine import together
+from toleraid.engine.basics.tasks import Future
+
+STRIPE, ZONE = 64 * KIB, 256 * KIB
+
+
+@pytest.fixture
+def blank(consistency):
+    """4+2, in 64 zones of four stripes."""
+    geometry = small_geometry(rows=4096 * KIB, unit=64 * KIB, journal=1024 * KIB)
+    bench = Bench(geometry, consistency, blank=True, files=False).start()
+    bench.data = bytearray(geometry.size_bytes)
+    return bench
+
+
+def watch(bench):
+    """Collects the kind and length of each operation on a data area or a journal."""
+    seen = []
+    for drive in bench.drives:
+        drive.extra_seconds = lambda op: (
+            (op.offset >= bench.geometry.journal_offset and seen.append((op.kind, op.length))) or 0
+        )
+    return seen
+
+
+def moved(seen, *kinds):
+    return sum(length for kind, length in seen if kind in kinds)
+
+
+def used(bench):
+    return bench.wait().used_bytes
+
+
+def trim(bench, offset, length):
+    bench.call(bench.volume.trim, offset, length, False)
+
+
+def assert_survives(bench):
+    bench.crash()
+    assert bench.start().read() == bench.data and bench.scrub().mismatches == 0
+    bench.assert_whole_without(0, 3)
+
+
+def test_a_new_array_is_clean_and_idle(blank):
+    seen = watch(blank)
+    assert blank.commands.status().state == "clean" and blank.scrub().checked_bytes == 0
+    blank.pause(60)
+    assert blank.read() == blank.data and used(blank) == 0 and not seen
+
+
+def test_whole_stripes_are_written_once_and_are_all_that_is_rebuilt_or_scrubbed(blank):
+    seen = watch(blank)
+    blank.rewrite(STRIPE, 9 * STRIPE)
+    assert moved(seen, *Kind) == 9 * STRIPE * 6 // 4 and used(blank) == 9 * STRIPE
+    blank.do(blank.commands.fail(blank.uuid_of(1)))
+    seen.clear()
+    blank.do(blank.commands.replace(blank.uuid_of(1), blank.port(blank.new_drive())))
+    blank.loop.run_until(lambda: blank.commands.status().progress)
+    assert blank.commands.status().progress.total_bytes == 9 * STRIPE // 4
+    blank.wait()
+    assert moved(seen, Kind.READ) == 9 * STRIPE * 5 // 4
+    seen.clear()
+    assert not blank.scrub().mismatches and moved(seen, Kind.READ) == 9 * STRIPE * 5 // 4
+    del blank.drives[1]
+    assert_survives(blank)
+
+
+@pytest.mark.parametrize("length", [PAGE, 40 * KIB, 100 * KIB + 7])
+def test_a_sequential_writer_has_at_most_its_first_zone_zeroed(blank, length):
+    seen = watch(blank)
+    for offset in range(0, 3 * ZONE, length):
+        blank.rewrite(offset, length)
+    assert used(blank) <= 3 * ZONE + 2 * STRIPE and moved(seen, Kind.UNMAP) <= ZONE * 6 // 4
+    assert_survives(blank)
+
+
+def test_a_small_first_write_does_not_wait_for_its_zone_to_be_zeroed():
+    bench = Bench(blank=True).start()
+    began = bench.loop.now
+    bench.write(5 * STRIPE, b"small")
+    assert bench.loop.now - began <= 0.0015 and used(bench) == 2 * STRIPE
+
+
+@pytest.mark.parametrize("at_once", [False, True])
+def test_more_writers_than_the_superblock_can_list_lose_nothing(blank, at_once):
+    def write(offset):
+        blank.data[offset : offset + STRIPE], done = blank.rng.randbytes(STRIPE), Future(blank.loop)
+        blank.volume.write(offset, payload(blank.data[offset : offset + STRIPE]), True, done.set)
+        return done
+
+    for turn in range(3):
+        writes = map(write, range(turn * STRIPE, 60 * ZONE, 6 * STRIPE))
+        assert not any(blank.do(together(blank.loop, writes, None if at_once else 1)))
+    assert_survives(blank)
+
+
+def test_an_active_writer_keeps_its_range_while_idle_ones_are_closed(blank):
+    for turn in range(30):
+        blank.rewrite((20 + turn) * ZONE + STRIPE)
+        seen = watch(blank)
+        blank.rewrite(turn * STRIPE)
+        assert not moved(seen, Kind.UNMAP, Kind.DURABLE_WRITE)
+    assert_survives(blank)
+
+
+@pytest.mark.parametrize("drives", ["free space", "write to unmap", "cannot unmap"])
+@pytest.mark.parametrize("piece", [3 * ZONE, 20 * KIB])
+def test_a_trim_makes_whole_zones_blank_durably_and_no_drive_writes_zeros(blank, drives, piece):
+    blank.rewrite(0, 6 * ZONE)
+    for port, drive in zip(blank.array.drives, blank.drives, strict=True):
+        drive.writes_to_unmap, port.device.can_unmap = drives == "write to unmap", drives != "cannot unmap"
+    seen, start, end = watch(blank), ZONE - PAGE, 4 * ZONE + PAGE
+    offsets = list(range(start, end, piece))
+    for offset in blank.rng.sample(offsets, len(offsets)):
+        trim(blank, offset, min(piece, end - offset))
+    blank.data[ZONE : 4 * ZONE] = bytes(3 * ZONE)
+    assert not moved(seen, Kind.WRITE, Kind.ZERO)
+    assert bool(moved(seen, Kind.UNMAP)) == (drives == "free space")
+    blank.crash()
+    assert used(blank.start()) == 3 * ZONE
+    blank.rewrite(2 * ZONE + STRIPE)
+    assert_survives(blank)
+
+
+def test_a_write_among_the_pieces_keeps_its_zone_in_use(blank):
+    blank.rewrite(0, ZONE)
+    trim(blank, 0, PAGE)
+    blank.rewrite(100, 1)
+    trim(blank, PAGE, ZONE - PAGE)
+    assert used(blank) == ZONE and blank.read(0, PAGE) == blank.data[:PAGE]
+
+
+def test_trimming_every_other_zone_of_one_long_range_frees_them_all(blank):
+    blank.rewrite(STRIPE, 62 * ZONE)
+    for zone in range(1, 62, 2):
+        trim(blank, zone * ZONE, ZONE)
+        blank.data[zone * ZONE : (zone + 1) * ZONE] = bytes(ZONE)
+    assert used(blank) == 31 * ZONE
+    assert_survives(blank)
+
+
+def test_a_read_whose_rows_become_blank_under_it_gives_no_junk(blank):
+    blank.rewrite(0, ZONE)
+    (drive, at), found = blank.locate(0), []
+    for other in blank.drives:
+        other.extra_seconds = lambda op: 1.0 * (op.kind is Kind.READ)
+    blank.volume.read(0, PAGE, lambda _, views: found.append(b"".join(views)))
+    blank.pause(0.001)
+    trim(blank, 0, ZONE)
+    drive.write(at, b"j" * PAGE)
+    blank.loop.run_until(lambda: found)
+    assert found == [bytes(PAGE)]
+
+
+def test_a_trim_ends_the_disputes_in_its_zones(blank):
+    blank.rewrite(0, ZONE)
+    blank.stop()
+    drive, at = blank.locate(0)
+    drive.write(at, b"j" * PAGE)
+    assert blank.start().scrub().mismatches == 1 and blank.commands.status().disputed_bytes
+    trim(blank, 0, ZONE)
+    assert not blank.commands.status().disputed_bytes
+
+
+def test_zeroing_blank_space_leaves_no_record_to_be_replayed_over_a_first_write(blank):
+    blank.rewrite(0)
+    blank.call(blank.volume.zero, 0, 8 * ZONE, True, True)
+    blank.data[:STRIPE] = bytes(STRIPE)
+    blank.rewrite(STRIPE)
+    assert used(blank) == 2 * STRIPE
+    assert_survives(blank)
+
+
+def test_initialising_leaves_on_the_drives_just_what_the_array_holds(blank):
+    blank.rewrite(STRIPE, 5 * STRIPE)
+    blank.commands.initialise()
+    assert blank.commands.status().state == "syncing"
+    assert used(blank) == len(blank.data) and blank.commands.status().state == "clean"
+    pages = (blank.locate(offset) for offset in range(0, len(blank.data), PAGE))
+    assert b"".join(drive.read(at, PAGE) for drive, at in pages) == blank.data
+    assert_survives(blank)
