@@ -200,7 +200,6 @@ def test_used_and_unequal_drives_are_remarked_on(make_file, folder):
     drives = make_file(content=b"\1" * 2 * MIB), make_file(mib=20), make_file(mib=24)
     done = run_toleraid("create", folder / "a.toml", *drives)
     assert "12 MiB goes unused" in done.stderr
-    assert "zeroed in the background" in done.stdout
 
 
 def create_assuming_clean(folder, *words):

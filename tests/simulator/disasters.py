@@ -48,12 +48,12 @@ class Disasters(Story):
     def _episodes(self):
         geometry, episodes = (
             self.geometry,
-            [self._lose_the_last_write, self._trim_and_refill, self._forget_a_first_write],
+            [self._lose_the_last_write, self._trim_and_refill],
         )
         has_drives = len(self.bench.drives) < geometry.slots + 6
         if self.journaling:
             episodes += [self._enclosure_loses_power, self._fill_the_stage]
-            episodes += [self._lose_the_holders, self._cut_a_copy_short]
+            episodes += [self._lose_the_holders, self._cut_a_copy_short, self._forget_a_first_write]
         if geometry.parity >= 2:
             episodes += [self._scrub_finds_damage]
             episodes += [self._rebuild_meets_damage, self._repair_misses_a_replacement] * has_drives

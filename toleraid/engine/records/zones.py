@@ -115,9 +115,10 @@ class Zones(StoredBitmap):
         unit = self._zone_bytes
         if (zone := self.flags.find(1, start // unit, -(-end // unit))) >= 0:
             end = zone * unit
-        return max(
-            start, min([end, *[first for first, last in [*self.under_way, *self.fresh] if last > start]])
-        )
+        for first, last in [*self.under_way, *self.fresh]:
+            if last > start:
+                end = min(end, first)
+        return max(start, end)
 
     def unknown_to(self, member: Member, own_fresh: Iterable[tuple[int, int]]) -> RangeSet:
         """At a start: the rows in use that the member's own bitmap and superblock call blank."""
