@@ -186,3 +186,51 @@ def test_initialising_leaves_on_the_drives_just_what_the_array_holds(blank):
     pages = (blank.locate(offset) for offset in range(0, len(blank.data), PAGE))
     assert b"".join(drive.read(at, PAGE) for drive, at in pages) == blank.data
     assert_survives(blank)
+
+
+def bits_cleared(bench):
+    return sum(not drive.read(bench.geometry.zone_bitmap_offset, PAGE)[0] & 1 for drive in bench.drives)
+
+
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning", "ignore:coroutine")
+@pytest.mark.parametrize("cleared", [2, 3, 5])
+@pytest.mark.parametrize("trouble", ["damage", "a drive loses power first"])
+def test_a_power_cut_in_a_trim_blames_nobody(blank, consistency, trouble, cleared):
+    blank.commands.initialise()
+    blank.wait()
+    blank.rewrite(0, ZONE, fua=False)
+    drive, at = blank.locate(0)
+    if trouble == "damage":
+        drive.write(at, b"j" * PAGE)
+    else:
+        drive.forget_cache()
+        drive.dead = True
+    blank.volume.trim(0, ZONE, False, lambda _: None)
+    blank.loop.run_until(lambda: bits_cleared(blank) >= cleared)
+    for each in blank.drives:
+        each.in_flight.clear()
+    blank.crash()
+    drive.dead = False
+    blank.start(force=trouble != "damage" and consistency == "bitmap")
+    assert not any("lack" in line for line in blank.log)
+
+
+@pytest.mark.parametrize("cure", ["scrub", "a stripe", "a small write"])
+def test_a_dispute_over_blank_rows_does_not_last(blank, cure):
+    blank.rewrite(5 * ZONE)
+    blank.array.run.records.disputes.open(0, PAGE, [0])
+    blank.scrub() if cure == "scrub" else blank.rewrite(0, STRIPE if cure == "a stripe" else PAGE)
+    assert not blank.wait().disputed_bytes
+
+
+def test_a_trim_makes_room_in_a_full_list_of_ranges(blank):
+    blank.rewrite(STRIPE, 10 * ZONE)
+    outcomes = []
+    for zone in range(20, 60, 2):
+        blank.volume.write(zone * ZONE + STRIPE, payload(bytes(STRIPE)), False, outcomes.append)
+    blank.loop.run_until(lambda: len(outcomes) == 20)
+    assert len(blank.array.run.records.superblocks.latest.fresh) == 16
+    trim(blank, 2 * ZONE, 6 * ZONE)
+    blank.data[2 * ZONE : 8 * ZONE] = bytes(6 * ZONE)
+    assert blank.volume.allocation(2 * ZONE, 6 * ZONE, 1) == [(6 * ZONE, True)]
+    assert_survives(blank)

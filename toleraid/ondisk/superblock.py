@@ -27,7 +27,7 @@ MAX_FRESH_RANGES = 16
 _MAGIC = b"TOLERAID"
 _NAME_BYTES, _PATH_BYTES = 64, 200
 _NO_SLOT = 0xFF
-_DIRTY, _NEEDS_RESYNC = 1, 2
+_DIRTY, _NEEDS_RESYNC, _TRIMMING = 1, 2, 4
 
 # Every format keeps the preamble and the array's UUID after it, so a newer one is recognised.
 _PREAMBLE = struct.Struct("<8sIIQ")
@@ -128,6 +128,8 @@ class Superblock:
     """Writes may have been in flight."""
     needs_resync: bool = False
     """Parity cannot be trusted where the write-intent bitmap is set."""
+    trimming: bool = False
+    """Bits of the zone bitmap may have been cleared on only some members."""
     promised_epoch: int = 0
     epoch: int = 0
     """Counts the runs that changed the array."""
@@ -156,7 +158,7 @@ class Superblock:
     def encode(self) -> bytes:
         """Whole sectors, to be written at one of SUPERBLOCK_OFFSETS."""
         g = self.geometry
-        flags = _DIRTY * self.dirty | _NEEDS_RESYNC * self.needs_resync
+        flags = _DIRTY * self.dirty | _NEEDS_RESYNC * self.needs_resync | _TRIMMING * self.trimming
         parts = [
             _BODY.pack(
                 *(self.array.bytes, self.member.bytes, os.fsencode(self.name), self.created),
@@ -240,7 +242,7 @@ def _parse(body: bytes, version: int) -> Superblock:
     *fields, suspects, stage_era, stage_id, stage_floor = fields
     fields.append(fresh_count)
     *sizes, promised_epoch, epoch, generation, journal_id, checkpoint = fields[: -len(_LISTS)]
-    if flags & ~(_DIRTY | _NEEDS_RESYNC):
+    if flags & ~(_DIRTY | _NEEDS_RESYNC | _TRIMMING):
         raise ValueError("a flag is out of range")
     lists, at = [], _BODY.size
     for count, (most, form) in zip(fields[-len(_LISTS) :], _LISTS, strict=True):
@@ -264,6 +266,7 @@ def _parse(body: bytes, version: int) -> Superblock:
         fresh=tuple(fresh),
         dirty=bool(flags & _DIRTY),
         needs_resync=bool(flags & _NEEDS_RESYNC),
+        trimming=bool(flags & _TRIMMING),
         promised_epoch=promised_epoch,
         epoch=epoch,
         generation=generation,

@@ -218,6 +218,7 @@ class Superblocks:
             fresh=tuple(self._zones.fresh),
             dirty=self.dirty,
             needs_resync=self._unsynced.pending,
+            trimming=self._zones.trims_begun > 0,
             promised_epoch=self._epoch,
             epoch=self._epoch,
             generation=self.latest.generation + 1,

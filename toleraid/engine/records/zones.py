@@ -40,7 +40,10 @@ class Zones(StoredBitmap):
         self.fresh = RangeSet(found.fresh)
         self.under_way: list[tuple[int, int]] = []
         """Rows that are coming into use, and may have chosen their members already."""
+        self.trims_begun = 0
+        """Those that may be clearing bits. The superblock says whether there are any."""
         self.blankings = 0
+        self._found_trimming = found.trimming
         self._zone_bytes, self._data_bytes = geometry.zone_bytes, geometry.data_bytes
         self._blanked: deque[tuple[int, int]] = deque(maxlen=_BLANKINGS_REMEMBERED)
         self._being_blanked: list[tuple[int, int]] = []
@@ -122,7 +125,7 @@ class Zones(StoredBitmap):
 
     def unknown_to(self, member: Member, own_fresh: Iterable[tuple[int, int]]) -> RangeSet:
         """At a start: the rows in use that the member's own bitmap and superblock call blank."""
-        lacking = self.lacking.get(member, b"")
+        lacking = b"" if self._found_trimming else self.lacking.get(member, b"")  # It may be ahead.
         unknown = RangeSet(ranges_with(lacking, 1, self._zone_bytes, self._data_bytes))
         for first, last in self.fresh:
             for start, end in self._unmarked(first, last):
@@ -143,21 +146,21 @@ class Zones(StoredBitmap):
         self.blank -= self.flags.count(0, zones.start, zones.stop)
         await self.change(zones, 1)
         self._roster.check()
-        if self._may_cut_out(*self.rows_of(zones)):
+        if self.may_cut_out(*self.rows_of(zones)):
             self.fresh.discard(*self.rows_of(zones))
 
     async def fold(self, start: int, end: int) -> None:
         """Turns the fresh ranges that touch these rows into bits, but for their ends."""
         while True:
             whole = [self.wholly_within(a, b) for a, b in self.fresh if a < end and start < b]
-            if not (zones := next((z for z in whole if z and self._may_cut_out(*self.rows_of(z))), None)):
+            if not (zones := next((z for z in whole if z and self.may_cut_out(*self.rows_of(z))), None)):
                 return
             await self.mark_used(zones)
 
     def begin_blanking(self, zones: range) -> Future[None] | None:
         """Gives the update of the bitmap, or None if the superblock has no room. Pair with `end_blanking`."""
         rows = self.rows_of(zones)
-        if not self._may_cut_out(*rows):
+        if not self.may_cut_out(*rows):
             return None
         self.fresh.discard(*rows)
         self.blank += self.flags.count(1, zones.start, zones.stop)
@@ -182,5 +185,5 @@ class Zones(StoredBitmap):
         recent = list(self._blanked)[len(self._blanked) - count :]
         return count > len(self._blanked) or any(first < end and start < last for first, last in recent)
 
-    def _may_cut_out(self, start: int, end: int) -> bool:
+    def may_cut_out(self, start: int, end: int) -> bool:
         return len(self.fresh) < MAX_FRESH_RANGES or not self.fresh.covers(start - 1, end + 1)

@@ -20,6 +20,7 @@ from ..basics.tasks import Budget
 from ..members.extents import Extent, aligned_copy
 from ..members.roster import Roster
 from ..members.transfers import Transfers
+from ..records.disputes import Disputes
 from ..records.stale import StaleRanges
 from ..records.superblocks import Superblocks
 from ..records.zones import Zones
@@ -43,6 +44,7 @@ class FirstWrites:
         transfers: Transfers,
         zones: Zones,
         superblocks: Superblocks,
+        disputes: Disputes,
         stale: StaleRanges,
         codec: Codec,
         budget: Budget,
@@ -56,6 +58,7 @@ class FirstWrites:
         self._transfers = transfers
         self._zones = zones
         self._superblocks = superblocks
+        self._disputes = disputes
         self._stale = stale
         self._codec = codec
         self._budget = budget
@@ -75,7 +78,7 @@ class FirstWrites:
             zones.under_way.append((start, end))
             try:
                 if not extends and len(zones.fresh) >= _MOST_STREAMS:
-                    await self._close_the_idlest_range()
+                    await self.close_the_idlest_range()
                 if (outcome := await self._write_once(write, start, end)) is not None:
                     return outcome
             finally:
@@ -100,6 +103,7 @@ class FirstWrites:
                 if failures:
                     self._failed_writes.note(failures[0])
                     return failures[0].error
+                self._disputes.settle(start, end)
                 await self._stale.heal(placed)
                 if not self._zones.add_fresh(start, end):
                     return None
@@ -125,8 +129,8 @@ class FirstWrites:
             for slot, shard in zip(write.slots, shards + parity, strict=True)
         ]
 
-    async def _close_the_idlest_range(self) -> None:
-        """If that fails, the write has other ranges to use, or other means."""
+    async def close_the_idlest_range(self) -> None:
+        """Makes room in the superblock, by zeroing the rest of two zones at most. It may fail."""
         start, end = min(self._zones.fresh, key=self._last_extended)
         for row in start, end - 1:
             if self._zones.fresh.overlaps(row, row + 1):

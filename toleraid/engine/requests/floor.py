@@ -34,6 +34,7 @@ class RequestsFloor:
             members.transfers,
             records.zones,
             records.superblocks,
+            records.disputes,
             records.stale,
             rows.codec,
             rows.writer.budget,
@@ -52,7 +53,9 @@ class RequestsFloor:
             records.disputes,
             records.stale,
             records.checkpoints,
+            records.superblocks,
             rows.updater,
+            first_writes,
         )
         pending = Pending(geometry)
         replayable = Replayable(geometry, order, copies)

@@ -1,7 +1,7 @@
 """Making zones blank once all of their bytes have been trimmed, at once or in pieces.
 
 1. Lock the rows, and flush.   They are durable and consistent, so the zone may be found in use after a crash.
-2. Clear the bits.   A start takes the union of the members' bitmaps.
+2. Commit that, and clear the bits.   A start takes the union of the members' bitmaps, and blames none.
 3. Make a checkpoint.   No record can now be replayed over a first write, and an older copy of a member, which
    would bring the zone back, shows its age.
 4. Give the space back, on the members that can.
@@ -21,9 +21,11 @@ from ..members.transfers import Transfers
 from ..records.checkpoints import Checkpoints
 from ..records.disputes import Disputes
 from ..records.stale import StaleRanges
+from ..records.superblocks import Superblocks
 from ..records.unsynced import Unsynced
 from ..records.zones import Zones
 from ..rows.updates import RowUpdater
+from .first_writes import FirstWrites
 from .in_place import worst_of
 
 _MOST_PIECES: Final = 1 << 14
@@ -45,7 +47,9 @@ class Trims:
         disputes: Disputes,
         stale: StaleRanges,
         checkpoints: Checkpoints,
+        superblocks: Superblocks,
         updater: RowUpdater,
+        first_writes: FirstWrites,
     ) -> None:
         self.pieces = RangeSet()
         """Bytes of the array that have been trimmed, and not written since. A stop forgets them."""
@@ -58,7 +62,9 @@ class Trims:
         self._disputes = disputes
         self._stale = stale
         self._checkpoints = checkpoints
+        self._superblocks = superblocks
         self._updater = updater
+        self._first_writes = first_writes
 
     def add(self, start: int, end: int) -> range:
         """Returns the zones that this piece completes."""
@@ -86,22 +92,34 @@ class Trims:
         await self._zones.outwait_blanking(start, end)
         if self._zones.are_blank(start, end):
             return 0
+        if not self._zones.may_cut_out(start, end):
+            await self._first_writes.close_the_idlest_range()
         async with self._updater.update(start, end) as update:
             if self._unsynced.doubts(start, end) or (is_wanted and not is_wanted(zones)):
                 return DECLINED
             await self._updater.permitted(update)
             await self._updater.conceal(update)
             await self._transfers.flush(self._roster.serving)
-            await self._zones.fold(start, end)
-            if (cleared := self._zones.begin_blanking(zones)) is None:
+            if not await self._clear(zones):
                 return DECLINED
-            try:
-                await cleared
-                await self._checkpoints.cover_everything()
-            finally:
-                self._zones.end_blanking(zones)
             self._disputes.settle(start, end)
             for member in self._roster.serving:
                 self._stale.unmark(member, start, end)
             await self._transfers.give_back(start, end)
         return 0
+
+    async def _clear(self, zones: range) -> bool:
+        """After a halt nothing is committed, so the count may then stay as it is."""
+        self._zones.trims_begun += 1
+        await self._superblocks.commit()
+        await self._zones.fold(*self._zones.rows_of(zones))
+        if (cleared := self._zones.begin_blanking(zones)) is None:
+            self._zones.trims_begun -= 1
+            return False
+        try:
+            await cleared
+            self._zones.trims_begun -= 1
+            await self._checkpoints.cover_everything()
+        finally:
+            self._zones.end_blanking(zones)
+        return True

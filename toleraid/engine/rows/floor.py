@@ -80,7 +80,7 @@ class RowsFloor:
             pool, geometry, roster, records.disputes, self.codec, self.hedging, self.reader
         )
         self.initialiser = ZoneInitialiser(
-            geometry, roster, transfers, records.zones, records.superblocks, self.updater
+            geometry, roster, transfers, records.zones, records.disputes, records.superblocks, self.updater
         )
         self.writer = RowWriter(
             loop,

@@ -10,6 +10,7 @@ from ..basics.flags import units_of
 from ..members.extents import Extent
 from ..members.roster import Roster
 from ..members.transfers import Transfers
+from ..records.disputes import Disputes
 from ..records.superblocks import Superblocks
 from ..records.zones import Zones
 from .updates import RowUpdater
@@ -22,6 +23,7 @@ class ZoneInitialiser:
         roster: Roster,
         transfers: Transfers,
         zones: Zones,
+        disputes: Disputes,
         superblocks: Superblocks,
         updater: RowUpdater,
     ) -> None:
@@ -29,6 +31,7 @@ class ZoneInitialiser:
         self._roster = roster
         self._transfers = transfers
         self._zones = zones
+        self._disputes = disputes
         self._superblocks = superblocks
         self._updater = updater
 
@@ -47,9 +50,10 @@ class ZoneInitialiser:
             if 0 not in self._zones.flags[zones.start : zones.stop]:
                 return 0
             await self._updater.permitted(update)
+            blank = self._zones.blank_within(start, end)
             placed = [
                 (member, Extent(slot, first, last - first, Kind.UNMAP, None))
-                for first, last in self._zones.blank_within(start, end)
+                for first, last in blank
                 for slot, members in enumerate(self._roster.writers)
                 for member in members
             ]
@@ -58,6 +62,8 @@ class ZoneInitialiser:
             await self._superblocks.agreed()
             if failures:
                 return failures[0].error
+            for first, last in blank:
+                self._disputes.settle(first, last)
             await self._zones.mark_used(zones)
             await self._superblocks.agreed()
             return 0

@@ -98,6 +98,12 @@ class Scrub:
 
     async def _conclude(self) -> None:
         result, superblocks = self._result, self._superblocks
+        for rows in list(
+            self._disputes.rows
+        ):  # A crash in a trim, or joining them, leaves some in blank rows.
+            await self._zones.outwait_blanking(*rows)
+            for start, end in self._zones.blank_within(*rows):
+                self._disputes.settle(start, end)
         if tuple(self._disputes.rows) != superblocks.latest.disputed or superblocks.busy:
             await superblocks.commit()
         result.finished = True
