@@ -147,7 +147,8 @@ def test_ctrl_c_reports_and_leaves_nothing(folder, start):
     assert os.listdir(folder) == ["trace"] and all(map(has_ended, pids))
 
 
-def test_errors_and_a_lost_daemon_exit_1_with_the_figures(array, start):
+def test_errors_and_a_lost_daemon_exit_1_with_the_figures(make_array, start):
+    array = make_array("--assume-clean")  # Blank space is read from no drive.
     array.start("--read-only")
     assert_refused(
         run_toleraid("replay", "-", array.config, "--overwrite", input="", check=False), "read-only"

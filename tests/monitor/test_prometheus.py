@@ -87,6 +87,7 @@ def test_a_slow_drive_shows_in_prometheus_the_dashboard_and_the_history(array, s
     array.configure("writes", max_lagging=0)
     with array.serving("--metrics", target, "--emulate"), array.client() as client:
         fill(array)
+        array.run("initialise")  # So that a scrub lasts from one scrape to the next.
         array.request("scrub", repair=False, wait=True)
         array.emulate(latency="1ms")
         array.emulate(array.members[1], slowdown=20)

@@ -16,7 +16,6 @@ from tests.system.tools import (
     assert_refused,
     data_offset,
     digests,
-    eventually,
     fill,
     fio_verify,
     libnbd,
@@ -84,16 +83,13 @@ def test_loop_devices_of_mixed_sectors_and_sizes_are_found_after_a_shuffle(
     assert_holds_without(array, data, links[0], links[3])
 
 
-def test_a_new_array_on_used_drives_reads_as_zeros_and_syncs_in_the_background(make_file, make_array):
+def test_a_new_array_on_used_drives_reads_as_zeros_and_is_clean_at_once(make_file, make_array):
     array = make_array(members=[make_file(content=b"\xa5" * 16 * MIB) for _ in range(4)])
-    array.configure("recovery", rate_limit="64k")
     with array.serving():
-        assert array.status()["state"] == "syncing"
-        eventually(lambda: "initialise" in array.run("status").stdout)
+        assert array.status()["state"] == "clean"
         assert_holds(array, bytes(array.status()["size_bytes"]))
         data = fill(array, 100 * KIB).ljust(array.status()["size_bytes"], b"\0")
 
-    array.configure("recovery", rate_limit=0)
     with array.serving():
         assert array.json("wait")["state"] == "clean"
         assert array.json("scrub", "--wait")["mismatches"] == 0

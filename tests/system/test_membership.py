@@ -253,6 +253,7 @@ def test_a_replacement_that_is_refused_erases_nothing_and_is_not_listed(array, m
     tool("mkswap", second := make_file())
     before = digests(second)
     with array.serving():
+        fill(array, 8 * MIB)
         array.run("replace", array.members[0], make_file())
         assert_refused(
             array.run("replace", array.members[0], second, "--force", check=False), "already being"
