@@ -88,6 +88,7 @@ setup(
             extra_compile_args=FLAGS,
         ),
         Extension("toleraid.drives._pool", ["native/pool.c"], extra_compile_args=FLAGS),
+        Extension("toleraid.drives._discard", ["native/discard.c"], extra_compile_args=FLAGS),
         *data_path(),
     ],
 )

@@ -21,6 +21,7 @@ from toleraid.bench.harness import LocalArray
 from toleraid.daemon.common.sockets import unix_uri
 
 MOST_CONNECTIONS = 64
+_SHAPE = "--parity", "2", "--chunk", "64k"
 
 
 class Target(NamedTuple):
@@ -53,13 +54,29 @@ def allocated_array(span_mib: int, consistency: str, members: int = 8) -> Iterat
         array = LocalArray(folder, members)
         for member in array.members:
             allocate(member, max(16, span_mib * 3 // (members - 2)))
-        yield array.create("--parity", 2, "--chunk", "64k", "--consistency", consistency, "--assume-clean")
+        yield array.create(*_SHAPE, "--consistency", consistency, "--assume-clean")
 
 
 def array_target(array: LocalArray, span_mib: int) -> Target:
     """The array must be being served."""
+    return filled(array.uri, span_mib, _pids(array))
+
+
+@contextmanager
+def blank_target(array: LocalArray, span_mib: int) -> Iterator[Target]:
+    """Makes a stopped array anew, with the journal, and serves it. Twice the span is blank."""
+    array.config.unlink()
+    with array.create(*_SHAPE, "--force").serving():
+        warm_up = Job(
+            "write", 2 * MIB, 4, span_bytes=span_mib // 4 * MIB, options=[f"--offset={span_mib * 9 // 4}m"]
+        )
+        drive(warm_up, array.uri)
+        yield Target(array.uri, 2 * span_mib * MIB, _pids(array))
+
+
+def _pids(array: LocalArray) -> list[int]:
     daemon = array.status()["daemon"]
-    return filled(array.uri, span_mib, [daemon["pid"], daemon["engine_pid"]])
+    return [daemon["pid"], daemon["engine_pid"]]
 
 
 @contextmanager

@@ -10,7 +10,7 @@ from benchmarks import options
 from benchmarks.jobs import JOBS, Run, is_random, run, speed_over, title
 from benchmarks.load import MIB
 from benchmarks.report import print_machine, print_table, spread
-from benchmarks.targets import Target, allocated_array, array_target, bare_files, qemu_nbd
+from benchmarks.targets import Target, allocated_array, array_target, bare_files, blank_target, qemu_nbd
 from toleraid import coding
 from toleraid.bench.fio import Job
 from toleraid.bench.harness import LocalArray
@@ -20,7 +20,8 @@ from toleraid.bench.rounds import interleave
 COLUMNS = {
     "qemu-nbd": ("Over qemu-nbd", "bitmap", "qemu-nbd"),
     "raw": ("Over raw fio", "bitmap", "raw"),
-    "journal": ("Journal over bitmap", "journal", "bitmap"),
+    "journal": ("Journal, over qemu-nbd", "journal", "qemu-nbd"),
+    "blank": ("Journal into blank space, over qemu-nbd", "blank", "qemu-nbd"),
     "degraded": ("Two members gone, over healthy", "degraded", "bitmap"),
     "none": ("`adaptive` over `none`", "bitmap", "none"),
 }
@@ -43,7 +44,13 @@ def set_up(stack: ExitStack, peers: Sequence[str], span_mib: int, seconds: float
             healthy.set_reads(policy=policy)
         return run(job, target, seconds)
 
+    def fill(array: LocalArray, job: Job) -> Run:
+        with blank_target(array, span_mib) as blank:
+            return run(job, blank, seconds=0)
+
     def contender(peer: str) -> Contender:
+        if peer == "blank":
+            return partial(fill, stack.enter_context(allocated_array(span_mib, "journal")))
         if peer == "none":
             return partial(under, "none")
         if peer == "qemu-nbd":
@@ -69,7 +76,7 @@ def speed_row(job: Job, runs: Runs, peers: Sequence[str]) -> list[str]:
     ]
     for peer in peers:
         _, above, below = COLUMNS[peer]
-        row.append(speed_over(runs[above], runs[below]) if peer in runs else "")
+        row.append(speed_over(runs[above], runs[below]) if above in runs and below in runs else "")
     return row
 
 
@@ -92,8 +99,8 @@ def main() -> None:
         contenders = set_up(stack, peers, arguments.mib, arguments.seconds)
 
         def measure(job: Job) -> list[str]:
-            # Reads never meet the journal.
-            names = [name for name in contenders if job.writes or name != "journal"]
+            idle = ["journal", "blank"] if not job.writes else ["blank"] if is_random(job) else []
+            names = [name for name in contenders if name not in idle]
             runs = interleave({name: partial(contenders[name], job) for name in names}, arguments.rounds)
             measured[job] = runs
             return speed_row(job, runs, peers)
@@ -105,7 +112,7 @@ def main() -> None:
             (measure(JOBS[name]) for name in arguments.jobs),
         )
 
-    servers = [name for name in ("bitmap", "journal", "degraded", "qemu-nbd") if name in contenders]
+    servers = [name for name in ("bitmap", "journal", "blank", "degraded", "qemu-nbd") if name in contenders]
     print_table(
         "Microseconds of processor time per request, in all of the server's processes:",
         ["Job", *servers],

@@ -18,6 +18,7 @@ GF = ROOT / "native" / "gf"
 BINDING = GF / "module.c"
 KERNELS = sorted(set(GF.glob("*.c")) - {BINDING})
 DRIVER = ROOT / "native" / "tests" / "check_vectors.c"
+OF_DRIVES = "pool", "discard"
 
 STRICT = ["-std=c11", "-Wall", "-Wextra", "-Werror", f"-I{GF}"]
 SANITIZE = ["-O1", "-g1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
@@ -69,7 +70,8 @@ def sanitized_kernels(tmp_path_factory):
 
 def test_the_extensions_build_without_warnings(optimized_kernels, tmp_path):
     assert build(tmp_path / "_gf.so", "-O3", *EXTENSION, BINDING, optimized_kernels).exists()
-    assert build(tmp_path / "_pool.so", "-O3", *EXTENSION, ROOT / "native" / "pool.c").exists()
+    for name in OF_DRIVES:
+        assert build(tmp_path / f"_{name}.so", "-O3", *EXTENSION, ROOT / "native" / f"{name}.c").exists()
 
 
 def test_the_driver_notices_a_wrong_byte(optimized_driver):
@@ -123,13 +125,17 @@ def test_the_extensions_are_clean_under_sanitizers(sanitized_kernels, tmp_path):
         shutil.copytree(
             ROOT / folder, tmp_path / folder, ignore=shutil.ignore_patterns("*.so", "__pycache__")
         )
-    shutil.copy(ROOT / "tests/drives/test_pool.py", tmp_path / "tests")
+    for name in OF_DRIVES:
+        shutil.copy(ROOT / f"tests/drives/test_{name}.py", tmp_path / "tests")
     (tmp_path / "toleraid/drives").mkdir()
     for empty in ("toleraid/__init__.py", "toleraid/drives/__init__.py", "tests/__init__.py", "pytest.ini"):
         (tmp_path / empty).touch()
     built = [
         build(tmp_path / "toleraid/coding/_gf.so", *SANITIZE, *EXTENSION, BINDING, sanitized_kernels),
-        build(tmp_path / "toleraid/drives/_pool.so", *SANITIZE, *EXTENSION, ROOT / "native" / "pool.c"),
+        *(
+            build(tmp_path / f"toleraid/drives/_{name}.so", *SANITIZE, *EXTENSION, ROOT / f"native/{name}.c")
+            for name in OF_DRIVES
+        ),
     ]
     environment = {
         **os.environ,
@@ -144,11 +150,14 @@ def test_the_extensions_are_clean_under_sanitizers(sanitized_kernels, tmp_path):
     def python(*arguments):
         return run(sys.executable, *arguments, cwd=tmp_path, env=environment)
 
-    where = (
-        "import toleraid.coding._gf as a, toleraid.drives._pool as b; print(a.__file__); print(b.__file__)"
-    )
-    assert python("-c", where).splitlines() == list(map(str, built))
+    for file in built:
+        where = f"from toleraid.{file.parent.name} import {file.stem} as module; print(module.__file__)"
+        assert python("-c", where).strip() == str(file)
     # Uncaptured, or a sanitizer's report would die with the process.
     options = ["-q", "--capture=no", "--assert=plain", "--import-mode=importlib", "-k", "not widest"]
-    files = ["tests/coding/test_binding.py", "tests/coding/test_code.py", "tests/test_pool.py"]
+    files = [
+        "tests/coding/test_binding.py",
+        "tests/coding/test_code.py",
+        *(f"tests/test_{n}.py" for n in OF_DRIVES),
+    ]
     assert " passed" in python("-m", "pytest", *options, *files)

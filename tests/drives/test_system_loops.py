@@ -55,6 +55,19 @@ def test_writes_gather_their_buffers_and_unmapping_gives_zeros(loop, device, kin
     assert found == bytes(PAGE) + b"a" * PAGE + bytes(PAGE) + b"b" * PAGE
 
 
+@pytest.mark.parametrize("on_loop_device", [False, True])
+def test_a_discard_frees_just_its_range(loop, make_file, attach_loop, on_loop_device):
+    file = make_file(4, b"a" * (4 << 20))
+    device = loop.device(open_drive(str(attach_loop(file) if on_loop_device else file), writable=True))
+    descriptors = len(os.listdir("/proc/self/fd"))
+    discards = [Op(Kind.DISCARD, offset << 20, 1 << 20) for offset in (1, 2)]
+    assert device.can_discard and perform(loop, device, *discards) == [0, 0]
+    assert len(os.listdir("/proc/self/fd")) == descriptors
+    device.close()
+    assert file.read_bytes() == b"a" * (1 << 20) + bytes(2 << 20) + b"a" * (1 << 20)
+    assert file.stat().st_blocks * 512 < 3 << 20
+
+
 @pytest.mark.parametrize("count", [60, 61, 127, 1024])
 def test_a_write_may_have_many_buffers(loop, make_file, count):
     device = loop.device(open_drive(str(path := make_file(4)), writable=True))

@@ -110,19 +110,21 @@ def test_an_active_writer_keeps_its_range_while_idle_ones_are_closed(blank):
     assert_survives(blank)
 
 
-@pytest.mark.parametrize("drives", ["free space", "write to unmap", "cannot unmap"])
+@pytest.mark.parametrize("drives", ["files", "SAS disks", "SATA SSDs"])
 @pytest.mark.parametrize("piece", [3 * ZONE, 20 * KIB])
 def test_a_trim_makes_whole_zones_blank_durably_and_no_drive_writes_zeros(blank, drives, piece):
     blank.rewrite(0, 6 * ZONE)
     for port, drive in zip(blank.array.drives, blank.drives, strict=True):
-        drive.writes_to_unmap, port.device.can_unmap = drives == "write to unmap", drives != "cannot unmap"
+        drive.can_discard, port.device.can_unmap = drives != "SAS disks", drives != "SATA SSDs"
+        drive.file_system = 1 if drives == "files" else None
     seen, start, end = watch(blank), ZONE - PAGE, 4 * ZONE + PAGE
     offsets = list(range(start, end, piece))
     for offset in blank.rng.sample(offsets, len(offsets)):
         trim(blank, offset, min(piece, end - offset))
     blank.data[ZONE : 4 * ZONE] = bytes(3 * ZONE)
     assert not moved(seen, Kind.WRITE, Kind.ZERO)
-    assert bool(moved(seen, Kind.UNMAP)) == (drives == "free space")
+    assert drives == "files" or not moved(seen, Kind.UNMAP)
+    assert moved(seen, Kind.DISCARD) == (0 if drives == "SAS disks" else 3 * ZONE * 6 // 4)
     blank.crash()
     assert used(blank.start()) == 3 * ZONE
     blank.rewrite(2 * ZONE + STRIPE)

@@ -125,7 +125,8 @@ def test_a_drive_that_loses_its_cache_and_fails_one_request_is_caught_up(consist
     bench.pause(12)
     drive, _ = bench.locate(0)
     bench.rewrite(0, len(bench.data), fua=False)
-    bench.loop.run_until(lambda: not drive.in_flight)  # A checkpoint must not be what gets the error.
+    # A checkpoint must not be what gets the error.
+    bench.loop.run_until(lambda: not any(other.in_flight for other in bench.drives))
     drive.forget_cache()
     drive.owes_an_error = True
     if failing == "write":

@@ -9,6 +9,7 @@ from toleraid.ondisk import SUPERBLOCK_OFFSETS
 
 PAGE = 4096
 ZERO_PAGE = bytes(PAGE)
+DISCARDED_PAGE = b"\xd1" * PAGE
 MOST_STALLS_IN_A_ROW = 2
 # What the block layer makes of a request that fails: see blk_errors in blk-core.c.
 FAILURES = (
@@ -38,7 +39,7 @@ class Drive:
         self.dead = self.hung = self.full = False
         self.tells_when_full = True
         """As a local file system does."""
-        self.writes_to_unmap = False
+        self.can_discard = True
         self.pulled = False
         self.owes_an_error = False
         """It has lost its cache, and nobody could survive that in silence."""
@@ -112,7 +113,7 @@ class Drive:
             undo = {at: [u for u in undo if u[0] > writes_at_start] for at, undo in self.undo.items()}
             self.undo = {at: versions for at, versions in undo.items() if versions}
             return 0
-        if not op.buffers and not self.can_unmap:
+        if not op.buffers and not self.can_unmap and op.kind is not Kind.DISCARD:
             return errno.EOPNOTSUPP
         error = self._land(op, pages)
         if op.kind is Kind.DURABLE_WRITE and not error:
@@ -145,13 +146,15 @@ class Drive:
         for at in pages:
             if at in self.unwritable:
                 return errno.EIO
-            if self.full and at not in self.pages and op.kind is not Kind.UNMAP:
+            if self.full and at not in self.pages and op.kind not in (Kind.UNMAP, Kind.DISCARD):
                 return errno.ENOSPC
             self.undo.setdefault(at, []).append((self.writes, self.pages.get(at, ZERO_PAGE)))
             self.bad.discard(at)
             self.bytes_written += PAGE
-            if op.kind is Kind.UNMAP:
+            if op.kind is Kind.UNMAP or (op.kind is Kind.DISCARD and self.file_system):
                 self.pages.pop(at, None)
+            elif op.kind is Kind.DISCARD:
+                self.pages[at] = DISCARDED_PAGE
             else:
                 self.pages[at] = data[at - op.offset : at - op.offset + PAGE] or ZERO_PAGE
             if data:
@@ -204,8 +207,8 @@ class Port(Device):
         return self.drive.miss_chance is not None
 
     @property
-    def writes_to_unmap(self):
-        return self.drive.writes_to_unmap
+    def can_discard(self):
+        return self.drive.can_discard
 
     @property
     def file_system(self):

@@ -160,7 +160,7 @@ class Story:
             # Only an impaired drive may be slow enough to lag, or more than m could end up behind.
             drive.latency = rng.choice([0.001] * 6 + [0.0005, 0.002 if max_lagging else 0.008])
             drive.stall_chance = rng.choice([0, 0.02, 0.1])
-            drive.writes_to_unmap = rng.random() < 0.15
+            drive.can_discard = rng.random() >= 0.15
             drive.tells_when_full = rng.random() < 0.3
             drive.can_unmap = rng.random() < 0.95
             drive.failure, drive.bad_sector = rng.choice(FAILURES), rng.choice(BAD_SECTORS)

@@ -18,7 +18,7 @@ SWITCH = "TOLERAID_COMPILED"
 """Set to 0, an installation compiles nothing, and a process uses nothing compiled."""
 
 _HOT = {
-    "drives": "device guard intake latencies loop merging polling queue ring",
+    "drives": "device gauge guard intake latencies loop merging polling queue ring",
     "policy": "copying cost hedging lateness pace read_plan typical waste",
     "ondisk": "journal stage",
     "engine": "array run volume",
@@ -29,9 +29,9 @@ _HOT = {
     "engine.rows": "assisted bands codec deadlines failed_writes gather locks parity "
     "reader trust updates writer",
     "engine.requests": "backlog copier first_writes floor in_place merged_reads payload pending placing "
-    "reads replayable stage streams trims writes",
+    "reads replayable spans stage streams trims writes",
     "engine.upkeep": "lagging",
-    "nbd": "budget connection fence lingering replies requests",
+    "nbd": "budget connection fence lingering replies requests wire",
 }
 MODULES = [f"toleraid.{package}.{module}" for package, names in _HOT.items() for module in names.split()]
 
@@ -44,7 +44,7 @@ def is_wanted() -> bool:
 
 def fingerprint() -> str:
     """Of whole packages, since compiled code also relies on the types and constants of its neighbours."""
-    checksum = 0
+    checksum = zlib.crc32(" ".join(MODULES).encode())
     for package in "coding", *_HOT:
         for source in sorted(_FOLDER.parent.joinpath(*package.split(".")).glob("[!.]*.py")):
             checksum = zlib.crc32(source.read_bytes(), checksum)

@@ -45,14 +45,21 @@ class Kind(IntEnum):  # A plain Enum hashes in Python, and these are keys on the
     """Reads back as zeros, and may give the space back."""
     ZERO = auto()
     """Reads back as zeros, and keeps the space."""
+    DISCARD = auto()
+    """Gives the space back without writing, and then reads back as anything."""
 
 
 _KEEP_SIZE: Final = 0x01
 _PUNCH_HOLE: Final = 0x02
 _ZERO_RANGE: Final = 0x10
 
-# Unlike a discard, both guarantee zeros, on files and on block devices: see fallocate(2).
-FALLOCATE_MODES: Final = {Kind.UNMAP: _PUNCH_HOLE | _KEEP_SIZE, Kind.ZERO: _ZERO_RANGE | _KEEP_SIZE}
+# Both guarantee zeros, on files and on block devices: see fallocate(2). A block device may write them, so
+# there a discard is BLKDISCARD instead.
+FALLOCATE_MODES: Final = {
+    Kind.UNMAP: _PUNCH_HOLE | _KEEP_SIZE,
+    Kind.ZERO: _ZERO_RANGE | _KEEP_SIZE,
+    Kind.DISCARD: _PUNCH_HOLE | _KEEP_SIZE,
+}
 
 
 class Op:
@@ -108,7 +115,7 @@ class Handle:
     """Command Duration Limits are enabled on it."""
     limit_descriptor: int = 0
     """Which of them fast-fail reads ask for, 1 to 7. 0 is none."""
-    writes_to_unmap: bool = False
+    can_discard: bool = False
 
     @property
     def can_fail_fast(self) -> bool:
@@ -135,8 +142,7 @@ class Device(ABC):
         return False
 
     @property
-    def writes_to_unmap(self) -> bool:
-        """Whether UNMAP makes it write the zeros, as a hard disk does."""
+    def can_discard(self) -> bool:
         return False
 
     @property
@@ -166,7 +172,7 @@ class Device(ABC):
         """Begins an operation that cannot be taken back.
 
         `completed` runs exactly once, from the loop and never from inside this call. A transfer
-        is whole or an error. UNMAP and ZERO may fail with EOPNOTSUPP, having changed nothing.
+        is whole or an error. Those with no buffers may fail with EOPNOTSUPP, having changed nothing.
         """
 
     @abstractmethod
@@ -187,8 +193,8 @@ class Layer(Device):
         return self._inner.can_fail_fast
 
     @property
-    def writes_to_unmap(self) -> bool:
-        return self._inner.writes_to_unmap
+    def can_discard(self) -> bool:
+        return self._inner.can_discard
 
     @property
     def file_system(self) -> int | None:
@@ -225,8 +231,8 @@ class OpenDevice(Device):
         return self._handle.can_fail_fast
 
     @property
-    def writes_to_unmap(self) -> bool:
-        return self._handle.writes_to_unmap
+    def can_discard(self) -> bool:
+        return self._handle.can_discard
 
     @property
     def file_system(self) -> int | None:
@@ -240,3 +246,6 @@ class OpenDevice(Device):
 
     def close(self) -> None:
         self._handle.close()
+
+    def needs_ioctl(self, op: Op) -> bool:
+        return op.kind is Kind.DISCARD and self._gauge.file_system is None

@@ -51,7 +51,7 @@ def _describe(path: str, fd: int) -> Handle:
     size_bytes = os.lseek(fd, 0, os.SEEK_END)
     if stat.S_ISREG(status.st_mode):
         direct = _go_direct(fd) and _keep_direct_if_aligned(fd)
-        return Handle(path, fd, size_bytes, direct, can_unmap=True, depth=_DEPTH)
+        return Handle(path, fd, size_bytes, direct, can_unmap=True, depth=_DEPTH, can_discard=True)
 
     sector_bytes = _queue_limit(status.st_rdev, "logical_block_size", 512)
     if sector_bytes > _LARGEST_SECTOR_BYTES:
@@ -60,9 +60,8 @@ def _describe(path: str, fd: int) -> Handle:
     # Beyond the kernel's own queue, submitting can sleep, and every other drive with it.
     depth = max(1, min(_DEPTH, _queue_limit(status.st_rdev, "nr_requests", 2 * _DEPTH) // 2))
     obeys_limits = limits_enabled(_sysfs_folder(status.st_rdev))
-    # A disk that cannot discard still takes a command to zero, and carries it out by writing.
-    writes_to_unmap = not _queue_limit(status.st_rdev, "discard_max_bytes", 0)
-    return Handle(path, fd, size_bytes, _go_direct(fd), can_unmap, depth, obeys_limits, 0, writes_to_unmap)
+    can_discard = _queue_limit(status.st_rdev, "discard_max_bytes", 0) > 0
+    return Handle(path, fd, size_bytes, _go_direct(fd), can_unmap, depth, obeys_limits, 0, can_discard)
 
 
 def _go_direct(fd: int) -> bool:

@@ -104,7 +104,7 @@ class MemberQueue:
 
     def longest_wait(self) -> float:
         """Seconds for which the drive has held its oldest operation."""
-        return self._loop.now - next(iter(self._started_at.values()), self._loop.now)
+        return self.oldest()[0]
 
     def oldest(self) -> tuple[float, int]:
         """Likewise, with the length of that operation."""

@@ -41,6 +41,7 @@ from liburing.queue import (
 )
 from liburing.time import timespec
 
+from . import _discard
 from .device import FALLOCATE_MODES, Completion, Device, Handle, Kind, Op, OpenDevice
 from .limits import duration_limit, pin_priority
 from .loop import Callback, SystemLoop
@@ -116,6 +117,12 @@ class _Transfer(_Entry):
 
 def _complete_whole(whole: Op, completed: Completion, _rest: Op, error: int) -> None:
     completed(whole, error)
+
+
+def _on_discarded(doorbell: int, op: Op, completed: Completion) -> None:
+    error = os.eventfd_read(doorbell) - 1
+    os.close(doorbell)
+    completed(op, error)
 
 
 class RingLoop(SystemLoop):
@@ -271,8 +278,18 @@ class _RingDevice(OpenDevice):
     def start(self, op: Op, completed: Completion) -> None:
         if op.fast_fail and self.can_fail_fast:
             self._loop.with_limit(self._handle.limit_descriptor, partial(self._prepare, op, completed))
+        elif not op.buffers and self.needs_ioctl(op):
+            self._discard(op, completed)
         else:
             self._prepare(op, completed)
+
+    def _discard(self, op: Op, completed: Completion) -> None:
+        try:
+            doorbell = _discard.begin(self._fd, op.offset, op.length)
+        except OSError:  # The system has no thread to spare, which is no fault of the drive.
+            self._loop.call_soon(partial(completed, op, errno.EOPNOTSUPP))
+        else:
+            self._loop.when_readable(doorbell, partial(_on_discarded, doorbell, op, completed))
 
     def _prepare(self, op: Op, completed: Completion) -> None:
         self.submit(op, _Transfer(self, op, completed))

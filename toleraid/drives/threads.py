@@ -2,10 +2,12 @@
 
 import ctypes
 import errno
+import fcntl
 import logging
 import os
 import select
 import signal
+import struct
 import threading
 from collections import deque
 from queue import SimpleQueue
@@ -25,6 +27,7 @@ _SYS_CLOSE_RANGE = 436  # On every architecture we run on.
 _CLOSE_RANGE_UNSHARE = 2
 _LAST_DESCRIPTOR = (1 << 31) - 1
 _STANDARD_STREAMS = 3
+_BLKDISCARD = 0x1277  # From linux/fs.h.
 _SPAWN_RETRY_SECONDS = 0.05
 
 
@@ -166,6 +169,8 @@ class _ThreadDevice(OpenDevice):
             if op.fast_fail and self.can_fail_fast:
                 with duration_limit(self._handle.limit_descriptor):
                     _perform(self._handle.fd, op)
+            elif self.needs_ioctl(op):
+                fcntl.ioctl(self._handle.fd, _BLKDISCARD, bytearray(struct.pack("=QQ", op.offset, op.length)))
             else:
                 _perform(self._handle.fd, op)
             error = 0

@@ -15,10 +15,10 @@ from xxhash import xxh3_64
 from .geometry import MIB, SECTOR_BYTES, Geometry
 
 _MAGIC: Final = b"TOLERLOG"
-_SEAL: Final = struct.Struct("<8sQ")
+SEAL: Final = struct.Struct("<8sQ")
 _HEADER: Final = struct.Struct("<QQHHIQ16x")
 _RECORD: Final = struct.Struct("<QQQII")
-_RECORDS_OFFSET: Final = _SEAL.size + _HEADER.size
+_RECORDS_OFFSET: Final = SEAL.size + _HEADER.size
 
 MAX_RECORDS: Final = (SECTOR_BYTES - _RECORDS_OFFSET) // _RECORD.size
 
@@ -70,24 +70,32 @@ def encode_header(
     payloads: Sequence[memoryview],
 ) -> None:
     fields = _HEADER.pack(journal_id, position, member, len(records), sum(map(len, payloads)), vouched)
-    body = fields + b"".join([_RECORD.pack(*record) for record in records])
-    header[_SEAL.size :] = body.ljust(SECTOR_BYTES - _SEAL.size, b"\0")
-    _SEAL.pack_into(header, 0, _MAGIC, checksum([header[_SEAL.size :], *payloads]))
+    seal(header, _MAGIC, fields + b"".join([_RECORD.pack(*record) for record in records]), payloads)
+
+
+def seal(header: memoryview, magic: bytes, body: bytes, payloads: Sequence[memoryview]) -> None:
+    """Fills a batch's header sector: the magic, a checksum of all that follows it, and `body`."""
+    header[SEAL.size :] = body.ljust(SECTOR_BYTES - SEAL.size, b"\0")
+    SEAL.pack_into(header, 0, magic, _checksum([header[SEAL.size :], *payloads]))
+
+
+def is_whole(batch: memoryview) -> bool:
+    return bool(SEAL.unpack_from(batch)[1] == _checksum([batch[SEAL.size :]]))
 
 
 def batch_bytes(header: memoryview, geometry: Geometry, journal_id: int, member: int, position: int) -> int:
     """The length of the batch this sector starts, or 0 if it is not the one expected at `position`."""
-    *identity, count, payload_bytes, _ = _HEADER.unpack_from(header, _SEAL.size)
-    expected = _SEAL.unpack_from(header)[0] == _MAGIC and identity == [journal_id, position, member]
+    *identity, count, payload_bytes, _ = _HEADER.unpack_from(header, SEAL.size)
+    expected = SEAL.unpack_from(header)[0] == _MAGIC and identity == [journal_id, position, member]
     fits = count <= MAX_RECORDS and payload_bytes <= max_payload_bytes(geometry)
     return SECTOR_BYTES + payload_bytes if expected and fits and payload_bytes % SECTOR_BYTES == 0 else 0
 
 
 def decode_batch(raw: memoryview, geometry: Geometry) -> list[tuple[Record, memoryview]]:
     """The records and payloads in `batch_bytes` bytes. Empty if the batch is torn."""
-    if _SEAL.unpack_from(raw)[1] != checksum([raw[_SEAL.size :]]):
+    if not is_whole(raw):
         return []
-    count = _HEADER.unpack_from(raw, _SEAL.size)[3]
+    count = _HEADER.unpack_from(raw, SEAL.size)[3]
     batch, at = [], SECTOR_BYTES
     for fields in _RECORD.iter_unpack(raw[_RECORDS_OFFSET : _RECORDS_OFFSET + count * _RECORD.size]):
         record = Record(*fields)
@@ -100,7 +108,7 @@ def decode_batch(raw: memoryview, geometry: Geometry) -> list[tuple[Record, memo
 
 def vouched_by(header: memoryview) -> int:
     """Every write with a lower sequence number had been logged by all of its members. 0 in format 1."""
-    return int(_HEADER.unpack_from(header, _SEAL.size)[5])
+    return int(_HEADER.unpack_from(header, SEAL.size)[5])
 
 
 def _is_sound(record: Record, geometry: Geometry) -> bool:
@@ -111,7 +119,7 @@ def _is_sound(record: Record, geometry: Geometry) -> bool:
     )
 
 
-def checksum(parts: list[memoryview]) -> int:
+def _checksum(parts: list[memoryview]) -> int:
     digest = xxh3_64()
     for part in parts:
         digest.update(part)

@@ -9,13 +9,12 @@ from collections.abc import Sequence
 from typing import Final, NamedTuple
 
 from .geometry import MIB, SECTOR_BYTES, Geometry
-from .journal import Content, checksum
+from .journal import SEAL, Content, is_whole, seal
 
 _MAGIC: Final = b"TOLERSTG"
-_SEAL: Final = struct.Struct("<8sQ")
 _HEADER: Final = struct.Struct("<Q16sQQII")
 _RECORD: Final = struct.Struct("<QQQI4x")
-_RECORDS_OFFSET: Final = _SEAL.size + _HEADER.size
+_RECORDS_OFFSET: Final = SEAL.size + _HEADER.size
 
 MAX_RECORDS: Final = (SECTOR_BYTES - _RECORDS_OFFSET) // _RECORD.size
 
@@ -60,9 +59,7 @@ def encode_header(
     payloads: Sequence[memoryview],
 ) -> None:
     fields = _HEADER.pack(stage_id, member, position, floor, len(records), sum(map(len, payloads)))
-    body = fields + b"".join([_RECORD.pack(*record) for record in records])
-    header[_SEAL.size :] = body.ljust(SECTOR_BYTES - _SEAL.size, b"\0")
-    _SEAL.pack_into(header, 0, _MAGIC, checksum([header[_SEAL.size :], *payloads]))
+    seal(header, _MAGIC, fields + b"".join([_RECORD.pack(*record) for record in records]), payloads)
 
 
 def batches_in(ring: memoryview, geometry: Geometry, stage_id: int, member: bytes) -> list[Batch]:
@@ -79,13 +76,12 @@ def batches_in(ring: memoryview, geometry: Geometry, stage_id: int, member: byte
 
 
 def _decode(raw: memoryview, geometry: Geometry, stage_id: int, member: bytes) -> Batch | None:
-    magic, seal = _SEAL.unpack_from(raw)
-    if magic != _MAGIC:
+    if SEAL.unpack_from(raw)[0] != _MAGIC:
         return None
-    *identity, position, floor, count, payload_bytes = _HEADER.unpack_from(raw, _SEAL.size)
+    *identity, position, floor, count, payload_bytes = _HEADER.unpack_from(raw, SEAL.size)
     length = SECTOR_BYTES + payload_bytes
     fits = count <= MAX_RECORDS and payload_bytes <= max_payload_bytes(geometry) and length <= len(raw)
-    if identity != [stage_id, member] or not fits or seal != checksum([raw[_SEAL.size : length]]):
+    if identity != [stage_id, member] or not fits or not is_whole(raw[:length]):
         return None
     copies, at = [], SECTOR_BYTES
     for fields in _RECORD.iter_unpack(raw[_RECORDS_OFFSET : _RECORDS_OFFSET + count * _RECORD.size]):

@@ -78,6 +78,20 @@ def sleep(loop: Loop, seconds: float) -> Future[None]:
     return woken
 
 
+async def wait_at_most(loop: Loop, work: Awaitable[None], seconds: float) -> None:
+    """The work goes on if time runs out."""
+    ended = Signal(loop)
+    loop.call_soon(partial(spawn, _notify_after(work, ended)))
+    await ended.within(seconds)
+
+
+async def _notify_after(work: Awaitable[None], ended: "Signal") -> None:
+    try:
+        await work
+    finally:
+        ended.notify()
+
+
 class Pacer:
     """Breaks up a long computation, so that the loop turns and clients are heard."""
 

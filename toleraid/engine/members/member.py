@@ -72,11 +72,10 @@ class Member:
         return self.valid_bytes < self._geometry.data_bytes and bool(self.queue or self.aside)
 
     @property
-    def frees_space(self) -> bool:
-        """Whether it is attached, and unmaps rows without writing them."""
-        return (
-            self.queue is not None and self.queue.device.can_unmap and not self.queue.device.writes_to_unmap
-        )
+    def punches_holes(self) -> bool:
+        """Whether it is attached, and surely unmaps without writing. A block device may write the zeros."""
+        device = self.queue.device if self.queue else None
+        return device is not None and device.can_unmap and device.file_system is not None
 
     def has_caught_up(self, start: int, end: int) -> bool:
         return self.missing is None or not any_in(self.missing, 1, start, end, self._geometry.region_bytes)

@@ -2,7 +2,7 @@
 
 import errno
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -32,16 +32,15 @@ def perform(
     offset: int,
     buffers: Sequence[memoryview],
     priority: Priority,
-    submit: Callable[[SubRequest], None] | None = None,
 ) -> Future[int]:
     """One operation, at an offset from the start of the drive. Gives 0 or an errno, and judges nothing."""
     result: Future[int] = Future(loop)
     if queue is None:
         result.set(errno.ENODEV)
     else:
-        length = sum(map(len, buffers))
-        request = SubRequest(kind, offset, length, buffers, priority, partial(_set, result))
-        (submit or queue.submit)(request)
+        queue.submit(
+            SubRequest(kind, offset, sum(map(len, buffers)), buffers, priority, partial(_set, result))
+        )
     return result
 
 
@@ -70,19 +69,16 @@ class Transfers:
         return _RowWrites(self, placed, priority)
 
     async def give_back(self, start: int, end: int) -> None:
-        """The space of blank rows, where a drive frees it. Whatever comes of that, nothing is lost."""
-        offset, freeing = self._geometry.data_offset_bytes + start, []
-        for member in self._roster.serving:
-            if member.frees_space and not member.copying:
-                done: Future[int] = Future(self._loop)
-                unmap = SubRequest(
-                    Kind.UNMAP, offset, end - start, (), Priority.FOREGROUND, partial(_set, done)
-                )
-                self._timer.submit(member, unmap)
-                freeing.append((member, done))
-        for member, done in freeing:
+        """Discards blank rows, where a drive can. Whatever comes of that, nothing is lost."""
+        offset = self._geometry.data_offset_bytes + start
+        discards = [
+            (member, self._timed(member, Kind.DISCARD, offset, end - start, (), Priority.FOREGROUND))
+            for member in self._roster.serving
+            if member.queue and member.queue.device.can_discard and not member.copying
+        ]
+        for member, done in discards:
             if await done and member.queue and member.queue.device.fault:
-                self.condemn(member, done.value, "unmap")
+                self.condemn(member, done.value, "discard")
             member.writes_ended += 1
         self._roster.check()
 
@@ -91,7 +87,10 @@ class Transfers:
     ) -> bool:
         """Durably. False if the member is gone, or the array has halted."""
         queue = member.queue
-        results = [self._urgently(member, Kind.DURABLE_WRITE, offset, [data]) for offset, data in writes]
+        results = [
+            self._timed(member, Kind.DURABLE_WRITE, offset, len(data), [data], Priority.URGENT)
+            for offset, data in writes
+        ]
         error = max([await result for result in results])
         if error and member.queue is queue:
             self.condemn(member, error, f"write its {what}")
@@ -149,17 +148,29 @@ class Transfers:
         # Parity that awaits a resync can stand in for a member only if another confirms it.
         return roster.parities_without(member) < neighbours + roster.resync_pending
 
-    def _urgently(
-        self, member: Member, kind: Kind, offset: int, buffers: Sequence[memoryview]
+    def _timed(
+        self,
+        member: Member,
+        kind: Kind,
+        offset: int,
+        length: int,
+        buffers: Sequence[memoryview],
+        priority: Priority,
     ) -> Future[int]:
-        submit = partial(self._timer.submit, member)
-        return perform(self._loop, member.queue, kind, offset, buffers, Priority.URGENT, submit)
+        result: Future[int] = Future(self._loop)
+        if member.queue is None:
+            result.set(errno.ENODEV)
+        else:
+            self._timer.submit(
+                member, SubRequest(kind, offset, length, buffers, priority, partial(_set, result))
+            )
+        return result
 
     async def _flush(self, member: Member) -> None:
         ended, queue = member.writes_ended, member.queue
         if member.writes_flushed < ended:
             # Never alone: a second flush can succeed although the first lost data.
-            if not (error := await self._urgently(member, Kind.FLUSH, 0, ())):
+            if not (error := await self._timed(member, Kind.FLUSH, 0, 0, (), Priority.URGENT)):
                 member.writes_flushed = ended
             elif member.queue is queue:
                 self.condemn(member, error, "flush")

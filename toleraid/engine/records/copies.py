@@ -91,7 +91,8 @@ class Copies:
 
     def takers_of(self, payload_bytes: int) -> int:
         """How many members have room for all of an urgent copy."""
-        return sum([ring.has_room_for(self._room_for(payload_bytes)) for ring in self._ranked])
+        size = self._room_for(payload_bytes)
+        return sum([ring.has_room_for(size) for ring in self._ranked])
 
     def could_copy_twice(self, payload_bytes: int) -> bool:
         return 2 * self._room_for(payload_bytes) <= self._ring_bytes
@@ -137,7 +138,7 @@ class Copies:
 
     def _review(self, copy: Copy) -> None:
         """Asks for as many as it lacks, and ends it if it has enough or never will."""
-        lacking = copy.needed - sum([ring.is_open for ring in copy.held])
+        lacking = copy.lacking
         if lacking > 0:
             self._ask(copy, lacking - len(copy.asked), inf)
         if (lacking <= 0 or len(copy.asked) < lacking) and (done := copy.done) is not None:
@@ -169,7 +170,7 @@ class Copies:
     def _on_late(self, copy: Copy, seconds: float) -> None:
         """Only members that should take less time than has gone by are worth the load."""
         turns = (self._loop.now - copy.began) / self.timing.typical_seconds()
-        if self._ask(copy, copy.needed - sum([ring.is_open for ring in copy.held]), turns):
+        if self._ask(copy, copy.lacking, turns):
             self._counters.copy_hedges += 1
         else:
             seconds = min(2 * seconds, _LONGEST_PAUSE_SECONDS)

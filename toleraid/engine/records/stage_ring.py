@@ -61,6 +61,11 @@ class Copy:
         self.timer: Timer | None = None
         self.began = 0.0
 
+    @property
+    def lacking(self) -> int:
+        """How many more members must hold it."""
+        return self.needed - sum([ring.is_open for ring in self.held])
+
 
 class StageRing:
     def __init__(
@@ -109,12 +114,11 @@ class StageRing:
             slowness, queue.outstanding, bool(self._in_flight), queue.longest_wait()
         )
         # Rings that fill unevenly leave room on too few members.
-        used = (self._batches[-1][1] - self._tail()) / self._size if self._batches else 0.0
+        used = self._used_bytes() / self._size
         return self.turns * (1 + _CROWDING * used * used)
 
     def has_room_for(self, size: int) -> bool:
-        head = self._batches[-1][1] if self._batches else 0
-        return self._tail() + self._size - head >= size
+        return self._used_bytes() + size <= self._size
 
     def take(self, copy: Copy) -> None:
         """`send` writes it."""
@@ -138,6 +142,12 @@ class StageRing:
             else:
                 self._write_batch(position, room, waiting[0].is_urgent)
 
+    def _used_bytes(self) -> int:
+        return self._head() - self._tail()
+
+    def _head(self) -> int:
+        return self._batches[-1][1] if self._batches else 0
+
     def _tail(self) -> int:
         batches = self._batches
         while len(batches) > 1 and batches[0][2] < self._order.recorded:
@@ -146,7 +156,7 @@ class StageRing:
 
     def _place_for(self, payload_bytes: int, reserve_bytes: int) -> tuple[int, int]:
         """Where a batch with at least that much would start, and how much it may have."""
-        size, position = self._size, self._batches[-1][1] if self._batches else 0
+        size, position = self._size, self._head()
         if size - position % size < SECTOR_BYTES + payload_bytes:
             position += -position % size
         end = self._tail() + size - reserve_bytes

@@ -74,15 +74,15 @@ class Copier:
 
     def may_copy(self, entry: Entry) -> bool:
         """No error can reach the client after the copy is made, so not where one is to be feared."""
-        cost = 0 if entry.is_replayable else cost_of(entry)
-        chunk_bytes = self._geometry.chunk_bytes
+        cost, chunk_bytes = cost_of(entry), self._geometry.chunk_bytes
         rows = entry.start // self._geometry.stripe_bytes * chunk_bytes
         return (
             self.is_open
             # A later write that was answered over a part of it did not know to guard against a copy.
             and (entry.is_replayable or entry.left is None)
-            and self._replayable.used_bytes + cost <= self._copies.capacity_bytes
-            and self._copies.could_copy_twice(cost_of(entry))
+            and self._replayable.used_bytes + (0 if entry.is_replayable else cost)
+            <= self._copies.capacity_bytes
+            and self._copies.could_copy_twice(cost)
             and self._pool.used_bytes <= _MOST_POOL_BYTES
             and not (entry.is_pending and self._writer.may_refuse(rows, rows + chunk_bytes))
         )

@@ -13,11 +13,11 @@ that is no longer growing is closed to make room.
 from collections import deque
 from typing import Final
 
-from toleraid.drives import ZEROS, Kind, Pool, Priority
+from toleraid.drives import ZEROS, Kind, Loop, Pool, Priority
 from toleraid.ondisk import MAX_FRESH_RANGES, Geometry
 
-from ..basics.tasks import Budget
-from ..members.extents import Extent, aligned_copy
+from ..basics.tasks import Budget, Rounds
+from ..members.extents import Extent, Placed, aligned_copy
 from ..members.roster import Roster
 from ..members.transfers import Transfers
 from ..records.disputes import Disputes
@@ -38,6 +38,7 @@ _STRIPES_REMEMBERED: Final = 256
 class FirstWrites:
     def __init__(
         self,
+        loop: Loop,
         pool: Pool,
         geometry: Geometry,
         roster: Roster,
@@ -66,6 +67,9 @@ class FirstWrites:
         self._failed_writes = failed_writes
         self._initialiser = initialiser
         self._recent: deque[int] = deque(maxlen=_STRIPES_REMEMBERED)
+        self._written: dict[int, list[Placed]] = {}
+        """By their first row: stripes that await the next round."""
+        self._rounds = Rounds(loop, self._bring_into_use)
 
     async def write(self, write: BandWrite) -> int | None:
         """0 or an errno. None if it is still to be made, as any other write to rows in use."""
@@ -98,20 +102,32 @@ class FirstWrites:
                 await self._updater.permitted(update)
                 placed = self._roster.place(self._stripe(write, start, end))
                 failures = await self._transfers.write_rows(placed, Priority.FOREGROUND)
-                await self._transfers.flush(self._roster.serving)
-                await self._superblocks.agreed()
                 if failures:
+                    await self._flush()
                     self._failed_writes.note(failures[0])
                     return failures[0].error
-                self._disputes.settle(start, end)
-                await self._stale.heal(placed)
-                if not self._zones.add_fresh(start, end):
-                    return None
-                self._recent.append(start)
-                await self._superblocks.commit()
-                return 0
+                self._written[start] = placed
+                await self._rounds.request()
+                self._roster.check()
+                return None if self._zones.are_blank(start, end) else 0
         finally:
             self._budget.release(claim)
+
+    async def _bring_into_use(self) -> None:
+        """Steps 2 and 3, for all that has been written. One stays blank if the superblock has no room."""
+        written, self._written = self._written, {}
+        await self._flush()
+        for start in sorted(written):
+            end = start + self._geometry.chunk_bytes
+            self._disputes.settle(start, end)
+            await self._stale.heal(written[start])
+            if self._zones.add_fresh(start, end):
+                self._recent.append(start)
+        await self._superblocks.commit()
+
+    async def _flush(self) -> None:
+        await self._transfers.flush(self._roster.serving)
+        await self._superblocks.agreed()
 
     def _stripe(self, write: BandWrite, start: int, end: int) -> list[Extent]:
         length, data = end - start, self._geometry.data

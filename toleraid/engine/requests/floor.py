@@ -28,6 +28,7 @@ class RequestsFloor:
         roster, order, copies = members.roster, records.stage_order, records.copies
         journalled = records.journal.enabled
         first_writes = FirstWrites(
+            loop,
             pool,
             geometry,
             roster,

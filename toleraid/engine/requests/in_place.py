@@ -68,7 +68,7 @@ class InPlace:
         while outcome == BLANK:
             if self._zones.blank and payload.is_zeros:
                 await self._zones.outwait_blanking(start, end)
-            if self._zones.blank and self._zones.are_blank(start, end):
+            if self._zones.are_blank(start, end):
                 outcome = 0 if payload.is_zeros else await self._first_writes.write(write)
                 if outcome is not None:
                     return outcome

@@ -11,11 +11,13 @@ from ..rows.bands import Band, Piece, ReadDone, Want, bands_of, piece_at, rows_o
 from ..rows.locks import BUCKET_BYTES
 from ..rows.reader import Part, RowReader
 from .pending import Pending, Segment
+from .spans import Span, spans_of
 
 
 class Reads:
     def __init__(self, geometry: Geometry, zones: Zones, reader: RowReader, pending: Pending) -> None:
         self._geometry = geometry
+        self._chunk_bytes = geometry.chunk_bytes
         self._zones = zones
         self._reader = reader
         self._pending = pending
@@ -41,46 +43,65 @@ class Reads:
                 whole.on_part(2 * index, 0, ())
 
     def _read_in_place(self, offset: int, length: int, done: ReadDone) -> None:
-        geometry, chunk_bytes = self._geometry, self._geometry.chunk_bytes
+        chunk_bytes = self._chunk_bytes
         if offset % chunk_bytes + length <= chunk_bytes and not (offset | length) % SECTOR_BYTES:
-            piece = piece_at(geometry, offset, length)
-            wants = [(geometry.slots_at(piece.start)[piece.shard], piece.start, piece.end)]
+            piece = piece_at(self._geometry, offset, length)
+            wants = [(self._geometry.slots_at(piece.start)[piece.shard], piece.start, piece.end)]
             if self._reader.may_assist and not self._zones.are_blank(piece.start, piece.end):
                 self._reader.read_adjacent([(wants, done)])
             else:
                 self._read_band(wants, done)
-            return
-        bands = list(bands_of(geometry, offset, length))
-        parts = _SplitRead(done, len(bands)).parts(geometry, bands)
+        elif length > self._geometry.stripe_bytes and self._reader.expects_no_detour:
+            spans = spans_of(self._geometry, offset, length)
+            whole = _SplitRead(done, len(spans))
+            for index, span in enumerate(spans):
+                self._read_span(span, partial(whole.on_part, index))
+        else:
+            self._read_in_bands(offset, length, done)
+
+    def _read_span(self, span: Span, done: ReadDone) -> None:
+        has_blank_rows = self._zones.blank and self._zones.blank_within(span.start, span.end)
+        if has_blank_rows or not self._reader.read_across(span.wants, partial(self._on_span, span, done)):
+            self._read_in_bands(span.offset, span.length, done)
+
+    def _on_span(self, span: Span, done: ReadDone, error: int, buffers: Sequence[memoryview]) -> None:
+        if error:  # None must fail for the sake of a neighbour's rows, or of parity that was in the way.
+            self._read_in_bands(span.offset, span.length, done)
+        else:
+            done(0, span.views(buffers))
+
+    def _read_in_bands(self, offset: int, length: int, done: ReadDone) -> None:
+        bands = list(bands_of(self._geometry, offset, length))
+        parts = _SplitRead(done, len(bands)).parts(self._geometry, bands)
         if self._reader.may_assist:
-            self._read_in_spans(parts)
+            self._read_assisted(parts)
         else:
             for part in parts:
                 self._read_band(*part)
 
     def _read_band(self, wants: Sequence[Want], done: ReadDone) -> None:
-        if self._zones.blank and self._zones.are_blank(wants[0][1], wants[0][2]):
+        if self._zones.are_blank(wants[0][1], wants[0][2]):
             done(0, [ZEROS[: end - start] for _, start, end in wants])
         else:
             self._reader.read(wants, done)
 
-    def _read_in_spans(self, parts: Sequence[Part]) -> None:
+    def _read_assisted(self, parts: Sequence[Part]) -> None:
         """Parts whose rows follow one another can be assisted together."""
-        span: list[Part] = []
-        span_end = 0
+        run: list[Part] = []
+        run_end = 0
         for part in parts:
             start, end = rows_of(self._geometry, part[0])
             blank = self._zones.are_blank(start, end)
-            if span and (blank or start != span_end or not start % BUCKET_BYTES):
-                self._reader.read_adjacent(span)
-                span = []
+            if run and (blank or start != run_end or not start % BUCKET_BYTES):
+                self._reader.read_adjacent(run)
+                run = []
             if blank:
                 self._read_band(*part)
             else:
-                span.append(part)
-                span_end = end
-        if span:
-            self._reader.read_adjacent(span)
+                run.append(part)
+                run_end = end
+        if run:
+            self._reader.read_adjacent(run)
 
 
 def _trimmed(sectors: memoryview, piece: Piece) -> memoryview:

@@ -84,7 +84,7 @@ class Writes:
             if error and error != DECLINED:
                 return error
         for start, end in rest:
-            frees_space = all(member.frees_space for member in self._roster.serving)
+            frees_space = all(member.punches_holes for member in self._roster.serving)
             if start < end and frees_space and (error := await self._zero_stripes(start, end, Kind.UNMAP)):
                 return error
         return 0

@@ -123,10 +123,13 @@ class Gather(Watched):
         self._plan = ReadPlan(gatherer.hedging)
 
     def start(self) -> None:
+        if self.gatherer.hedging.routes and self.looks_late():
+            self._route()
+        self.start_directly()
+
+    def start_directly(self) -> None:
         gatherer, plan = self.gatherer, self._plan
         widen = plan.begin()
-        if gatherer.hedging.routes and self._looks_late():
-            self._route()
         for slot, start, end in self.wants:
             member = gatherer.roster.whole[slot] or self._source(slot, start, end)
             if member is None:
@@ -153,7 +156,7 @@ class Gather(Watched):
         members = self.gatherer.roster.writers[slot]
         return next((m for m in members if m not in self._failed and m.holds(start, end)), None)
 
-    def _looks_late(self) -> bool:
+    def looks_late(self) -> bool:
         for slot, start, end in self.wants:
             if member := self.gatherer.roster.whole[slot] or self._source(slot, start, end):
                 queue = _queue_of(member)
@@ -210,12 +213,13 @@ class Gather(Watched):
 
     def _on_landed(self, read: ShardRead) -> None:
         read.landed = True
-        for index, (slot, start, end) in enumerate(self.wants):
-            if slot == read.slot and self._results[index] is None:
-                buffer = read.buffers[0]
+        for index in range(len(self.wants)):
+            if self._results[index] is None and self.wants[index][0] == read.slot:
+                (_, start, end), buffer = self.wants[index], read.buffers[0]
                 whole = end - start == read.length
                 self._results[index] = buffer if whole else buffer[start - read.start : end - read.start]
                 self._unfinished -= 1
+                break
         if not self._unfinished:
             self._finish(True)
             self._plan.won_directly()

@@ -111,6 +111,11 @@ def _waits(hold: Hold) -> bool:
     return hold.waiting is not None and not hold.waiting.done
 
 
+def _wake(hold: Hold) -> None:
+    assert hold.waiting
+    hold.waiting.set(None)
+
+
 class RangeLocks:
     """Overlapping requests are granted in the order they were made."""
 
@@ -146,9 +151,9 @@ class RangeLocks:
         """Also withdraws a request that is still waiting, and wakes its waiter."""
         for hold in holds:
             bucket = self._buckets[hold.bucket]
-            if hold.waiting and not hold.waiting.done:
+            if _waits(hold):
                 bucket.queue.remove(hold)
-                hold.waiting.set(None)
+                _wake(hold)
             elif hold.exclusive:
                 bucket.exclusive &= ~hold.sectors
                 bucket.writers.remove(hold)
@@ -177,8 +182,8 @@ class RangeLocks:
         """Also if it is still waiting, which wakes its waiter."""
         hold, bucket = follower.hold, self._buckets[follower.hold.bucket]
         bucket.followers.remove(follower)
-        if hold.waiting and not hold.waiting.done:
-            hold.waiting.set(None)
+        if _waits(hold):
+            _wake(hold)
         self._follower_left.notify()
         self._drop_if_empty(hold.bucket, bucket)
 
@@ -221,8 +226,7 @@ class RangeLocks:
                 blocked |= hold.sectors
                 still_waiting.append(hold)
             else:
-                assert hold.waiting
-                hold.waiting.set(None)
+                _wake(hold)
         bucket.queue = still_waiting
 
 
@@ -236,6 +240,6 @@ def _hold_on(start: int, end: int, exclusive: bool) -> Hold:
 def _admit_waiting(bucket: _Bucket) -> None:
     for follower in bucket.followers:
         hold = follower.hold
-        if hold.waiting and not hold.waiting.done and not bucket.conceals(hold.sectors):
+        if _waits(hold) and not bucket.conceals(hold.sectors):
             bucket.admit(follower)
-            hold.waiting.set(None)
+            _wake(hold)

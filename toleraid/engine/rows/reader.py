@@ -33,6 +33,22 @@ class RowReader:
     def may_assist(self) -> bool:
         return self._gatherer.hedging.may_assist
 
+    @property
+    def expects_no_detour(self) -> bool:
+        """Going around a member costs least when each stripe is read by itself."""
+        hedging = self._gatherer.hedging
+        if hedging.may_assist or hedging.extra_at_once or self._disputes.rows:
+            return False
+        return all(member is not None and not member.pace.suspect for member in self._gatherer.roster.whole)
+
+    def read_across(self, wants: Sequence[Want], done: ReadDone) -> bool:
+        """Several stripes in one lock bucket, hedged but not crosschecked. False if a member looks late."""
+        gather = _SpanGather(self._gatherer, wants, done)
+        if self._gatherer.hedging.routes and gather.looks_late():
+            return False
+        gather.start_directly()
+        return True
+
     def read(self, wants: Sequence[Want], done: ReadDone) -> None:
         """Of one stripe, with no lock held."""
         if self._disputes.rows and self._can_correct(wants):
@@ -102,6 +118,13 @@ class _ClientGather(Gather):
 
     def on_failure(self) -> None:
         spawn(self._reader._read_crosschecked(self.wants, self.done))
+
+
+class _SpanGather(Gather):
+    __slots__ = ()
+
+    def may_merge(self, read: ShardRead) -> bool:
+        return not read.member.pace.suspect
 
 
 class _SecondGather(_ClientGather):

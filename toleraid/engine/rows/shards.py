@@ -6,6 +6,7 @@ from typing import NamedTuple
 from toleraid.drives import ZEROS, Kind, Loop, Pool, Priority
 from toleraid.ondisk import SECTOR_BYTES, Geometry
 
+from ..basics.ranges import RangeSet
 from ..basics.tasks import Pacer, together
 from ..members.member import Member
 from ..members.roster import Roster
@@ -48,8 +49,9 @@ class ShardReader:
         """Whole groups, at most 1 MiB of them, which the caller has locked. Blank rows come as zeros."""
         geometry, pacer = self._geometry, Pacer(self._loop)
         self._roster.check()
+        blank = RangeSet(self._zones.blank_within(start, end))
         columns = await together(
-            self._loop, [self._read(slot, start, end, priority) for slot in range(geometry.slots)]
+            self._loop, [self._read(slot, start, end, blank, priority) for slot in range(geometry.slots)]
         )
         self._roster.check()
         holes = {row for column in columns if column for row in column.stale | column.unreadable}
@@ -66,16 +68,18 @@ class ShardReader:
                 await pacer.after(rows.symbol_count)
         return found
 
-    async def _read(self, slot: int, start: int, end: int, priority: Priority) -> _Column | None:
+    async def _read(
+        self, slot: int, start: int, end: int, blank: RangeSet, priority: Priority
+    ) -> _Column | None:
         caught_up = [member for member in self._roster.writers[slot] if member.has_caught_up(start, end)]
         if not caught_up:
             return None
         member = next((m for m in caught_up if m.holds(start, end)), caught_up[0])
         stale = {row for a, b in member.stale.within(start, end) for row in range(a, b, SECTOR_BYTES)}
         column, queue = _Column(member, self._pool.take(end - start), stale, set()), member.queue
-        for first, last in self._zones.blank_within(start, end):
+        for first, last in blank:
             column.data[first - start : last - start] = ZEROS[: last - first]
-        whole = self._zones.used_within(start, end)
+        whole = blank.gaps(start, end)
         spans = whole[::-1]
         # One that is set aside and taken back meanwhile has the same queue, but may have lost writes.
         while spans and member.queue is queue and member.has_caught_up(start, end):

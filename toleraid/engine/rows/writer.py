@@ -68,7 +68,7 @@ class RowWriter:
             await granted
         try:
             async with self._updater.update(start, end) as update:
-                if self._zones.blank and self._zones.are_blank(start, end):
+                if self._zones.are_blank(start, end):
                     return BLANK
                 extents = await self._planner.with_parity(write)
                 if extents is None and not self._geometry.halves(start, end):

@@ -7,7 +7,7 @@ from toleraid.ondisk import FORMAT_VERSION, Geometry, Standing, Superblock
 
 from ..basics.reports import ArrayError, Report
 from ..basics.settings import LiveSettings
-from ..basics.tasks import sleep
+from ..basics.tasks import wait_at_most
 from ..members.assembly import Assembly
 from ..members.roster import Roster
 from ..records.journal import Journal
@@ -20,7 +20,6 @@ from .inventory import Inventory
 from .recovery import Recovery
 
 _PATIENCE_SECONDS = 1.0
-_LOOKS_AT_A_COMMIT = 100
 
 
 class Startup:
@@ -107,10 +106,7 @@ class Startup:
     async def _commit_in_passing(self) -> None:
         """Only writes need it, so a member that holds it up must not keep readers out."""
         self._superblocks.demand()
-        for _ in range(_LOOKS_AT_A_COMMIT):
-            await sleep(self._loop, _PATIENCE_SECONDS / _LOOKS_AT_A_COMMIT)
-            if not self._superblocks.busy:
-                return
+        await wait_at_most(self._loop, self._superblocks.agreed(), _PATIENCE_SECONDS)
 
     def _prepares_for_writes(self, state: Superblock) -> bool:
         """A first commit waits for every member, so it is made now, unless that would leave one behind."""
