@@ -115,6 +115,19 @@ groups:
         annotations:
           summary: "The {{ $labels.work }} of {{ $labels.array }} has not moved for 15 minutes. See the log."
 
+      - alert: ToleraidDataLost
+        expr: toleraid_array_lost_bytes > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "Blocks of {{ $labels.array }} are lost, and give I/O errors. Run toleraid damage."
+
+      - alert: ToleraidDataDisputed
+        expr: toleraid_array_disputed_bytes > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "Blocks of {{ $labels.array }} disagree with their parity. Run toleraid scrub --repair --wait."
+
       # A monthly scrub, and ten days for it to run.
       - alert: ToleraidScrubOverdue
         expr: time() - (toleraid_last_scrub_timestamp_seconds > 0 or toleraid_first_served_timestamp_seconds) > 41 * 86400

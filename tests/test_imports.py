@@ -30,7 +30,7 @@ DAEMON_NEEDS = {
     "engine_process": {"common"},
     "attach": {"common", "systemd"},
     "storage": {"common", "config"},
-    "doctor": {"common", "storage"},
+    "doctor": {"common", "monitor", "storage"},
     "supervisor": {"common", "systemd", "config", "monitor", "attach", "storage"},
 }
 FLOORS = "basics", "members", "records", "rows", "requests", "upkeep"

@@ -45,7 +45,7 @@ def test_the_benchmarks_print_their_tables():
     with ThreadPoolExecutor() as pool:
         ([speed], [cpu]), ([members], [connections]), [memory], [busy] = pool.map(tables_of, commands)
 
-    assert len(speed) == 7 and all(speed.values()) and all(cpu.values())
+    assert len(speed) == 8 and all(speed.values()) and all(cpu.values())
     assert (members["Members"], connections["Connections"]) == ("32", "16")
     assert len(memory) == 4 and all(float(row["Peak"]) > 0 for row in memory)
     assert len(busy) == 3 and all(float(row["20%"]) > 0 for row in busy)

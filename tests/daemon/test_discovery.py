@@ -2,12 +2,10 @@ import os
 import struct
 import threading
 
-import pytest
 from xxhash import xxh3_64_intdigest
 
 from tests.system.tools import assert_refused, digests, eventually, overwrite, tool
 from toleraid.bench.harness import run_toleraid
-from toleraid.daemon.common.errors import OperatorError
 from toleraid.daemon.common.location import locate
 from toleraid.daemon.storage import discovery
 from toleraid.daemon.storage.offline import examine
@@ -34,9 +32,9 @@ def test_a_glob_finds_each_member_once_and_opens_nothing_for_writing(
         "open_drive",
         lambda path, **how: manners.add(tuple(how.values())) or open_drive(path, **how),
     )
-    found, remarks = scan_members(array)
-    assert list(found) == list(map(str, array.members))
-    assert [("z-dangling" in remark) for remark in remarks] == [True]
+    scan = scan_members(array)
+    assert list(scan.found) == list(map(str, array.members))
+    assert [("z-dangling" in remark) for remark in scan.remarks] == [True]
     assert manners == {(False, False)}
 
 
@@ -65,11 +63,11 @@ def test_a_hung_drive_is_just_absent(array, monkeypatch):
         discovery, "peek", lambda path: released.wait() if path.endswith("disk0") else peek(path)
     )
     try:
-        found, remarks = scan_members(array)
+        scan = scan_members(array)
     finally:
         released.set()
-    assert list(found) == list(map(str, array.members[1:]))
-    assert remarks == [f"Cannot read {array.members[0]}: no answer in 2 s."]
+    assert list(scan.found) == list(map(str, array.members[1:]))
+    assert scan.remarks == [f"Cannot read {array.members[0]}: no answer in 2 s."]
 
 
 def test_a_drive_that_opens_too_late_is_let_go(array, monkeypatch):
@@ -96,9 +94,9 @@ def test_one_damaged_superblock_of_the_two_loses_no_member(array):
 
 def test_a_former_member_that_was_given_another_use_is_foreign(array):
     tool("mkswap", array.members[0])
-    found, remarks = scan_members(array)
-    assert str(array.members[0]) not in found
-    assert "now holds a signature of swap" in remarks[0]
+    scan = scan_members(array)
+    assert str(array.members[0]) not in scan.found
+    assert "now holds a signature of swap" in scan.remarks[0]
 
 
 def test_a_newer_format_on_one_member_refuses_the_whole_array_untouched(array):
@@ -110,5 +108,5 @@ def test_a_newer_format_on_one_member_refuses_the_whole_array_untouched(array):
 
 
 def test_finding_nothing_points_at_the_config(array):
-    with pytest.raises(OperatorError, match=r"Found no member.*array\.toml"):
-        scan_members(array, "elsewhere/*")
+    array.configure("array", members=["elsewhere/*"])
+    assert_refused(array.run("status", check=False), "Found no member", array.config)

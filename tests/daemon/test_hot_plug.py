@@ -24,7 +24,9 @@ def plugged(make_array, make_file, attach_loop, cleanup):
     engine = EngineLink("auto", array.member_paths.on_members, lambda _: None, lambda: None)
     cleanup.callback(engine.stop)
     found = scan_members(location, config.array.uuid, config.array.members).found
-    array.start(engine, next(iter(found.values())).geometry, open_members(list(found), writable=True)[0])
+    array.start(
+        engine, next(iter(found.values())).superblock.geometry, open_members(list(found), writable=True)[0]
+    )
     return array, devices
 
 

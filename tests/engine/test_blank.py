@@ -20,12 +20,16 @@ def blank(consistency):
     return bench
 
 
+def is_watched(geometry, offset):
+    return geometry.journal_offset <= offset < geometry.member_bytes and offset != geometry.fence_offset
+
+
 def watch(bench):
     """Collects the kind and length of each operation on a data area or a journal."""
     seen = []
     for drive in bench.drives:
         drive.extra_seconds = lambda op: (
-            (op.offset >= bench.geometry.journal_offset and seen.append((op.kind, op.length))) or 0
+            (is_watched(bench.geometry, op.offset) and seen.append((op.kind, op.length))) or 0
         )
     return seen
 

@@ -13,9 +13,10 @@ from toleraid.engine.basics.events import Event
 from toleraid.engine.basics.reports import Counters
 from toleraid.engine.basics.settings import LiveSettings, Settings
 from toleraid.engine.basics.tasks import Future, Halted, Rounds, sleep, spawn, together
-from toleraid.engine.members.assembly import assemble, identify
+from toleraid.engine.members.assembly import assemble
 from toleraid.engine.members.extents import Extent
 from toleraid.engine.members.floor import MembersFloor
+from toleraid.engine.members.sighting import identify
 from toleraid.engine.records.floor import RecordsFloor
 from toleraid.engine.requests.floor import RequestsFloor
 from toleraid.engine.rows.bands import Piece

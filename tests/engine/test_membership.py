@@ -90,7 +90,7 @@ def test_two_drives_that_claim_to_be_one_member_are_refused(bench):
 def test_a_foreign_or_truncated_drive_is_not_used_or_written(bench):
     bench.stop()
     bench.drives += [Bench(seed=1).drives[0], bench.new_drive()]
-    bench.drives[0].size -= PAGE
+    bench.drives[0].size = bench.geometry.member_bytes - PAGE
     others = [bench.drives[0], *bench.drives[6:]]
     before = [dict(drive.pages) for drive in others]
     bench.start().rewrite()
@@ -217,7 +217,7 @@ def test_an_absent_member_has_fifteen_minutes_to_return(bench):
 
 def test_a_drive_that_is_too_small_or_dead_is_not_added(bench):
     small, dead = bench.new_drive(), bench.new_drive()
-    small.size -= PAGE
+    small.size = bench.geometry.member_bytes - PAGE
     dead.dead = True
     for drive, reason in (small, "a member needs"), (dead, "was not added"):
         with pytest.raises(ArrayError, match=reason):

@@ -236,6 +236,7 @@ def to_format_1(bench):
             raw = bytearray(drive.read(at, PAGE))
             struct.pack_into("<Q", raw, 176, geometry.data_offset_bytes - geometry.journal_offset)
             raw[236:256] = bytes(20)
+            raw[133] &= 3
             struct.pack_into("<IIQ", raw, 8, 1, PAGE, xxh3_64_intdigest(raw[24:], seed=1))
             drive.write(at, raw)
 

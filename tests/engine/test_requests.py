@@ -100,7 +100,7 @@ def test_a_write_takes_the_cheapest_way(chunks, reads, writes):
 def test_one_member_too_few_is_refused_untouched(bench):
     bench.stop()
     before = [dict(drive.pages) for drive in bench.drives]
-    with pytest.raises(ArrayError, match=r"needs 4 current members and has 3.*drive0 \(missing\)"):
+    with pytest.raises(ArrayError, match=r"needs 4 current members and has 3.*drive0 was not found"):
         bench.start(without=(0, 1, 2))
     assert [drive.pages for drive in bench.drives] == before
 
@@ -189,8 +189,8 @@ def test_buffers_come_back_without_the_collector(bench):
             bench.write(0, bench.data)
         bench.drives[4].dead = bench.drives[5].dead = False
         bench.pause(30)
-        while bench.array._resuming:  # Each attempt has buffers of its own.
-            bench.pause(0.1)
+        while bench.array._resuming or any(drive.in_flight for drive in bench.drives):
+            bench.pause(0.0007)
         assert POOL.used_bytes == before
     finally:
         gc.enable()

@@ -1,7 +1,8 @@
 import pytest
 
-from tests.simulator.bench import KIB, Bench, small_geometry
+from tests.simulator.bench import KIB, Bench, filled, small_geometry
 from tests.simulator.drive import PAGE
+from toleraid.engine import ArrayError
 
 
 def damaged(data, parity, drives, rows=3):
@@ -69,3 +70,62 @@ def test_a_dead_member_is_found_by_a_scrub():
     bench.drives[4].dead = True
     assert bench.scrub().mismatches == 0
     assert bench.member(4).state == "failed"
+
+
+def scrub_slowly(bench, repair=False):
+    """Damages the first row and the last, and scrubs about half of the way in 40 s."""
+    bench.stop()
+    for row in 0, bench.geometry.data_bytes - PAGE:
+        bench.drives[1].write(bench.geometry.data_offset_bytes + row, b"x" * PAGE)
+    bench.start(background_bytes_per_second=bench.geometry.data_bytes // 80)
+    bench.do(bench.commands.start_scrub(repair))
+    bench.pause(40)
+    return bench.commands.status().scrub
+
+
+@pytest.mark.parametrize("ending", ["stop", "crash"])
+def test_a_scrub_goes_on_after_a_restart_with_its_counts(consistency, ending):
+    bench = filled(consistency=consistency, rows=8192 * KIB, unit=256 * KIB)
+    assert scrub_slowly(bench, repair=True).repaired == 1
+    bench.stop() if ending == "stop" else bench.crash()
+    before = bench.drives[0].bytes_read
+    result = bench.start().do(bench.commands.scrub_result())
+    assert (result.mismatches, result.repaired, result.checked_bytes) == (2, 2, bench.geometry.data_bytes)
+    assert bench.drives[0].bytes_read - before < 0.8 * bench.geometry.data_bytes
+    bench.stop()
+    assert bench.start().commands.status().scrub is None
+
+
+def test_a_cancelled_scrub_stays_so_and_keeps_its_findings(consistency):
+    bench = filled(consistency=consistency, rows=8192 * KIB, unit=256 * KIB)
+    scrub_slowly(bench)
+    result = bench.do(bench.commands.cancel_scrub())
+    bench.pause(100)
+    assert (result.cancelled, result.finished, result.mismatches) == (True, False, 1)
+    bench.crash()
+    status = bench.start().commands.status()
+    assert status.scrub is None and status.disputed_bytes == 4 * PAGE
+    with pytest.raises(ArrayError, match="No scrub is running"):
+        bench.do(bench.commands.cancel_scrub())
+    assert bench.scrub(repair=True).repaired == 2
+
+
+def test_a_repair_takes_the_place_of_a_scrub_that_was_only_resumed():
+    bench = filled(rows=8192 * KIB, unit=256 * KIB)
+    scrub_slowly(bench)
+    bench.stop()
+    assert bench.start().scrub(repair=True).repaired == 2
+
+
+@pytest.mark.parametrize(
+    ("fault", "state"), [("dead", "failed"), ("hung", "failed"), ("wiped", "failed"), ("bad sector", "spare")]
+)
+def test_a_scrub_reads_the_spares(bench, fault, state):
+    bench.do(bench.commands.add(bench.port(spare := bench.new_drive())))
+    spare.dead, spare.hung = fault == "dead", fault == "hung"
+    if fault == "wiped":
+        spare.wipe()
+    if fault == "bad sector":
+        spare.bad.add(bench.geometry.member_bytes // 64 // PAGE * PAGE * 40)
+    assert bench.scrub().finished and bench.member(spare).state == state
+    assert fault != "bad sector" or bench.member(spare).read_errors == 1

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from toleraid.ondisk import Geometry, GeometryError, Layout, journal
+from toleraid.ondisk import Geometry, GeometryError, Layout, backup_offset, journal
 
 KIB, MIB = 1 << 10, 1 << 20
 
@@ -14,9 +14,15 @@ KIB, MIB = 1 << 10, 1 << 20
 def test_metadata_fits_its_share_of_any_member(member_bytes, chunk_bits, expansion):
     geometry = Geometry.plan(8, 2, 1 << chunk_bits, Layout.ROTATING, member_bytes, expansion)
     assert geometry.data_offset_bytes <= min(member_bytes / 16, 256 * MIB)
-    assert 0 <= member_bytes - geometry.member_bytes < geometry.chunk_bytes
+    slack = member_bytes - geometry.member_bytes
+    assert (
+        min(member_bytes // 64, 16 * MIB)
+        <= slack
+        < min(member_bytes / 64, 16 * MIB + member_bytes / 4096) + MIB
+    )
+    assert geometry.fenced and backup_offset(member_bytes) >= geometry.member_bytes
     assert journal.max_payload_bytes(geometry) >= 64 * KIB
-    assert 256 * KIB <= geometry.stage_bytes <= geometry.data_offset_bytes - geometry.stage_offset
+    assert 256 * KIB <= geometry.stage_bytes <= geometry.fence_offset - geometry.stage_offset
     assert geometry.with_stage() == geometry
 
 

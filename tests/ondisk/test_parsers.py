@@ -11,14 +11,17 @@ from xxhash import xxh3_64_intdigest
 
 from toleraid.ondisk import (
     MAX_DISPUTED_RANGES,
+    MAX_LOST_BYTES,
     MAX_MEMBERS,
-    MAX_STALE_RANGES,
+    MAX_STALE_BYTES,
+    SUPERBLOCK_SLOT_BYTES,
     Consistency,
     Geometry,
     Layout,
     MemberEntry,
     NewerFormatError,
     NoSuperblockError,
+    ScrubMark,
     StaleRange,
     Standing,
     Superblock,
@@ -27,6 +30,7 @@ from toleraid.ondisk import (
     first_superblocks,
     journal,
     newest_copy,
+    ranges,
     readdressed,
     stage,
 )
@@ -40,6 +44,7 @@ SUPERBLOCK = replace(
     stale=(StaleRange(0, 4096, 2),),
     disputed=((8192, 16384),),
     suspects=0b101,
+    lost=((4096, 8192),),
 )
 
 
@@ -65,11 +70,16 @@ def test_the_fullest_superblock_survives_a_round_trip():
         MemberEntry(UUID(int=n), n, None, Standing.SPARE, 1, 2, 0, 0, "é" * 100)
         for n in range(4, MAX_MEMBERS)
     ]
-    stale = tuple(StaleRange(8192 * n, 8192 * n + 4096, 0) for n in range(MAX_STALE_RANGES))
+    stale = tuple(StaleRange(8192 * n, 8192 * n + 4096, 0) for n in range(MAX_STALE_BYTES // 2 - 2))
     full = replace(
         SUPERBLOCK,
         members=(*SUPERBLOCK.members, *spares),
+        geometry=Geometry.plan(4, 2, 65536, Layout.ROTATING, 256 << 20),
         stale=stale,
+        lost=tuple(rows[:2] for rows in stale[: MAX_LOST_BYTES // 2 - 2]),
+        removed=SUPERBLOCK.members,
+        fresh=tuple((n << 17, (n << 17) + 65536) for n in range(16)),
+        scrub=ScrubMark(4096, True, 1, 2, 3, 4, 5, 6),
         former=tuple((UUID(int=n), n) for n in range(64)),
         disputed=tuple(rows[:2] for rows in stale[:MAX_DISPUTED_RANGES]),
         dirty=True,
@@ -78,7 +88,17 @@ def test_the_fullest_superblock_survives_a_round_trip():
         stage_id=2**64 - 2,
         stage_floor=2**64 - 3,
     )
-    assert Superblock.decode(full.encode()) == full
+    assert Superblock.decode(full.encode()) == full and len(full.encode()) == SUPERBLOCK_SLOT_BYTES
+
+
+@seeded
+@given(st.dictionaries(st.integers(0, 64), st.sets(st.integers(0, 1 << 43), min_size=2), max_size=3))
+def test_ranges_are_packed_whole_and_within_their_bound(edges):
+    sectors = {key: [4096 * edge for edge in sorted(own)] for key, own in edges.items()}
+    lists = {key: list(zip(own[::2], own[1::2], strict=False)) for key, own in sectors.items()}
+    packed = ranges.pack(lists)
+    assert ranges.unpack(packed) == ranges.unpack(packed + bytes(9)) == lists
+    assert len(packed) <= ranges.MOST_BYTES_A_RANGE * sum(map(len, lists.values()))
 
 
 @seeded
@@ -91,7 +111,7 @@ def test_any_damage_to_a_superblock_is_noticed(changes):
 
 
 @seeded
-@given(edits(1320) | edits(256))
+@given(edits(1330) | edits(256))
 def test_nonsense_under_a_good_checksum_is_refused_or_usable(changes):
     try:
         found = Superblock.decode(resealed(edited(SUPERBLOCK.encode(), changes)))

@@ -26,7 +26,7 @@ def small_geometry(
     """Far smaller than `create` allows, so that logs wrap and regions matter within a few writes."""
     room = journal + max(48 * KIB, journal * 2 // 3 // PAGE * PAGE)
     return Geometry(
-        data, parity, chunk, layout, expansion, 136 * KIB + room, rows, unit, unit, journal
+        data, parity, chunk, layout, expansion, 140 * KIB + room, rows, unit, unit, journal
     ).with_stage()
 
 
@@ -34,6 +34,7 @@ class Bench:
     def __init__(self, geometry=None, consistency="journal", seed=0, blank=False, files=True):
         """The drives are files on one file system, or else block devices."""
         self.geometry = geometry = geometry or small_geometry()
+        self.drive_bytes = geometry.member_bytes + 256 * KIB  # With room for a backup superblock.
         self.rng = Random(seed)
         self.uuid = UUID(int=self.rng.getrandbits(128))
         self.drives, self.log = [], []
@@ -45,13 +46,13 @@ class Bench:
         members = [(UUID(int=self.rng.getrandbits(128)), drive.path) for drive in self.drives]
         superblocks = first_superblocks(self.uuid, "test", 0, geometry, Consistency(consistency), members)
         for drive, superblock in zip(self.drives, superblocks, strict=True):
-            for offset, data in initial_writes(superblock, all_zeros=not blank):
+            for offset, data in initial_writes(superblock, not blank, drive.size):
                 drive.write(offset, data)
 
     def new_drive(self, used=True):
         """A used one is full of somebody else's data."""
         geometry = self.geometry
-        drive = Drive(f"drive{len(self.drives)}", geometry.member_bytes, self.rng)
+        drive = Drive(f"drive{len(self.drives)}", self.drive_bytes, self.rng)
         drive.file_system = 1 if self.files else None
         if used:
             drive.write(0, self.rng.randbytes(geometry.member_bytes))

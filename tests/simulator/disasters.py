@@ -158,7 +158,7 @@ class Disasters(Story):
     # Members that are older than they look.
 
     def _take_a_copy(self):
-        if (drive := self._impair_one()) and drive.size == self.geometry.member_bytes:
+        if (drive := self._impair_one()) and drive.size == self.bench.drive_bytes:
             self.copy = drive, dict(drive.pages)
 
     def _lose_the_last_write(self):
@@ -183,7 +183,7 @@ class Disasters(Story):
             self._write_a_stripe()
             self._write_a_stripe()
         drive.lose_host()
-        drive.pages, drive.undo, drive.bad, drive.size = pages, {}, set(), self.geometry.member_bytes
+        drive.pages, drive.undo, drive.bad, drive.size = pages, {}, set(), bench.drive_bytes
         if ending != "stop":
             raise Crash
         self._start()

@@ -5,7 +5,7 @@ from functools import partial
 from random import Random
 
 from toleraid.drives import Device, Kind
-from toleraid.ondisk import SUPERBLOCK_OFFSETS
+from toleraid.ondisk import SUPERBLOCK_OFFSETS, backup_offset
 
 PAGE = 4096
 ZERO_PAGE = bytes(PAGE)
@@ -40,6 +40,7 @@ class Drive:
         self.tells_when_full = True
         """As a local file system does."""
         self.can_discard = True
+        self.kernel_timeout_seconds = 0.0
         self.pulled = False
         self.owes_an_error = False
         """It has lost its cache, and nobody could survive that in silence."""
@@ -78,7 +79,7 @@ class Drive:
         self.undo.clear()
 
     def wipe(self):
-        for at in SUPERBLOCK_OFFSETS:
+        for at in *SUPERBLOCK_OFFSETS, backup_offset(self.size):
             self.write(at, ZERO_PAGE)
             self.undo.pop(at, None)
 
@@ -209,6 +210,10 @@ class Port(Device):
     @property
     def can_discard(self):
         return self.drive.can_discard
+
+    @property
+    def kernel_timeout_seconds(self):
+        return float(self.drive.kernel_timeout_seconds)
 
     @property
     def file_system(self):

@@ -449,7 +449,7 @@ class Story:
 
     def _stretch_files(self):
         """A file that was cut short is stretched, and added again: afresh, unless the array saw it."""
-        bench, size = self.bench, self.geometry.member_bytes
+        bench, size = self.bench, self.bench.drive_bytes
         for drive in [drive for drive in self._members() if drive.size < size]:
             self._write_a_stripe()
             bench.pause(2 * TIMEOUT_SECONDS)

@@ -6,6 +6,7 @@ import signal
 import sys
 from collections.abc import Iterable
 from importlib import import_module
+from keyword import iskeyword
 from typing import TYPE_CHECKING, NoReturn
 
 from toleraid import __version__
@@ -21,10 +22,12 @@ if TYPE_CHECKING:
 COMMANDS = {
     "demo": "demo",
     "create": "create",
+    "import": "importing",
     "serve": "serve",
     "status": "status",
     "wait": "status",
     "scrub": "scrub",
+    "damage": "damage",
     "initialise": "status",
     "fail": "membership",
     "add": "membership",
@@ -35,6 +38,7 @@ COMMANDS = {
     "top": "top",
     "check-config": "config",
     "reload": "config",
+    "alert": "alert",
     "doctor": "doctor",
     "install-units": "install_units",
     "completion": "completion",
@@ -108,7 +112,8 @@ def build_app(names: Iterable[str]) -> "Typer":
         """
 
     for name in names:
-        app.command(name)(getattr(import_module(f"{__name__}.{COMMANDS[name]}"), name.replace("-", "_")))
+        function = name.replace("-", "_") + "_" * iskeyword(name)
+        app.command(name)(getattr(import_module(f"{__name__}.{COMMANDS[name]}"), function))
     return app
 
 

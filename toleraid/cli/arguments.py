@@ -8,7 +8,7 @@ from typing import Annotated, TypeVar
 import typer
 
 from toleraid.daemon.common.errors import UsageError
-from toleraid.daemon.common.location import absolute
+from toleraid.daemon.common.location import absolute, locate
 
 from .completion import array_names
 
@@ -31,6 +31,15 @@ def parsed(option: str, parse: Callable[[str], T], text: str) -> T:
         return parse(text)
     except ValueError as error:
         raise UsageError(f"{option}: {error}.") from None
+
+
+def names_array(word: str) -> bool:
+    """Where a drive may stand too. A bare word is an array's name, unless only a file has it."""
+    try:
+        location = locate(word)
+    except UsageError:
+        return False
+    return word.lower().endswith(".toml") or location.config.exists() or not os.path.lexists(word)
 
 
 def for_daemon(device: str) -> str:

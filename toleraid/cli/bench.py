@@ -14,14 +14,14 @@ from toleraid import __version__
 from toleraid.bench.variation.plan import Pattern, Plan, check_plan, open_loop_depth
 from toleraid.daemon.common.errors import UsageError
 from toleraid.daemon.common.location import absolute, locate
-from toleraid.daemon.common.text import format_duration, parse_duration, parse_size
+from toleraid.daemon.common.text import counted, format_duration, parse_duration, parse_size
 from toleraid.ondisk import Consistency
 from toleraid.policy import Policy
 
 from .arguments import Json, parsed
 from .completion import array_names
 from .interruption import interrupt_on_first_signal
-from .output import counted, open_console, print_json, print_table, say, warn
+from .output import open_console, print_json, print_table, say, warn
 
 if TYPE_CHECKING:
     from toleraid.bench.variation.opening import Opening

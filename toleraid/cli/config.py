@@ -1,3 +1,5 @@
+import shutil
+
 from toleraid.daemon.common.control_client import request
 from toleraid.daemon.common.location import locate
 
@@ -7,7 +9,7 @@ from .output import print_json, print_outcome, say, warn
 
 def check_config(array: Array, as_json: Json = False) -> None:
     """Check an array's config. It opens no drive, and changes nothing."""
-    from toleraid.daemon.config.schema import load_config
+    from toleraid.daemon.config.schema import alert_command, load_config
     from toleraid.daemon.storage.discovery import expand
 
     location = locate(array)
@@ -19,6 +21,8 @@ def check_config(array: Array, as_json: Json = False) -> None:
     ]
     if config.array.force:
         warnings.append("array.force accepts possibly wrong data at every start. Prefer serve --force, once.")
+    if (command := alert_command(location, config.alerts)) and not shutil.which(command[0]):
+        warnings.append(f"{command[0]}, in alerts.command, is no program that can be run.")
     if config.emulation:
         warnings.append("[emulation] slows members on purpose.")
     for warning in warnings:

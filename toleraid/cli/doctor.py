@@ -1,4 +1,3 @@
-import os
 from collections import Counter
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Annotated
@@ -7,10 +6,11 @@ import typer
 
 from toleraid.daemon.common.errors import OperatorError, UsageError
 from toleraid.daemon.common.location import locate
+from toleraid.daemon.common.text import counted
 
-from .arguments import Json
+from .arguments import Json, names_array
 from .completion import array_names
-from .output import counted, print_json, print_line, say
+from .output import print_json, print_line, say
 from .report import fetch_status
 
 if TYPE_CHECKING:
@@ -28,19 +28,16 @@ def doctor(
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Check this machine and an array's drives, and give the fixes.
+    """Check this machine, an array and its drives, and give the fixes.
 
     Changes nothing. Exits 1 if it finds a problem.
     """
     from toleraid.daemon.doctor.drives import check_drives
-    from toleraid.daemon.doctor.findings import Finding
     from toleraid.daemon.doctor.machine import check_machine
 
-    paths, missing = _drives(targets or [])
-    machine, drives = check_machine(), check_drives(paths)
-    for path in missing:
-        drives[path] = [Finding("drive", "problem", "This member is missing.", "See toleraid status.")]
-    sections = [(None, machine), *drives.items()]
+    array = _array_among(targets or [])
+    of_array, drives = _check_array(array) if array else ([], check_drives(targets or []))
+    sections = [(None, check_machine() + of_array), *drives.items()]
     verdicts = Counter(finding.verdict for _, findings in sections for finding in findings)
     if as_json:
         checks = [{"drive": drive, **asdict(finding)} for drive, findings in sections for finding in findings]
@@ -55,24 +52,29 @@ def doctor(
         raise OperatorError("Each problem is listed with its fix. Nothing was changed.")
 
 
-def _drives(targets: list[str]) -> tuple[list[str], list[str]]:
-    """Those to check, and the last paths of missing members, which may be other drives by now."""
-    if not any(map(_is_array, targets)):
-        return targets, []
-    if len(targets) > 1:
-        array = next(filter(_is_array, targets))
+def _array_among(targets: list[str]) -> str | None:
+    array = next(filter(names_array, targets), None)
+    if array and len(targets) > 1:
         raise UsageError(f"Give one ARRAY, or only devices; {array} is no device's path.")
-    members = [member for member in fetch_status(locate(targets[0]))["members"] if member["path"]]
+    return array
+
+
+def _check_array(array: str) -> "tuple[list[Finding], dict[str, list[Finding]]]":
+    from toleraid.daemon.config.schema import load_config
+    from toleraid.daemon.doctor.array import check_array, check_member
+    from toleraid.daemon.doctor.drives import check_drives
+
+    location = locate(array)
+    status, config = fetch_status(location), load_config(location)
+    members = [member for member in status["members"] if member["path"]]
+    # The last path of one that is missing may be another drive by now.
     present = [member["path"] for member in members if member["state"] != "missing"]
-    return present, [member["path"] for member in members if member["path"] not in present]
-
-
-def _is_array(target: str) -> bool:
-    try:
-        location = locate(target)
-    except UsageError:
-        return False
-    return target.lower().endswith(".toml") or location.config.exists() or not os.path.lexists(target)
+    drives = check_drives(
+        present, None if config.recovery.outwaits_kernel else config.recovery.member_timeout
+    )
+    for member in members:
+        drives[member["path"]] = [*check_member(member), *drives.get(member["path"], ())]
+    return list(check_array(status, array, bool(config.alerts.command))), drives
 
 
 def _print_section(title: str, findings: "list[Finding]") -> None:

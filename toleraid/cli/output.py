@@ -20,14 +20,10 @@ _UNBOUNDED_COLUMNS = 10_000
 _STATE_STYLES = {
     **dict.fromkeys(("clean", "active"), "green"),
     **dict.fromkeys(("syncing", "recovering", "rebuilding"), "yellow"),
-    **dict.fromkeys(("degraded", "failed", "missing", "lagging"), "bold red"),
+    **dict.fromkeys(("damaged", "degraded", "failed", "missing", "lagging"), "bold red"),
 }
 _VERDICT_STYLES = {"ok": "green", "note": "", "stopped": "", "warning": "yellow", "problem": "bold red"}
 _NARROWEST_COLUMN = 30
-
-
-def counted(number: int, noun: str) -> str:
-    return f"{number} {noun}{'' if number == 1 else 's'}"
 
 
 def describe_shape(array: Message) -> str:

@@ -3,9 +3,9 @@
 import math
 
 from toleraid.advisor.plan.study import INDEPENDENT, MODELS, Report
-from toleraid.daemon.common.text import format_duration, format_size
+from toleraid.daemon.common.text import counted, format_duration, format_size
 
-from .output import counted, print_table, say
+from .output import print_table, say
 
 _HEADINGS = {INDEPENDENT: "independent", "random": "bursts", "spread": "bursts, spread"}
 _LAYOUTS_SHOWN = 7

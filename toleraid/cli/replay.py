@@ -10,14 +10,14 @@ import typer
 from toleraid.bench.replay.records import Event, Format
 from toleraid.daemon.common.errors import OperatorError, UsageError
 from toleraid.daemon.common.location import absolute, locate
-from toleraid.daemon.common.text import format_duration, format_size, parse_duration, parse_size
+from toleraid.daemon.common.text import counted, format_duration, format_size, parse_duration, parse_size
 from toleraid.ondisk import Consistency
 from toleraid.policy import Policy
 
 from .arguments import Json, parsed
 from .completion import array_names
 from .interruption import interrupt_on_first_signal
-from .output import counted, print_fields, print_json, print_table, say, warn
+from .output import print_fields, print_json, print_table, say, warn
 
 if TYPE_CHECKING:
     from toleraid.bench.replay.outcome import Outcome

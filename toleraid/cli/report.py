@@ -4,11 +4,12 @@ from toleraid.daemon.common.control_client import NotServingError, request
 from toleraid.daemon.common.location import Location, locate
 from toleraid.daemon.common.messages import Message
 from toleraid.daemon.common.text import format_duration, format_size
+from toleraid.daemon.monitor.verdict import condition, describe_safety, next_steps, troubles
 
 from .output import describe_shape, print_fields, print_json, print_line, print_table
-from .verdict import describe_redundancy, next_steps, troubles
 
 _ANSWER_SECONDS = 60.0
+_PLACES_SHOWN = 3
 
 
 def show_status(array: str, as_json: bool) -> None:
@@ -29,8 +30,8 @@ def fetch_status(location: Location) -> Message:
 
 def print_status(report: Message, array: str) -> None:
     """The verdict and what to do come first, for whoever reads no further."""
-    daemon, state = report["daemon"], report["state"]
-    print_line((report["name"], "bold"), " is ", (state, state), f": {describe_redundancy(report)}.")
+    daemon, state = report["daemon"], condition(report)
+    print_line((report["name"], "bold"), " is ", (state, state), f": {describe_safety(report)}.")
     for trouble in troubles(report):
         print_line((trouble, "warning"))
     if report["note"]:
@@ -40,6 +41,8 @@ def print_status(report: Message, array: str) -> None:
     print()
     print_fields(
         [
+            ("Lost", _first_damage(report, "lost")),
+            ("Disputed", _first_damage(report, "disputed")),
             ("Reduced", _reduced(report)),
             ("Progress", report["progress"] and describe_progress(report["progress"])),
             ("Scrub", report["scrub"] and describe_scrub(report["scrub"])),
@@ -67,6 +70,14 @@ def print_status(report: Message, array: str) -> None:
     )
 
 
+def _first_damage(report: Message, kind: str) -> str | None:
+    found = [damage for damage in report.get("damage", ()) if damage["kind"] == kind]
+    places = [
+        f"{format_size(damage['length'])} at byte {damage['offset']}" for damage in found[:_PLACES_SHOWN]
+    ]
+    return ", ".join(places + ["and more"] * (len(found) > _PLACES_SHOWN)) or None
+
+
 def _in_use(report: Message) -> str | None:
     used = report.get("used_bytes")  # A daemon of an earlier release does not say.
     return None if used is None else f"{format_size(used)} ({used / report['size_bytes']:.0%})"
@@ -90,7 +101,8 @@ def describe_scrub(result: Message) -> str:
         result["unreadable"] and f"{result['unreadable']} unreadable",
         result["unchecked_bytes"] and f"{format_size(result['unchecked_bytes'])} with no parity to check",
     ]
-    return f"{'finished' if result['finished'] else 'so far'}: {', '.join(filter(None, findings))}"
+    ending = "finished" if result["finished"] else "cancelled" if result.get("cancelled") else "so far"
+    return f"{ending}: {', '.join(filter(None, findings))}"
 
 
 def _reduced(report: Message) -> str | None:

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from toleraid.daemon.common.control_client import request
-from toleraid.daemon.common.errors import OperatorError
+from toleraid.daemon.common.errors import OperatorError, UsageError
 from toleraid.daemon.common.location import locate
 from toleraid.daemon.common.messages import Message
 
@@ -21,10 +21,20 @@ def scrub(
     wait: Annotated[
         bool, typer.Option("--wait", help="Wait for the result; exit 1 if mismatches remain.")
     ] = False,
+    cancel: Annotated[bool, typer.Option("--cancel", help="Stop the scrub that is running.")] = False,
     as_json: Json = False,
 ) -> None:
-    """Check every row against its parity."""
+    """Check every row against its parity, and read the spares.
+
+    A scrub that a restart interrupts goes on afterwards.
+    """
     location = locate(array)
+    if cancel:
+        if repair or wait:
+            raise UsageError("--cancel goes with neither --repair nor --wait.")
+        result = request(location, "cancel_scrub")
+        print_json(result) if as_json else say(f"Scrub {describe_scrub(result)}.")
+        return
     with progress_bar(location) if wait else nullcontext():
         result = request(location, "scrub", repair=repair, wait=wait)
     if as_json:
@@ -39,9 +49,9 @@ def scrub(
 
 def _trouble(result: Message) -> str | None:
     if not result["finished"]:
-        return "The scrub ended early. See toleraid status, then run it again."
+        return "The scrub was cancelled before its end."
     if result["unreadable"]:
-        return f"{result['unreadable']} rows give EIO until rewritten. Restore them from a backup."
+        return f"{result['unreadable']} rows have lost blocks, which give EIO. `toleraid damage` lists them."
     if result["unattributed"]:
         offsets = ", ".join(map(str, result["unattributed_offsets"]))
         return (

@@ -20,7 +20,7 @@ def serve(
     ] = None,
     read_only: Annotated[bool, typer.Option("--read-only", help="Never write to a member.")] = False,
     force: Annotated[
-        bool, typer.Option("--force", help="Trust doubtful parity, as of a dirty and degraded array.")
+        bool, typer.Option("--force", help="Accept the risk that a refusal to start has named.")
     ] = False,
     emulate: Annotated[
         bool, typer.Option("--emulate", help="Let `toleraid emulate` slow members down.")

@@ -6,11 +6,11 @@ import typer
 
 from toleraid.advisor.slowdown.options import GroupBy, Headings, Options
 from toleraid.daemon.common.errors import UsageError
-from toleraid.daemon.common.text import format_duration, parse_duration
+from toleraid.daemon.common.text import counted, format_duration, parse_duration
 
 from .analysis import Decimal, Order, Plot, advising, drawing
 from .arguments import Json, parsed
-from .output import counted, print_json, print_table, say, warn
+from .output import print_json, print_table, say, warn
 
 if TYPE_CHECKING:
     from toleraid.advisor.slowdown.report import Report

@@ -1,12 +1,12 @@
 from toleraid.daemon.common.control_client import request
 from toleraid.daemon.common.errors import OperatorError
 from toleraid.daemon.common.location import locate
+from toleraid.daemon.monitor.verdict import condition, describe_safety, is_damaged, next_steps
 
 from .arguments import Array, Json
 from .output import print_json, say
 from .progress import progress_bar
 from .report import show_status
-from .verdict import describe_redundancy
 
 
 def status(array: Array, as_json: Json = False) -> None:
@@ -35,17 +35,17 @@ def initialise(array: Array, as_json: Json = False) -> None:
 def wait(array: Array, as_json: Json = False) -> None:
     """Wait until no sync, rebuild or catch-up is left.
 
-    Exits 1 if the array stays degraded.
+    Exits 1 if the array stays degraded, or has lost or disputed blocks.
     """
     location = locate(array)
     with progress_bar(location):
         report = request(location, "wait")
     if as_json:
         print_json(report)
-    if report["state"] in ("degraded", "failed"):
-        advice = report["note"] or "See toleraid status, and add or replace a drive."
+    if report["state"] in ("degraded", "failed") or is_damaged(report):
+        verdict = f"Array {report['name']} stays {condition(report)}: {describe_safety(report)}."
         raise OperatorError(
-            f"Array {report['name']} stays {report['state']}: {describe_redundancy(report)}. {advice}"
+            " ".join(filter(None, [verdict, report["note"], next(next_steps(report, array), None)]))
         )
     if not as_json:
         say(f"Array {report['name']} is {report['state']}.")

@@ -18,11 +18,11 @@ from toleraid.daemon.common.errors import OperatorError, UsageError
 from toleraid.daemon.common.location import Location, locate
 from toleraid.daemon.common.messages import Message
 from toleraid.daemon.common.text import format_size, parse_duration
+from toleraid.daemon.monitor.verdict import condition, describe_safety
 
 from .arguments import Array, Json, parsed
 from .output import Part, build_line, build_table, open_console, print_json
 from .report import describe_progress, describe_stage
-from .verdict import describe_redundancy
 
 if TYPE_CHECKING:
     from rich.console import RenderableType
@@ -99,7 +99,7 @@ def build_frame(recent: Message, width: int) -> "RenderableType":
     if not recent["engine_up"]:
         return build_line(name, ": the engine is not running. See the daemon's log.")
     lines = [
-        build_line(name, " is ", (recent["state"], recent["state"]), f": {describe_redundancy(recent)}."),
+        build_line(name, " is ", (condition(recent), condition(recent)), f": {describe_safety(recent)}."),
         build_line(f"Reads   {_traffic(recent['read'])}"),
         build_line(f"Writes  {_traffic(recent['write'])}"),
         build_line(f"Hedges  {_rate(recent['hedges_per_second'])}/s under the {recent['policy']} policy"),

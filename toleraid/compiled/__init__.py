@@ -24,7 +24,7 @@ _HOT = {
     "engine": "array run volume",
     "engine.basics": "events flags ranges settings tasks",
     "engine.members": "extents floor member roster timing transfers",
-    "engine.records": "bitmaps copies disputes floor journal stage_order stage_ring stale superblocks "
+    "engine.records": "bitmaps copies disputes floor journal losses stage_order stage_ring stale superblocks "
     "unsynced zones",
     "engine.rows": "assisted bands codec deadlines failed_writes gather locks parity "
     "reader trust updates writer",

@@ -1,7 +1,7 @@
 """Moving bytes: event loops, buffers, open drives, member queues and the layers over a drive."""
 
 from ._pool import Pool
-from .device import OUT_OF_SPACE, ZEROS, Completion, Device, Fault, Handle, Kind, Op
+from .device import OUT_OF_SPACE, ZEROS, Completion, Device, Fault, Handle, Kind, Op, recovery_seconds
 from .emulated import Behaviour, EmulatedDevice, Pattern
 from .guard import GuardedDevice
 from .latencies import LATENCY_BOUNDS_SECONDS, Latencies, latencies_by_kind, summaries
@@ -47,5 +47,6 @@ __all__ = [
     "VirtualLoop",
     "latencies_by_kind",
     "open_drive",
+    "recovery_seconds",
     "summaries",
 ]

@@ -62,6 +62,20 @@ FALLOCATE_MODES: Final = {
 }
 
 
+_RESET_SECONDS: Final = 15.0
+_WRITE_SAME_SECONDS: Final = 120.0
+
+
+def recovery_seconds(kernel_timeout_seconds: float, kind: Kind) -> float:
+    """What the kernel takes to give up on an operation, reset the drive, and try once more. See sd.h."""
+    waited = kernel_timeout_seconds
+    if kind is Kind.FLUSH or kind is Kind.DURABLE_WRITE:
+        waited *= 2
+    elif kind in FALLOCATE_MODES:
+        waited = max(waited, _WRITE_SAME_SECONDS)
+    return waited + _RESET_SECONDS + kernel_timeout_seconds if kernel_timeout_seconds else 0.0
+
+
 class Op:
     """One operation on one device. Holding it keeps its buffers out of reuse."""
 
@@ -116,6 +130,8 @@ class Handle:
     limit_descriptor: int = 0
     """Which of them fast-fail reads ask for, 1 to 7. 0 is none."""
     can_discard: bool = False
+    kernel_timeout_seconds: float = 0.0
+    """After which the kernel begins to recover it from a read or write that has not ended. 0 if never."""
 
     @property
     def can_fail_fast(self) -> bool:
@@ -146,6 +162,10 @@ class Device(ABC):
         return False
 
     @property
+    def kernel_timeout_seconds(self) -> float:
+        return 0.0
+
+    @property
     def file_system(self) -> int | None:
         """The device number of the one that holds it, if it is a file."""
         return None
@@ -157,6 +177,10 @@ class Device(ABC):
 
     def forgive(self) -> None:
         """Ends a fault that can pass. The caller answers for the writes that the drive may have lost."""
+        return
+
+    def rely_on(self, size_bytes: int) -> None:
+        """That much of it makes a whole member."""
         return
 
     def present_bytes(self) -> int:
@@ -197,6 +221,10 @@ class Layer(Device):
         return self._inner.can_discard
 
     @property
+    def kernel_timeout_seconds(self) -> float:
+        return self._inner.kernel_timeout_seconds
+
+    @property
     def file_system(self) -> int | None:
         return self._inner.file_system
 
@@ -206,6 +234,9 @@ class Layer(Device):
 
     def forgive(self) -> None:
         self._inner.forgive()
+
+    def rely_on(self, size_bytes: int) -> None:
+        self._inner.rely_on(size_bytes)
 
     def present_bytes(self) -> int:
         return self._inner.present_bytes()
@@ -233,6 +264,10 @@ class OpenDevice(Device):
     @property
     def can_discard(self) -> bool:
         return self._handle.can_discard
+
+    @property
+    def kernel_timeout_seconds(self) -> float:
+        return self._handle.kernel_timeout_seconds
 
     @property
     def file_system(self) -> int | None:

@@ -39,6 +39,7 @@ class GuardedDevice(Layer):
         super().__init__(inner)
         self._loop = loop
         self._is_file = inner.file_system is not None
+        self._relied_on_bytes = inner.size_bytes
         self._fault: Fault | None = None
         self._fault_error = 0
         self._completions: dict[Op, Completion] = {}
@@ -61,13 +62,16 @@ class GuardedDevice(Layer):
             self._fault, self._cached_flushed = None, self._cached_ended
             self._measure()
 
+    def rely_on(self, size_bytes: int) -> None:
+        self._relied_on_bytes = size_bytes
+
     def start(self, op: Op, completed: Completion) -> None:
         kind = op.kind
         if self._inquiring:
             self._deferred.append((op, completed))
             return
-        if self._is_file and kind is not _READ and op.offset + op.length == self.size_bytes:
-            self._measure()  # This write would give it back its whole size.
+        if self._is_file and kind is not _READ and op.offset + op.length >= self._relied_on_bytes:
+            self._measure()  # After this write, one that was cut short would pass for whole.
         if self._fault is not None:
             self._loop.call_soon(partial(completed, op, self._fault_error))
             return

@@ -5,6 +5,8 @@ import fcntl
 import mmap
 import os
 import stat
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from .device import Handle
@@ -12,6 +14,7 @@ from .limits import limits_enabled
 
 _DEPTH = 32
 _LARGEST_SECTOR_BYTES = 4096
+_NVME_TIMEOUT = Path("/sys/module/nvme_core/parameters/io_timeout")
 
 
 class DriveError(Exception):
@@ -36,6 +39,8 @@ def open_drive(path: str, *, writable: bool, exclusive: bool = True) -> Handle:
             # On a block device O_EXCL is enough, and a lock would keep udev from reading it.
             if exclusive and stat.S_ISREG(mode):
                 fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            if writable and stat.S_ISBLK(mode):
+                _check_writable(path, sysfs_folder(os.fstat(fd).st_rdev))
             return _describe(path, fd)
         except BaseException:
             os.close(fd)
@@ -43,7 +48,29 @@ def open_drive(path: str, *, writable: bool, exclusive: bool = True) -> Handle:
     except OSError as error:
         if error.errno in (errno.EBUSY, errno.EWOULDBLOCK):
             raise DriveError(f"{path} is in use: mounted, or held by another program.", errno.EBUSY) from None
+        if error.errno == errno.EROFS:
+            raise DriveError(f"{path} is read-only.", errno.EROFS) from None
         raise DriveError(f"Cannot open {path}: {error.strerror}.", error.errno or errno.EIO) from None
+
+
+def is_read_only(path: str) -> bool:
+    """Raises OSError."""
+    status = os.stat(path)
+    if stat.S_ISBLK(status.st_mode):
+        return bool(sysfs_number(sysfs_folder(status.st_rdev) / "ro"))
+    return bool(os.statvfs(path).f_flag & os.ST_RDONLY)
+
+
+def _check_writable(path: str, folder: Path) -> None:
+    """The kernel opens both kinds for writing, and then fails the writes."""
+    if is_read_only(path):
+        raise OSError(errno.EROFS, "read-only")
+    if is_host_managed(folder):
+        raise DriveError(
+            f"{path} is a host-managed zoned (SMR) drive, which takes writes only in order, so it cannot be "
+            "a member. Use a conventional drive.",
+            errno.EOPNOTSUPP,
+        )
 
 
 def _describe(path: str, fd: int) -> Handle:
@@ -53,15 +80,24 @@ def _describe(path: str, fd: int) -> Handle:
         direct = _go_direct(fd) and _keep_direct_if_aligned(fd)
         return Handle(path, fd, size_bytes, direct, can_unmap=True, depth=_DEPTH, can_discard=True)
 
-    sector_bytes = _queue_limit(status.st_rdev, "logical_block_size", 512)
+    folder = sysfs_folder(status.st_rdev)
+    sector_bytes = _queue_limit(folder, "logical_block_size", 512)
     if sector_bytes > _LARGEST_SECTOR_BYTES:
         raise DriveError(f"{path} has {sector_bytes}-byte sectors, and 4096 is the most.", errno.EINVAL)
-    can_unmap = _queue_limit(status.st_rdev, "write_zeroes_max_bytes", 0) > 0
+    can_unmap = _queue_limit(folder, "write_zeroes_max_bytes", 0) > 0
     # Beyond the kernel's own queue, submitting can sleep, and every other drive with it.
-    depth = max(1, min(_DEPTH, _queue_limit(status.st_rdev, "nr_requests", 2 * _DEPTH) // 2))
-    obeys_limits = limits_enabled(_sysfs_folder(status.st_rdev))
-    can_discard = _queue_limit(status.st_rdev, "discard_max_bytes", 0) > 0
-    return Handle(path, fd, size_bytes, _go_direct(fd), can_unmap, depth, obeys_limits, 0, can_discard)
+    depth = max(1, min(_DEPTH, _queue_limit(folder, "nr_requests", 2 * _DEPTH) // 2))
+    return Handle(
+        path,
+        fd,
+        size_bytes,
+        _go_direct(fd),
+        can_unmap,
+        depth,
+        obeys_limits=limits_enabled(folder),
+        can_discard=_queue_limit(folder, "discard_max_bytes", 0) > 0,
+        kernel_timeout_seconds=kernel_timeout_seconds(folder),
+    )
 
 
 def _go_direct(fd: int) -> bool:
@@ -86,15 +122,47 @@ def _keep_direct_if_aligned(fd: int) -> bool:
     return True
 
 
-def _sysfs_folder(device_number: int) -> Path:
+def sysfs_folder(device_number: int) -> Path:
     return Path(f"/sys/dev/block/{os.major(device_number)}:{os.minor(device_number)}")
 
 
-def _queue_limit(device_number: int, name: str, default: int) -> int:
-    folder = _sysfs_folder(device_number)
-    for queue in folder / "queue", folder / ".." / "queue":  # A partition uses its disk's.
-        try:
-            return int((queue / name).read_text())
-        except (OSError, ValueError):
-            continue
-    return default
+def sysfs_number(file: Path) -> int | None:
+    with suppress(OSError, ValueError):
+        return int(file.read_text())
+    return None
+
+
+def disks_under(folder: Path) -> Iterator[Path]:
+    """The folders of the disks beneath a partition or a mapping, or a disk's own."""
+    folder = folder.resolve()
+    if (folder / "partition").exists():
+        yield from disks_under(folder.parent)
+    elif beneath := sorted(folder.glob("slaves/*")):
+        for lower in beneath:
+            yield from disks_under(lower)
+    else:
+        yield folder
+
+
+def is_host_managed(folder: Path) -> bool:
+    """Not a mapping such as dm-zoned that hides it."""
+    with suppress(OSError):
+        return (folder / "queue/zoned").read_text().strip() == "host-managed"
+    return False
+
+
+def kernel_timeout_seconds(folder: Path) -> float:
+    """The longest of the disks beneath it. Only a driver that recovers a drive shows one."""
+    return max(map(_timeout_seconds, disks_under(folder)))
+
+
+def _timeout_seconds(disk: Path) -> float:
+    if milliseconds := sysfs_number(disk / "queue/io_timeout"):
+        return milliseconds / 1000
+    # A namespace with several paths has no queue of its own.
+    return (sysfs_number(_NVME_TIMEOUT) or 0) if disk.name.startswith("nvme") else 0
+
+
+def _queue_limit(folder: Path, name: str, default: int) -> int:
+    found = (sysfs_number(disk / "queue" / name) for disk in (folder, folder / ".."))  # A partition has none.
+    return next((limit for limit in found if limit is not None), default)

@@ -112,6 +112,9 @@ class MemberQueue:
             return self._loop.now - started_at, request.length
         return 0.0, 0
 
+    def oldest_kind(self) -> Kind | None:
+        return next((request.kind for request in self._started_at), None)
+
     def silent_seconds(self) -> float:
         """For how long the drive has owed us a sign of life.
 

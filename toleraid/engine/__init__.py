@@ -10,6 +10,7 @@ from .basics.reports import (
     ArrayError,
     ArrayState,
     Counters,
+    Damage,
     Level,
     MemberState,
     MemberStatus,
@@ -22,33 +23,43 @@ from .basics.reports import (
 from .basics.settings import Settings
 from .basics.tasks import Future, Signal, run_to_end, sleep, spawn, together
 from .commands import Commands
+from .members.assembly import NOT_FOUND, Muster, assemble, muster
 from .members.restart_state import Continuity, RestartState
-from .status import stopped_status
+from .members.sighting import Sighting, sight
+from .status import stopped_damage, stopped_status
 from .volume import Volume
 
 __all__ = [
+    "NOT_FOUND",
     "Array",
     "ArrayError",
     "ArrayState",
     "Commands",
     "Continuity",
     "Counters",
+    "Damage",
     "Future",
     "Level",
     "MemberState",
     "MemberStatus",
+    "Muster",
     "Progress",
     "Report",
     "RestartState",
     "ScrubResult",
     "Settings",
+    "Sighting",
     "Signal",
     "StageStatus",
     "Status",
     "Volume",
+    "assemble",
+    "muster",
     "run_to_end",
+    "sight",
     "sleep",
     "spawn",
+    "stopped_damage",
     "stopped_status",
     "together",
 ]

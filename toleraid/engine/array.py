@@ -5,6 +5,7 @@ answer, a new run starts by the same recovery as after a power cut.
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from random import Random
@@ -18,8 +19,9 @@ from .basics.events import Event
 from .basics.reports import ArrayError, Counters, Report
 from .basics.settings import LiveSettings, Settings
 from .basics.tasks import Halted, Signal, sleep, spawn, together
-from .members.assembly import Assembly, Found, assemble, identify
+from .members.assembly import Assembly, assemble
 from .members.restart_state import Continuity, RestartState
+from .members.sighting import Found, identify
 from .run import Run
 
 _IDENTIFY_SECONDS = 10.0
@@ -61,7 +63,7 @@ class Array:
 
     async def start(self) -> None:
         try:
-            assembly = await self._assemble()
+            assembly = await self._assemble(at_start=True)
             self.run = await self._start_run(assembly)
         except ArrayError:
             self.continuity.note_failed_start()
@@ -94,9 +96,11 @@ class Array:
     async def identify(self, queue: MemberQueue) -> Found | None:
         return await identify(self.loop, self._pool, queue, self._uuid, _IDENTIFY_SECONDS)
 
-    async def _assemble(self) -> Assembly:
+    async def _assemble(self, at_start: bool = False) -> Assembly:
+        """Whoever starts us has chosen any drive whose start is overwritten. Later, one counts as absent."""
         found = await together(self.loop, [self.identify(queue) for queue in self.drives if queue.reopen()])
-        assembly = assemble([drive for drive in found if drive], self.settings.read_only)
+        believed = [drive for drive in found if drive and (at_start or not drive.is_from_backup)]
+        assembly = assemble(believed, self.settings.read_only, self.settings.force)
         self.continuity.check(assembly)
         return assembly
 
@@ -125,6 +129,7 @@ class Array:
             run = self.run
             while await run.upkeep.lifecycle.rest(_RESUME_EVERY_SECONDS):
                 await self._welcome_latecomers(run)
+                await self._take_back_after_timeouts(run)
             if self._stopping:
                 return
             self._report("error", f"{run.roster.halt_reason} The array has halted, and blames no member.")
@@ -152,6 +157,19 @@ class Array:
                 self.release(queue)
             except Halted:
                 return
+
+    async def _take_back_after_timeouts(self, run: Run) -> None:
+        timeouts = run.upkeep.timeouts
+        for member, queue in timeouts.worth_asking():
+            with suppress(ArrayError, Halted):
+                found = await self.identify(queue)
+                if (
+                    found
+                    and found.superblock.member == member.uuid
+                    and run.running
+                    and timeouts.is_awaited(member)
+                ):
+                    await run.upkeep.membership.rejoin(member, found)
 
     async def try_to_resume(self) -> None:
         await self._resumed.until(lambda: not self._resuming)

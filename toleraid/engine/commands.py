@@ -1,18 +1,19 @@
 """What the operator can ask of a served array. Each command raises ArrayError if it cannot be done."""
 
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from typing import Any, TypeVar
 from uuid import UUID
 
 from toleraid.drives import Device, MemberQueue, summaries
 
 from .array import Array
-from .basics.reports import ArrayError, ScrubResult, Status
+from .basics.reports import ArrayError, Damage, ScrubResult, Status
 from .basics.tasks import Halted
-from .members.assembly import Found
 from .members.member import Member
+from .members.sighting import Found
 from .run import Run
-from .status import running_status
+from .status import running_damage, running_status
 
 T = TypeVar("T")
 
@@ -37,6 +38,9 @@ class Commands:
                 queued = {"waiting": waiting, "in_flight": drive.in_flight, "latencies": latencies}
             members.append(vars(member) | queued)
         return vars(status) | {"members": members}
+
+    def damage(self) -> list[Damage]:
+        return list(running_damage(self._array.run))
 
     def holds(self, member: UUID) -> bool:
         found = self._array.run.roster.find(member)
@@ -134,21 +138,32 @@ class Commands:
         run = self._array.run
         if repair or run.roster.halted:
             self._check_changeable()
-        if (running := run.upkeep.scrub.latest) and not running.finished:
-            if running.repair != repair:
+        scrub = run.upkeep.scrub
+        if scrub.running and scrub.running.repair != repair:
+            if not scrub.was_resumed:
                 raise ArrayError(
-                    "A scrub is already running, with the other choice of --repair. Wait for it."
+                    "A scrub is already running, with the other choice of --repair. Wait, or --cancel it."
                 )
-            return
-        run.upkeep.scrub.begin(repair)
+            scrub.cancel()
+        if not scrub.running:
+            scrub.begin(repair)
+
+    async def cancel_scrub(self) -> ScrubResult:
+        scrub = self._array.run.upkeep.scrub
+        if (running := scrub.running) is None:
+            raise ArrayError("No scrub is running, so nothing was changed.")
+        scrub.cancel()
+        with suppress(Halted):
+            await scrub.save()
+        return running
 
     async def scrub_result(self) -> ScrubResult:
         run = self._array.run
         if (scrub := run.upkeep.scrub.latest) is None:
             raise ArrayError("No scrub has been started.")
-        await run.roster.news.until(lambda: scrub.finished or not run.running)
-        if not scrub.finished:
-            raise ArrayError("The array stopped before the scrub ended. Run it again.")
+        await run.roster.news.until(lambda: scrub.finished or scrub.cancelled or not run.running)
+        if not (scrub.finished or scrub.cancelled):
+            raise ArrayError("The array stopped before the scrub ended. It goes on when the array does.")
         return scrub
 
     def _member(self, uuid: UUID) -> Member:

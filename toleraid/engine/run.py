@@ -50,6 +50,7 @@ class Run:
         rank = await upkeep.startup.run(self._assembly)
         self._continuity.note_members(self.records.superblocks.latest)
         self._continuity.note_rank(rank)
+        upkeep.scrub.resume()
         upkeep.lifecycle.keep(upkeep.scheduler.run())
         upkeep.lifecycle.keep(upkeep.tidying.run())
 
@@ -60,6 +61,7 @@ class Run:
         upkeep.lifecycle.stop()
         await self.roster.news.until(lambda: not upkeep.lifecycle.tasks and not upkeep.repairs.busy)
         await self.records.superblocks.agreed()  # The start may have left its commit under way.
+        await upkeep.scrub.save()
         await upkeep.tidying.tidy(final=True)
         await self.records.superblocks.agreed()
         if kept := self.requests.backlog.status().kept_bytes:

@@ -1,17 +1,22 @@
 """The array's state in the operator's terms."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import reduce
+from itertools import islice
 from operator import and_, or_
 
-from toleraid.ondisk import Standing, Superblock
+from toleraid.ondisk import Geometry, Standing, Superblock
 
 from .basics.flags import as_flags, as_number
-from .basics.reports import ArrayState, MemberStatus, Status
-from .members.assembly import authority
+from .basics.ranges import RangeSet
+from .basics.reports import ArrayState, Damage, MemberStatus, Status
+from .members.assembly import Muster
 from .members.member import Member, state_of
+from .members.sighting import Sighting
 from .run import Run
+
+_DAMAGE_LISTED = 32
 
 
 def running_status(run: Run, now: float) -> Status:
@@ -23,6 +28,8 @@ def running_status(run: Run, now: float) -> Status:
     status.reduced_redundancy_bytes = _reduced_redundancy_bytes(run)
     status.used_bytes = run.records.zones.used_bytes(0, run.geometry.data_bytes) * run.geometry.data
     status.disputed_bytes = run.records.disputes.rows.total * run.geometry.data
+    status.lost_bytes = _lost_bytes(run)
+    status.damage = list(islice(running_damage(run), _DAMAGE_LISTED))
     status.stage = run.requests.backlog.status() if run.records.journal.enabled else None
     status.note = _note(run, now, status.stage.kept_bytes if status.stage else 0)
     status.progress = run.upkeep.scheduler.progress()
@@ -31,25 +38,56 @@ def running_status(run: Run, now: float) -> Status:
     return status
 
 
-def stopped_status(found: Mapping[str, Superblock]) -> Status:
-    """From the superblocks of at least one member, by path."""
-    state = authority(found.values())
-    paths = {superblock.member: path for path, superblock in found.items()}
-    members = [
-        MemberStatus(
-            entry.slot,
-            paths.get(entry.uuid, entry.last_path),
-            state_of(entry.standing, present=entry.uuid in paths),
-            str(entry.uuid),
-            stale_bytes=sum(end - start for start, end, number in state.stale if number == entry.number),
+def running_damage(run: Run) -> Iterator[Damage]:
+    return _damage(run.geometry, run.records.losses.blocks, run.records.disputes.rows)
+
+
+def stopped_damage(state: Superblock) -> Iterator[Damage]:
+    return _damage(state.geometry, state.lost, state.disputed)
+
+
+def _damage(
+    geometry: Geometry, lost: Iterable[tuple[int, int]], disputed_rows: Iterable[tuple[int, int]]
+) -> Iterator[Damage]:
+    """Any block of a disputed row may be the wrong one. A range of many rows is given as whole stripes."""
+    for start, end in lost:
+        yield Damage("lost", start, end - start)
+    disputed, chunk_bytes = RangeSet(), geometry.chunk_bytes
+    for start, end in disputed_rows:
+        if start % chunk_bytes + end - start > chunk_bytes:
+            disputed.add(geometry.stripe_start(start), geometry.stripe_start(end - 1) + geometry.stripe_bytes)
+            continue
+        for shard in range(geometry.data):
+            offset = geometry.array_offset(shard, start)
+            disputed.add(offset, offset + end - start)
+    for start, end in disputed:
+        yield Damage("disputed", start, end - start)
+
+
+def stopped_status(mustered: Muster[Sighting]) -> Status:
+    state, drives = mustered.state, mustered.present | mustered.too_small
+    members = []
+    for entry in state.members:
+        is_old = entry.standing is Standing.CURRENT and entry.uuid not in mustered.current
+        members.append(
+            MemberStatus(
+                entry.slot,
+                drives[entry.uuid].path if entry.uuid in drives else entry.last_path,
+                state_of(
+                    Standing.BEHIND if is_old else entry.standing, present=entry.uuid in mustered.present
+                ),
+                str(entry.uuid),
+                mustered.trouble_of(entry),
+                stale_bytes=sum(end - start for start, end, number in state.stale if number == entry.number),
+            )
         )
-        for entry in state.members
-    ]
-    current = sum(entry.standing is Standing.CURRENT and entry.uuid in paths for entry in state.members)
-    status = _status("stopped", state, members, current - state.geometry.data)
+    status = _status("stopped", state, members, len(mustered.current) - state.geometry.data)
+    status.reduced_redundancy_bytes = RangeSet(rows[:2] for rows in state.stale).total * state.geometry.data
     if status.redundancy < state.geometry.parity:
         status.reduced_redundancy_bytes = status.size_bytes
-    status.disputed_bytes = sum(end - start for start, end in state.disputed) * state.geometry.data
+    status.disputed_bytes = RangeSet(state.disputed).total * state.geometry.data
+    status.lost_bytes = RangeSet(state.lost).total
+    status.damage = list(islice(stopped_damage(state), _DAMAGE_LISTED))
     if state.dirty:
         status.note = "It was not stopped cleanly, and will recover when it is next served."
     return status
@@ -107,6 +145,14 @@ def _reduced_redundancy_bytes(run: Run) -> int:
     return min(geometry.data_bytes, regions * geometry.region_bytes + stale) * geometry.data
 
 
+def _lost_bytes(run: Run) -> int:
+    records, geometry = run.records, run.geometry
+    if not run.upkeep.resync.is_stuck:
+        return records.losses.blocks.total
+    doubted = records.zones.used_in_regions(records.unsynced.regions, geometry.region_bytes) * geometry.data
+    return max(records.losses.blocks.total, doubted)
+
+
 def _obstacle(run: Run) -> str | None:
     if run.upkeep.resync.is_stuck:
         return (
@@ -134,9 +180,7 @@ def _note(run: Run, now: float, kept_bytes: int) -> str | None:
     if aside := [f"{member} {member.reason}" for member in roster.members if member.aside]:
         return f"{'; '.join(aside)}. Writes go on without it, and it rejoins by itself when that changes."
     if stale := sum(member.stale.total for member in roster.serving):
-        return (
-            f"{stale} bytes could not be rebuilt or written. Those rows have less redundancy, or read as EIO."
-        )
+        return f"{stale} bytes of members could not be rebuilt or written, and are tried again."
     if run.records.disputes.rows and roster.redundancy < run.geometry.parity:
         return "In rows that disagree, a missing member's blocks may give I/O errors. --force guesses them."
     if run.rows.failed_writes.is_short_of_space():

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from uuid import UUID
 
 from . import bitmap
+from .backup import backup_writes
 from .geometry import SUPERBLOCK_OFFSETS, Geometry
 from .superblock import Consistency, MemberEntry, Standing, Superblock
 
@@ -25,7 +26,7 @@ def first_superblocks(
     return [Superblock(array, uuid, name, created, geometry, consistency, entries) for uuid, _ in members]
 
 
-def initial_writes(superblock: Superblock, all_zeros: bool) -> list[tuple[int, bytes]]:
+def initial_writes(superblock: Superblock, all_zeros: bool, drive_bytes: int = 0) -> list[tuple[int, bytes]]:
     """Offsets and whole sectors, superblocks last. `all_zeros` vouches for every member's data area."""
     geometry = superblock.geometry
     bitmaps = {
@@ -34,5 +35,6 @@ def initial_writes(superblock: Superblock, all_zeros: bool) -> list[tuple[int, b
     }
     return [
         *((offset, bitmap.encode(flags, superblock.array, offset)) for offset, flags in bitmaps.items()),
+        *backup_writes(superblock, superblock.encode(), drive_bytes),
         *((offset, superblock.encode()) for offset in SUPERBLOCK_OFFSETS),
     ]

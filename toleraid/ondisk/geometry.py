@@ -17,9 +17,9 @@ from . import bitmap
 KIB, MIB = 1 << 10, 1 << 20
 SECTOR_BYTES: Final = 4096
 SUPERBLOCK_OFFSETS = (0, 64 * KIB)
-SUPERBLOCK_SLOT_BYTES = 32 * KIB
+SUPERBLOCK_SLOT_BYTES = 60 * KIB
 
-PROBE_OFFSET = 32 * KIB
+PROBE_OFFSET = 60 * KIB
 """A sector that holds nothing, for timing a write."""
 
 _TILE_BYTES = 64 * KIB
@@ -56,6 +56,8 @@ class Geometry:
     zone_bytes: int
     """Rows to a bit of the initialised bitmap."""
     journal_bytes: int
+    fenced: bool = False
+    """The last sector before the data area is the fence: see `backup.py`."""
 
     @classmethod
     def plan(
@@ -72,7 +74,7 @@ class Geometry:
         _need(member_bytes >= _MIN_MEMBER_BYTES, f"A member needs 16 MiB or more, not {member_bytes} bytes.")
         _need(member_bytes <= _MAX_DATA_BYTES, f"A member may have 1 PiB at most, not {member_bytes} bytes.")
         data_offset = min(member_bytes // 16 // MIB * MIB, _MAX_METADATA_BYTES)
-        data_bytes = (member_bytes - data_offset) // chunk_bytes * chunk_bytes
+        data_bytes = (member_bytes - _slack(member_bytes) - data_offset) // chunk_bytes * chunk_bytes
         # Small regions shorten a catch-up; large ones spare writes a bitmap update.
         region_bytes = max(min(_unit(data_bytes, 1024), 64 * MIB), _unit(data_bytes, _MAX_REGIONS))
         zone_bytes = _unit(data_bytes, _MAX_ZONES)
@@ -91,12 +93,11 @@ class Geometry:
         ).with_stage()
 
     def with_stage(self) -> "Geometry":
-        """With the journal shortened, if need be, to leave the stage its share of the room."""
-        room = self.data_offset_bytes - self.journal_offset
+        """With the journal shortened, if need be, to leave room for the stage and the fence."""
+        room = self.fence_offset - self.journal_offset
         share = min(_MAX_STAGE_BYTES, room * 2 // 5 // SECTOR_BYTES * SECTOR_BYTES)
-        return replace(
-            self, journal_bytes=min(self.journal_bytes, max(self._least_journal_bytes, room - share))
-        )
+        journal_bytes = min(self.journal_bytes, max(self._least_journal_bytes, room - share))
+        return replace(self, journal_bytes=journal_bytes, fenced=journal_bytes <= room)
 
     def __post_init__(self) -> None:
         _check_code(self.data, self.parity, self.chunk_bytes, self.expansion)
@@ -112,7 +113,7 @@ class Geometry:
         )
         _need(
             self._least_journal_bytes <= self.journal_bytes <= _MAX_JOURNAL_BYTES
-            and self.journal_offset + self.journal_bytes <= self.data_offset_bytes <= _MAX_METADATA_BYTES
+            and self.stage_offset <= self._logs_end <= self.data_offset_bytes <= _MAX_METADATA_BYTES
             and self.journal_bytes % SECTOR_BYTES == self.data_offset_bytes % SECTOR_BYTES == 0,
             "The metadata does not fit before the data area.",
         )
@@ -162,8 +163,16 @@ class Geometry:
     @cached_property
     def stage_bytes(self) -> int:
         """0 if there is no room for one."""
-        room = self.data_offset_bytes - self.stage_offset
+        room = self._logs_end - self.stage_offset
         return min(room, _MAX_STAGE_BYTES) if room >= _MIN_STAGE_BYTES else 0
+
+    @property
+    def fence_offset(self) -> int:
+        return self.data_offset_bytes - SECTOR_BYTES
+
+    @property
+    def _logs_end(self) -> int:
+        return self.fence_offset if self.fenced else self.data_offset_bytes
 
     @property
     def _least_journal_bytes(self) -> int:
@@ -221,6 +230,10 @@ class Geometry:
         """Where in the array the stripe that holds this row begins."""
         return row_offset // self.chunk_bytes * self.stripe_bytes
 
+    def array_offset(self, shard: int, row_offset: int) -> int:
+        """Where in the array a data shard's byte at this row is."""
+        return self.stripe_start(row_offset) + shard * self.chunk_bytes + row_offset % self.chunk_bytes
+
     def slots_at(self, row_offset: int) -> tuple[int, ...]:
         """The slot of each shard of the stripe that holds this row."""
         return self.rotations[row_offset // self.chunk_bytes % len(self.rotations)]
@@ -239,6 +252,14 @@ def _check_code(data: int, parity: int, chunk_bytes: int, expansion: int) -> Non
         chunk_bytes >= expansion * SECTOR_BYTES,
         f"Expansion {expansion} needs a chunk of {4 * expansion} KiB or more, not {chunk_bytes // KIB} KiB.",
     )
+
+
+def _slack(member_bytes: int) -> int:
+    """Left unused, for a superblock at the far end, and so that a slightly smaller replacement fits.
+
+    Drives that are sold as one size differ by up to 0.02%.
+    """
+    return min(member_bytes // 64, max(16 * MIB, member_bytes // 4096))
 
 
 def _unit(data_bytes: int, most_units: int) -> int:

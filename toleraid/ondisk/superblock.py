@@ -9,42 +9,51 @@ import struct
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum, StrEnum
+from functools import lru_cache
 from typing import Any, NamedTuple
 from uuid import UUID
 
 from xxhash import xxh3_64_intdigest
 
+from . import ranges
 from .geometry import SECTOR_BYTES, SUPERBLOCK_SLOT_BYTES, Geometry, Layout
 
 FORMAT_VERSION = 2
 MAX_MEMBERS = 64
 """Spares and replacements included."""
-MAX_STALE_RANGES = 512
+MAX_STALE_BYTES = 30 << 10
+MAX_LOST_BYTES = 8 << 10
+"""Of those lists, packed."""
 MAX_FORMER_MEMBERS = 64
 MAX_DISPUTED_RANGES = 128
 MAX_FRESH_RANGES = 16
+MAX_REMOVED_MEMBERS = 4
 
 _MAGIC = b"TOLERAID"
 _NAME_BYTES, _PATH_BYTES = 64, 200
 _NO_SLOT = 0xFF
-_DIRTY, _NEEDS_RESYNC, _TRIMMING = 1, 2, 4
+_DIRTY, _NEEDS_RESYNC, _TRIMMING, _SCRUBBING, _FENCED = 1, 2, 4, 8, 16
+_LOST_KEY = MAX_MEMBERS
 
 # Every format keeps the preamble and the array's UUID after it, so a newer one is recognised.
 _PREAMBLE = struct.Struct("<8sIIQ")
-_BODY = struct.Struct(f"<16s16s{_NAME_BYTES}sQ BBBBBBHI4x QQQQQ QQQQQ HHHHI IQQ")
+_BODY = struct.Struct(f"<16s16s{_NAME_BYTES}sQ BBBBBBHIH2x QQQQQ QQQQQ HHHHI IQQ")
 _ENTRY = struct.Struct(f"<16sBBB5xQQQQ{_PATH_BYTES}s")
 _STALE = struct.Struct("<QQB7x")
 _FORMER = struct.Struct("<16sQ")
 _ROWS = struct.Struct("<QQ")
+_SCRUB = struct.Struct("<Q?7x6Q")
 assert (_PREAMBLE.size + _BODY.size, _ENTRY.size) == (256, 256)
 _LISTS = (
     (MAX_MEMBERS, _ENTRY),
-    (MAX_STALE_RANGES, _STALE),
+    (512, _STALE),  # Only format 1 writes these.
     (MAX_FORMER_MEMBERS, _FORMER),
     (MAX_DISPUTED_RANGES, _ROWS),
     (MAX_FRESH_RANGES, _ROWS),
+    (MAX_REMOVED_MEMBERS, _ENTRY),
 )
-assert 256 + sum(most * form.size for most, form in _LISTS) <= SUPERBLOCK_SLOT_BYTES
+_MOST_FIXED_BYTES = 256 + _SCRUB.size + sum(most * form.size for most, form in _LISTS if form is not _STALE)
+assert _MOST_FIXED_BYTES + MAX_STALE_BYTES + MAX_LOST_BYTES <= SUPERBLOCK_SLOT_BYTES
 
 
 class SuperblockError(ValueError):
@@ -105,6 +114,19 @@ class StaleRange(NamedTuple):
     member: int
 
 
+class ScrubMark(NamedTuple):
+    """How far a scrub has come, and what it has counted."""
+
+    next_row: int
+    repair: bool
+    checked_bytes: int
+    unchecked_bytes: int
+    mismatches: int
+    repaired: int
+    unattributed: int
+    unreadable: int
+
+
 @dataclass(frozen=True)
 class Superblock:
     array: UUID
@@ -124,6 +146,11 @@ class Superblock:
     """A bit for each slot that may be the one that is wrong there."""
     fresh: tuple[tuple[int, int], ...] = ()
     """The start and end of rows that have been written, whether or not their zone's bit is set."""
+    lost: tuple[tuple[int, int], ...] = ()
+    """The start and end of bytes of the array among which some could not be told."""
+    removed: tuple[MemberEntry, ...] = ()
+    """Former members whose slot has had no current one since. The intent bitmap has all that they missed."""
+    scrub: ScrubMark | None = None
     dirty: bool = False
     """Writes may have been in flight."""
     needs_resync: bool = False
@@ -159,23 +186,29 @@ class Superblock:
         """Whole sectors, to be written at one of SUPERBLOCK_OFFSETS."""
         g = self.geometry
         flags = _DIRTY * self.dirty | _NEEDS_RESYNC * self.needs_resync | _TRIMMING * self.trimming
+        flags |= _SCRUBBING * (self.scrub is not None) | _FENCED * g.fenced
         parts = [
             _BODY.pack(
                 *(self.array.bytes, self.member.bytes, os.fsencode(self.name), self.created),
                 *(g.data, g.parity, _LAYOUTS.index(g.layout), g.expansion),
-                *(_CONSISTENCIES.index(self.consistency), flags, len(self.fresh), g.chunk_bytes),
+                *(
+                    _CONSISTENCIES.index(self.consistency),
+                    flags,
+                    len(self.fresh),
+                    g.chunk_bytes,
+                    len(self.removed),
+                ),
                 *(g.data_offset_bytes, g.data_bytes, g.region_bytes, g.zone_bytes, g.journal_bytes),
                 *(self.promised_epoch, self.epoch, self.generation, self.journal_id, self.checkpoint),
-                *(len(self.members), len(self.stale), len(self.former), len(self.disputed)),
+                *(len(self.members), 0, len(self.former), len(self.disputed)),
                 *(self.suspects, self.stage_era, self.stage_id, self.stage_floor),
             )
         ]
-        for uuid, number, slot, *numbers, last_path in self.members:
-            slot = _NO_SLOT if slot is None else slot
-            parts.append(_ENTRY.pack(uuid.bytes, number, slot, *numbers, os.fsencode(last_path)))
-        parts += [_STALE.pack(*stale) for stale in self.stale]
+        parts += map(_encode_entry, self.members)
         parts += [_FORMER.pack(uuid.bytes, epoch) for uuid, epoch in self.former]
         parts += [_ROWS.pack(*rows) for rows in (*self.disputed, *self.fresh)]
+        parts += map(_encode_entry, self.removed)
+        parts += [_SCRUB.pack(*self.scrub) if self.scrub else b"", _packed(self.stale, self.lost)]
         body = b"".join(parts)
         return _sealed(body + bytes(-(_PREAMBLE.size + len(body)) % SECTOR_BYTES))
 
@@ -197,6 +230,28 @@ class Superblock:
         except (ValueError, IndexError, struct.error) as error:
             raise SuperblockError(f"has a superblock that makes no sense ({error})") from None
         return superblock
+
+
+def _encode_entry(entry: MemberEntry) -> bytes:
+    uuid, number, slot, *numbers, last_path = entry
+    return _ENTRY.pack(
+        uuid.bytes, number, _NO_SLOT if slot is None else slot, *numbers, os.fsencode(last_path)
+    )
+
+
+@lru_cache(maxsize=1)  # They are long only on a bad day, and then change far less often than the rest.
+def _packed(stale: tuple[StaleRange, ...], lost: tuple[tuple[int, int], ...]) -> bytes:
+    lists: dict[int, list[tuple[int, int]]] = {}
+    for start, end, member in stale:
+        lists.setdefault(member, []).append((start, end))
+    return ranges.pack({**lists, _LOST_KEY: lost})
+
+
+def claimed_bytes(sector: bytes | memoryview) -> int:
+    """How much of a slot to read, given its first sector. The rest is unused, and may hold a bad one."""
+    magic, _, length, _ = _PREAMBLE.unpack_from(sector)
+    is_plausible = magic == _MAGIC and 0 < length <= SUPERBLOCK_SLOT_BYTES and not length % SECTOR_BYTES
+    return int(length) if is_plausible else SECTOR_BYTES
 
 
 def _sealed(body: bytes) -> bytes:
@@ -239,10 +294,11 @@ def _parse(body: bytes, version: int) -> Superblock:
     """Format 1 is format 2 with zeros for what it lacked."""
     array, member, name, created, *fields = _BODY.unpack_from(body)
     data, parity, layout, expansion, consistency, flags, fresh_count, chunk_bytes, *fields = fields
+    removed_count, *fields = fields
     *fields, suspects, stage_era, stage_id, stage_floor = fields
-    fields.append(fresh_count)
+    fields += fresh_count, removed_count
     *sizes, promised_epoch, epoch, generation, journal_id, checkpoint = fields[: -len(_LISTS)]
-    if flags & ~(_DIRTY | _NEEDS_RESYNC | _TRIMMING):
+    if flags & ~(_DIRTY | _NEEDS_RESYNC | _TRIMMING | _SCRUBBING | _FENCED):
         raise ValueError("a flag is out of range")
     lists, at = [], _BODY.size
     for count, (most, form) in zip(fields[-len(_LISTS) :], _LISTS, strict=True):
@@ -250,13 +306,19 @@ def _parse(body: bytes, version: int) -> Superblock:
             raise ValueError("a count is out of range")
         lists.append([form.unpack_from(body, at + index * form.size) for index in range(count)])
         at += count * form.size
-    entries, stale, former, disputed, fresh = lists
+    entries, stale, former, disputed, fresh, removed = lists
+    scrub = ScrubMark(*_SCRUB.unpack_from(body, at)) if flags & _SCRUBBING else None
+    packed = ranges.unpack(body[at + _SCRUB.size * (scrub is not None) :])
+    lost = packed.pop(_LOST_KEY, ())
+    stale += [(start, end, number) for number, rows in packed.items() for start, end in rows]
+    shape = data, parity, chunk_bytes, _LAYOUTS[layout], expansion
+    sizes.append(bool(flags & _FENCED))
     return Superblock(
         array=UUID(bytes=array),
         member=UUID(bytes=member),
         name=_text(name),
         created=created,
-        geometry=Geometry(data, parity, chunk_bytes, _LAYOUTS[layout], expansion, *sizes),
+        geometry=Geometry(*shape, *sizes),
         consistency=_CONSISTENCIES[consistency],
         members=tuple(map(_parse_entry, entries)),
         stale=tuple(StaleRange(*rows) for rows in stale),
@@ -264,6 +326,9 @@ def _parse(body: bytes, version: int) -> Superblock:
         disputed=tuple(disputed),
         suspects=suspects,
         fresh=tuple(fresh),
+        lost=tuple(lost),
+        removed=tuple(map(_parse_entry, removed)),
+        scrub=scrub,
         dirty=bool(flags & _DIRTY),
         needs_resync=bool(flags & _NEEDS_RESYNC),
         trimming=bool(flags & _TRIMMING),
@@ -294,7 +359,7 @@ def _check(superblock: Superblock) -> None:
         raise ValueError("a member is listed twice")
     if superblock.entry(superblock.member) is None:
         raise ValueError("it does not list its own member")
-    for entry in entries:
+    for entry in *entries, *superblock.removed:
         if (
             entry.number >= MAX_MEMBERS
             or (entry.slot is None) != (entry.standing is Standing.SPARE)
@@ -311,6 +376,12 @@ def _check(superblock: Superblock) -> None:
     for start, end in superblock.fresh:
         if not start < end <= geometry.data_bytes or (start | end) % geometry.chunk_bytes:
             raise ValueError("some stripes are out of range")
+    if not all(start < end <= geometry.size_bytes for start, end in superblock.lost):
+        raise ValueError("some lost bytes are out of range")
+    if (scrub := superblock.scrub) and (
+        scrub.next_row > geometry.data_bytes or scrub.next_row % SECTOR_BYTES
+    ):
+        raise ValueError("the scrub's position is out of range")
 
 
 def _text(field: bytes) -> str:

@@ -22,7 +22,7 @@ class NotServingError(OperatorError):
 def no_such_array(location: Location) -> str:
     return (
         f"There is no array {location.argument}: {location.config} does not exist. "
-        "Check the name, or make one with toleraid create."
+        "Check the name. If only the config is lost, `toleraid import` finds the array on its drives."
     )
 
 

@@ -36,6 +36,10 @@ def parse_address(text: str) -> tuple[str, int]:
     return match[1] or match[2], int(match[3])
 
 
+def counted(number: int, noun: str) -> str:
+    return f"{number} {noun}{'' if number == 1 else 's'}"
+
+
 def format_size(size_bytes: float) -> str:
     for power, unit in (5, "PiB"), (4, "TiB"), (3, "GiB"), (2, "MiB"), (1, "KiB"):
         if size_bytes >= 1 << 10 * power:

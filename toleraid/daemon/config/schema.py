@@ -51,6 +51,16 @@ def _check_path(path: str) -> str:
     return path
 
 
+def _check_argument(word: str) -> str:
+    return word and _check_path(word)
+
+
+def _lone_program(text: str) -> tuple[str, ...]:
+    if len(text.split()) > 1 and not os.path.exists(text):
+        raise ValueError('no shell splits it, so give a list, such as ["/path/to/program", "argument"]')
+    return (text,) if text else ()
+
+
 _ANY_CASE = _from_text(lambda text: text.strip().lower())
 Count = Annotated[int, _from_text(str.strip)]
 Number = Annotated[float, _from_text(str.strip)]
@@ -58,6 +68,7 @@ Seconds = Annotated[float, Field(ge=0, le=_YEAR_SECONDS), _from_text(parse_durat
 Bytes = Annotated[int, Field(ge=0), _from_text(parse_size)]
 Address = Annotated[tuple[str, int] | None, BeforeValidator(_address_or_off)]
 PathText = Annotated[str, AfterValidator(_check_path)]
+ArgumentText = Annotated[str, AfterValidator(_check_argument)]
 
 
 class _Table(BaseModel):
@@ -105,6 +116,16 @@ class RecoveryTable(_Table):
     member_timeout: Seconds = Field(default=_DEFAULTS.member_timeout_seconds, gt=0)
     spare_delay: Seconds = _DEFAULTS.spare_delay_seconds
     rate_limit: Bytes = _DEFAULTS.background_bytes_per_second
+
+    @property
+    def outwaits_kernel(self) -> bool:
+        """A timeout that the operator has chosen stands as it is."""
+        return "member_timeout" not in self.model_fields_set
+
+
+class AlertsTable(_Table):
+    command: Annotated[tuple[ArgumentText, ...], _from_text(_lone_program)] = ()
+    timeout: Seconds = Field(default=60.0, gt=0)
 
 
 class NbdTable(_Table):
@@ -191,6 +212,7 @@ class Config(_Table):
     reads: ReadsTable = ReadsTable()
     writes: WritesTable = WritesTable()
     recovery: RecoveryTable = RecoveryTable()
+    alerts: AlertsTable = AlertsTable()
     nbd: NbdTable = NbdTable()
     io: IoTable = IoTable()
     metrics: MetricsTable = MetricsTable()
@@ -204,6 +226,7 @@ class Config(_Table):
             lag_threshold=self.writes.lag_threshold,
             lag_after_seconds=self.writes.lag_after,
             member_timeout_seconds=self.recovery.member_timeout,
+            outwait_kernel=self.recovery.outwaits_kernel,
             spare_delay_seconds=self.recovery.spare_delay,
             background_bytes_per_second=self.recovery.rate_limit,
             read_only=self.array.read_only,
@@ -216,6 +239,7 @@ TABLES: dict[str, type[_Table]] = {
     "reads": ReadsTable,
     "writes": WritesTable,
     "recovery": RecoveryTable,
+    "alerts": AlertsTable,
     "nbd": NbdTable,
     "io": IoTable,
     "metrics": MetricsTable,
@@ -247,6 +271,14 @@ def validated(table: type[T], values: object, source: str) -> T:
 def beside_config(location: Location, path: str) -> Path:
     """A relative path in a config starts from the config's folder, wherever the daemon was started."""
     return location.config.parent / os.path.expanduser(path)
+
+
+def alert_command(location: Location, alerts: AlertsTable) -> list[str]:
+    """A bare name is looked for on the PATH."""
+    command = list(alerts.command)
+    return (
+        [str(beside_config(location, command[0])), *command[1:]] if command and "/" in command[0] else command
+    )
 
 
 def _explain(problem: Any) -> str:

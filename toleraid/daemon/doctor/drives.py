@@ -1,49 +1,89 @@
 """Whether a drive suits an array: direct I/O, and how long it may retry before the kernel gives up on it."""
 
 import errno
-import os
 import shlex
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
-from toleraid.drives import DriveError, open_drive
+from toleraid.drives import DriveError, Kind, open_drive, recovery_seconds
+from toleraid.drives.opening import (
+    disks_under,
+    is_host_managed,
+    is_read_only,
+    kernel_timeout_seconds,
+    sysfs_folder,
+    sysfs_number,
+)
+from toleraid.ondisk import SuperblockError
 
-from ..storage.backing import identity
+from ..storage.backing import backing_of, identity, other_paths
 from ..storage.discovery import ask_each, explain
+from ..storage.metadata import read_sighting
 from .findings import Finding
 from .smart import Smart, SmartError, ask_smartctl
 
-_BLOCK_DEVICES = Path("/sys/dev/block")
 _UNLIMITED_RECOVERY_SECONDS = 180  # The customary allowance for a drive that cannot be told to give up.
 _ERC_SECONDS = 7
 _USUAL_TIMEOUT_SECONDS = 30
 _RECOVERY = "error recovery"
+_TIMEOUT = "member timeout"
 _AT_BOOT = "  # and again at every boot"
 
 
-def check_drives(paths: Sequence[str]) -> dict[str, list[Finding]]:
-    """All at once, so a hung drive costs one wait and is itself a finding."""
+def check_drives(paths: Sequence[str], member_timeout: float | None = None) -> dict[str, list[Finding]]:
+    """All at once, so a hung drive costs one wait and is itself a finding. The timeout is one that is set."""
     return {
         path: [Finding("drive", "problem", explain(path, answer), "Check the drive and its cable.")]
         if isinstance(answer, Exception)
         else answer
-        for path, answer in ask_each(_check_drive, paths).items()
+        for path, answer in ask_each(partial(_check_drive, member_timeout), paths).items()
     }
 
 
-def _check_drive(path: str) -> list[Finding]:
+def _check_drive(member_timeout: float | None, path: str) -> list[Finding]:
     findings = [_check_direct_io(path)]
-    if (named := identity(path)) and named.inode is None:
-        findings += check_block_device(_BLOCK_DEVICES / f"{os.major(named.device)}:{os.minor(named.device)}")
+    if (named := identity(path)) and is_read_only(path):
+        findings.append(Finding("drive", "problem", "It is read-only.", "Make it writable, or replace it."))
+    if named and named.inode is None:
+        folder = sysfs_folder(named.device)
+        findings += [
+            *_check_paths(path),
+            *check_block_device(folder),
+            *check_member_timeout(folder, member_timeout),
+        ]
     return findings
+
+
+def _check_paths(path: str) -> Iterator[Finding]:
+    if (place := backing_of(path)) and (others := other_paths(place)):
+        detail = f"{' and '.join(others)} is the same disk, by another path. The array uses only one."
+        yield Finding("paths", "note", detail, "To survive the loss of a cable, set up multipath.")
+
+
+def check_member_timeout(folder: Path, member_timeout: float | None) -> Iterator[Finding]:
+    """An array that gives up first fails a drive that the kernel would have brought back."""
+    if not (timeout := kernel_timeout_seconds(folder)):
+        return
+    read, most = recovery_seconds(timeout, Kind.READ), max(recovery_seconds(timeout, kind) for kind in Kind)
+    kernel = f"The kernel may take {read:g} s to recover a read, and {most:g} s for other requests"
+    if member_timeout is None:
+        yield Finding(_TIMEOUT, "ok", f"{kernel}. The array waits for that.")
+    elif member_timeout >= most:
+        yield Finding(_TIMEOUT, "ok", f"{kernel}, which is within member_timeout.")
+    else:
+        detail = f"{kernel}, but member_timeout fails the drive after {member_timeout:g} s."
+        yield Finding(_TIMEOUT, "warning", detail, "Remove member_timeout from the config, and reload it.")
 
 
 def _check_direct_io(path: str) -> Finding:
     try:
         with closing(open_drive(path, writable=False, exclusive=False)) as handle:
             direct = handle.direct
+            with suppress(SuperblockError):  # Any answer shows that it is alive.
+                read_sighting(handle)
     except DriveError as error:
         if error.errno in (errno.EACCES, errno.EPERM):
             return Finding("direct I/O", "warning", str(error), "Run toleraid doctor as root.")
@@ -60,7 +100,10 @@ def _check_direct_io(path: str) -> Finding:
 
 def check_block_device(folder: Path, ask: Callable[[str], Smart] = ask_smartctl) -> list[Finding]:
     """`folder` is its place in sysfs. A partition or a mapping is judged by the disks beneath it."""
-    disks = list(dict.fromkeys(_disks_under(folder)))
+    if is_host_managed(folder):
+        detail = "It is a host-managed zoned (SMR) drive, which takes writes only in order."
+        return [Finding("drive", "problem", detail, "Use a conventional drive.")]
+    disks = list(dict.fromkeys(disks_under(folder)))
     return [
         replace(finding, detail=f"{disk.name}: {finding.detail}") if len(disks) > 1 else finding
         for disk in disks
@@ -68,19 +111,8 @@ def check_block_device(folder: Path, ask: Callable[[str], Smart] = ask_smartctl)
     ]
 
 
-def _disks_under(folder: Path) -> Iterator[Path]:
-    folder = folder.resolve()
-    if (folder / "partition").exists():
-        yield from _disks_under(folder.parent)
-    elif beneath := sorted(folder.glob("slaves/*")):
-        for lower in beneath:
-            yield from _disks_under(lower)
-    else:
-        yield folder
-
-
 def _check_disk(disk: Path, ask: Callable[[str], Smart]) -> Iterator[Finding]:
-    timeout = _number(disk / "device/timeout")
+    timeout = sysfs_number(disk / "device/timeout")
     if timeout is None and not disk.name.startswith("nvme"):
         yield Finding(_RECOVERY, "note", "It is no SATA, SAS or NVMe drive, so there is nothing to set.")
         return
@@ -145,14 +177,14 @@ def _check_recovery(name: str, smart: Smart | None, timeout: int) -> Finding:
 
 
 def _check_duration_limits(disk: Path) -> Finding:
-    supported = _number(disk / "device/cdl_supported")
+    supported = sysfs_number(disk / "device/cdl_supported")
     optional = "Only system-assisted reads use them."
     if supported is None:
         detail = f"This kernel has no Command Duration Limits. {optional}"
         return Finding("CDL", "note", detail, "For those, use Linux 6.5 or later.")
     if not supported:
         return Finding("CDL", "note", f"The drive has no Command Duration Limits. {optional}")
-    if not _number(disk / "device/cdl_enable"):
+    if not sysfs_number(disk / "device/cdl_enable"):
         detail = f"Command Duration Limits are supported but off. {optional}"
         return Finding("CDL", "note", detail, _write_to_sysfs(disk.name, "cdl_enable", 1) + _AT_BOOT)
     return Finding("CDL", "ok", "Command Duration Limits are on. io.duration_limit chooses the descriptor.")
@@ -164,9 +196,3 @@ def _set_timeout(name: str, seconds: int) -> str:
 
 def _write_to_sysfs(name: str, attribute: str, value: int) -> str:
     return f"echo {value} > {shlex.quote(f'/sys/block/{name}/device/{attribute}')}"
-
-
-def _number(path: Path) -> int | None:
-    with suppress(OSError, ValueError):
-        return int(path.read_text())
-    return None

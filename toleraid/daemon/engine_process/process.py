@@ -36,6 +36,7 @@ from toleraid.engine import (
     ArrayError,
     Commands,
     Continuity,
+    Damage,
     Future,
     RestartState,
     Settings,
@@ -57,8 +58,8 @@ _PUBLISH_SECONDS = 0.25
 _IDLE_TURNS_PER_SNAPSHOT = 4
 _COLLECT_EVERY_SECONDS = 1.0
 _COLLECTIONS_PER_FULL = 60
-_ONLY_ASKING = {"status", "holds", "check_replaceable"}
-_OPEN_ENDED = {"wait", "scrub_result"}
+_ONLY_ASKING = {"status", "damage", "holds", "check_replaceable"}
+_OPEN_ENDED = {"wait", "scrub_result", "cancel_scrub"}
 
 
 class EngineProcess:
@@ -152,6 +153,12 @@ class EngineProcess:
 
     async def do_start_scrub(self, repair: bool) -> None:
         await self._commands.start_scrub(repair)
+
+    async def do_cancel_scrub(self) -> Message:
+        return asdict(await self._commands.cancel_scrub())
+
+    async def do_damage(self) -> list[Damage]:
+        return self._commands.damage()
 
     async def do_scrub_result(self) -> Message:
         return asdict(await self._commands.scrub_result())

@@ -33,6 +33,7 @@ _OF_ARRAY = {
     "redundancy": ("array_redundancy_members", "Members that it can still lose. Negative once too many are."),
     "reduced_redundancy_bytes": ("array_reduced_redundancy_bytes", "Data with less than full redundancy."),
     "disputed_bytes": ("array_disputed_bytes", "Data among which shards were found to disagree."),
+    "lost_bytes": ("array_lost_bytes", "Data that gives I/O errors until it is written again."),
     "connections": ("connections", "NBD clients."),
     "request_errors": ("request_errors_total", "Requests that were answered with an error."),
 }

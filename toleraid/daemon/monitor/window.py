@@ -14,6 +14,8 @@ from .activity import OPERATIONS, STAGE_COUNTERS, Activity, Step, Work, combined
 
 WINDOW_SECONDS = 10.0
 
+_OF_THE_RUN = "time", "state", "policy", "progress", "connections"
+_OF_SAFETY = "parity", "redundancy", "reduced_redundancy_bytes", "lost_bytes", "disputed_bytes"
 _TAILS = 3
 _FEWEST_OPERATIONS = 10
 _BUSY_SECONDS = 1.0  # A member can be so slow that it completes fewer than that, and it is not idle.
@@ -38,9 +40,7 @@ def summarise(steps: Sequence[Step]) -> Message:
         for member in snapshot["members"]
     ]
     return {
-        **{
-            key: snapshot[key] for key in ("time", "state", "redundancy", "policy", "progress", "connections")
-        },
+        **{key: snapshot[key] for key in (*_OF_THE_RUN, *_OF_SAFETY)},
         "window_seconds": seconds,
         **_figures(combined(step.clients for step in steps), seconds),
         "tails": sorted(slowdowns.values(), reverse=True)[:_TAILS],

@@ -1,4 +1,4 @@
-"""Which storage a path really names, seen through links, partitions and loop devices."""
+"""Which storage a path really names, seen through links, partitions, loop devices and several paths."""
 
 import os
 import stat
@@ -7,9 +7,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+from toleraid.drives.opening import disks_under, sysfs_folder
+
 _SYSFS_SECTOR_BYTES = 512
 _ENDLESS = 1 << 63
-_BY_ID = Path("/dev/disk/by-id")
+_BLOCK_DEVICES = Path("/sys/class/block")
 
 
 class Identity(NamedTuple):
@@ -27,9 +29,12 @@ class Backing(NamedTuple):
     end: int
     """Bytes of the last layer."""
     backing_file: str | None = None
+    wwid: str | None = None
+    """Of the last layer, if that is a disk. Every path to it has the same, and a device number of its own."""
 
     def overlaps(self, other: "Backing") -> bool:
-        return self.layers[-1] == other.layers[-1] and self.start < other.end and other.start < self.end
+        same = self.layers[-1] == other.layers[-1] or (self.wwid is not None and self.wwid == other.wwid)
+        return same and self.start < other.end and other.start < self.end
 
 
 def identity(path: str | Path) -> Identity | None:
@@ -54,24 +59,39 @@ def loop_devices() -> Iterator[tuple[str, Backing]]:
             yield f"/dev/{marker.parent.name}", _trace(_block_identity(marker.parent))
 
 
-def stable_name(path: str) -> str:
-    """A name that outlasts a reboot, if the drive has one. Model and serial number come first."""
+def other_paths(place: Backing) -> list[str]:
+    """The nodes that reach the same bytes over another cable, other than those that it is itself made of."""
+    if place.wwid is None:
+        return []
+    beneath = set(disks_under(sysfs_folder(place.layers[0].device)))
+    found: dict[str, Backing] = {}
+    for folder in _BLOCK_DEVICES.iterdir():
+        with suppress(OSError, ValueError):  # It has gone meanwhile, or is a hidden path of NVMe.
+            if (other := _trace(_block_identity(folder))).overlaps(place) and beneath.isdisjoint(
+                disks_under(folder)
+            ):
+                found[f"/dev/{folder.name}"] = other
+    # A claim on a partition covers its disk, which would say nothing of the partition beside it.
+    alike = [node for node, other in found.items() if (other.start, other.end) == (place.start, place.end)]
+    return alike or list(found)
+
+
+def is_held(path: str) -> bool:
+    """Whether it is a path of a multipath device, or the inside of some other mapping."""
     named = identity(path)
-    if named is None or named.inode is not None or path.startswith("/dev/disk/"):
-        return path
-    links = [link for link in _BY_ID.glob("*") if identity(link) == named]
-    opaque = ("wwn-", "nvme-eui.", "nvme-nvme.")
-    return str(min(links, key=lambda link: (link.name.startswith(opaque), link.name), default=path))
+    return named is not None and named.inode is None and any(sysfs_folder(named.device).glob("holders/*"))
 
 
 def _trace(named: Identity) -> Backing:
     if named.inode is None:
-        folder = Path(f"/sys/dev/block/{os.major(named.device)}:{os.minor(named.device)}")
+        folder = sysfs_folder(named.device)
         with suppress(OSError):
             size = _number(folder / "size") * _SYSFS_SECTOR_BYTES
             if (folder / "partition").exists():
                 disk = _trace(_block_identity(folder / ".."))
                 return _carve(named, disk, _number(folder / "start") * _SYSFS_SECTOR_BYTES, size)
+            if wwid := _wwid(folder):
+                return Backing((named,), 0, _ENDLESS, wwid=wwid)
             file = os.fsdecode((folder / "loop/backing_file").read_bytes().removesuffix(b"\n"))
             if below := backing_of(file):
                 if below.layers[0].inode is not None:
@@ -80,9 +100,20 @@ def _trace(named: Identity) -> Backing:
     return Backing((named,), 0, _ENDLESS)
 
 
+def _wwid(folder: Path) -> str | None:
+    """SCSI keeps it with the device, and NVMe with the namespace. A multipath device has its paths' own."""
+    with suppress(OSError):
+        if (folder / "dm/uuid").read_bytes().startswith(b"mpath-"):
+            return next(filter(None, map(_wwid, folder.glob("slaves/*"))), None)
+    for file in folder / "wwid", folder / "device/wwid":
+        with suppress(OSError):
+            return os.fsdecode(file.read_bytes()).strip() or None
+    return None
+
+
 def _carve(named: Identity, whole: Backing, offset: int, size: int) -> Backing:
     start = whole.start + offset
-    return Backing((named, *whole.layers), start, start + size, whole.backing_file)
+    return Backing((named, *whole.layers), start, start + size, whole.backing_file, whole.wwid)
 
 
 def _block_identity(folder: Path) -> Identity:

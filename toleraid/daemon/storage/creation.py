@@ -17,8 +17,8 @@ from ..common.errors import OperatorError, UsageError
 from ..common.location import Location, absolute
 from ..common.text import format_size
 from ..config.file import check_storable, sync_folder, write_new
-from .backing import stable_name
 from .metadata import erase_superblocks, reserve_metadata, write_durably
+from .names import stable_name
 from .overwrite import check_distinct, check_expendable, claim, contents, erase
 from .zero_check import find_unclean
 
@@ -74,7 +74,7 @@ def create_array(location: Location, devices: Sequence[str], options: CreateOpti
             geometry = _fit(plan, sizes)
             holdings = {path: contents(handle) for path, handle in claimed.items()}
             check_expendable(holdings, force=options.force)
-            _write_config(location, array, paths, undo)
+            write_config(location, array, paths, undo)
             for path in paths:
                 if path not in claimed:
                     _make_file(path, sizes[path], undo)
@@ -109,7 +109,9 @@ def create_array(location: Location, devices: Sequence[str], options: CreateOpti
 
 def _check_names(location: Location, paths: Sequence[str], options: CreateOptions) -> None:
     if os.path.lexists(location.config):
-        raise OperatorError(f"{location.config} already exists. Choose another name, or delete that config.")
+        raise OperatorError(
+            f"{location.config} already exists, so there is an array of that name. Choose another."
+        )
     check_distinct(paths)
     for path in paths:
         check_storable(path)
@@ -135,7 +137,7 @@ def _fit(plan: Callable[[int], Geometry], sizes: dict[str, int]) -> Geometry:
         raise OperatorError(f"{smallest} cannot be a member. {error}") from None
 
 
-def _write_config(location: Location, array: UUID, paths: Sequence[str], undo: ExitStack) -> None:
+def write_config(location: Location, array: UUID, paths: Sequence[str], undo: ExitStack) -> None:
     try:
         for folder in reversed(location.config.parents):
             if not folder.exists():
@@ -179,7 +181,7 @@ def _format(
         for handle, superblock in zip(handles, superblocks, strict=True):
             undo.callback(_unformat, handle)
             erase_superblocks(handle)
-            write_durably(handle, initial_writes(superblock, all_zeros))
+            write_durably(handle, initial_writes(superblock, all_zeros, handle.size_bytes))
         undo.pop_all()
 
 

@@ -17,15 +17,16 @@ from uuid import UUID
 
 from toleraid.drives import DriveError, Handle, open_drive
 from toleraid.drives.threads import keep_only_descriptors
-from toleraid.ondisk import NewerFormatError, NoSuperblockError, Superblock, SuperblockError
+from toleraid.engine import Sighting
+from toleraid.ondisk import NewerFormatError, NoSuperblockError, SuperblockError
 
 from ..common.errors import OperatorError
 from ..common.location import Location
 from ..config.schema import beside_config
 from . import udev
-from .backing import Backing, Identity, backing_of, identity
+from .backing import Backing, Identity, backing_of, identity, is_held, other_paths
 from .inflight import STILL_BUSY, has_orphaned_lock, is_stalled, why_not_idle
-from .metadata import ReformattedError, read_superblock
+from .metadata import OverwrittenError, read_sighting
 
 T = TypeVar("T")
 
@@ -39,15 +40,34 @@ Inherited = Mapping[Identity | None, int]
 
 
 class Scan(NamedTuple):
-    found: dict[str, Superblock]
-    """The array's drives, by path."""
-    remarks: list[str]
-    """A sentence for each drive that might have been one of them, and is of no use."""
+    """By path, and with one path to each drive."""
+
+    found: dict[str, Sighting]
+    overwritten: dict[str, OverwrittenError]
+    useless: dict[str, Exception]
+    """The rest, but for members of other arrays."""
+
+    def of_array(self, array: UUID) -> "Scan":
+        return Scan(
+            {path: seen for path, seen in self.found.items() if seen.superblock.array == array},
+            {path: e for path, e in self.overwritten.items() if e.sighting.superblock.array == array},
+            self.useless,
+        )
+
+    @property
+    def sightings(self) -> list[Sighting]:
+        return [*self.found.values(), *(error.sighting for error in self.overwritten.values())]
+
+    @property
+    def remarks(self) -> list[str]:
+        """A sentence for each drive that might have been a member, and cannot simply be used."""
+        troubles = {path: error for path, error in self.useless.items() if not _is_bystander(error)}
+        return [explain(path, error) for path, error in (troubles | self.overwritten).items()]
 
 
 class _NotIdleError(Exception):
     def __init__(self, path: str, reason: str) -> None:
-        super().__init__(f"{path} is left out, because {reason}. Once it answers, `add` it again.")
+        super().__init__(f"{path} is left out, because {reason}. It rejoins once that is over.")
 
 
 def expand(location: Location, pattern: str) -> list[str]:
@@ -64,10 +84,10 @@ def where_to_look(location: Location, patterns: Sequence[str] | None) -> list[st
     return list(dict.fromkeys(path for pattern in patterns for path in expand(location, pattern)))
 
 
-def peek(path: str) -> Superblock:
+def peek(path: str) -> Sighting:
     """Raises DriveError, SuperblockError or OSError. Blocks for as long as the drive hangs."""
     with closing(open_drive(path, writable=False, exclusive=False)) as handle:
-        return read_superblock(handle)
+        return read_sighting(handle)
 
 
 def by_drive(descriptors: Sequence[int]) -> Inherited:
@@ -109,31 +129,34 @@ def ask_each(
     return {path: answers.setdefault(path, silence) for path in paths}
 
 
+def scan(paths: Sequence[str], inherited: Inherited | None = None) -> Scan:
+    result, seen = Scan({}, {}, {}), list[tuple[UUID, Backing]]()
+    answers = ask_each(lambda path: inspect(path, inherited or {}), paths)
+    for path in sorted(answers, key=lambda path: not isinstance(answers[path], Exception) and is_held(path)):
+        answer = answers[path]
+        sighting = answer.sighting if isinstance(answer, OverwrittenError) else answer
+        if isinstance(sighting, Exception):
+            result.useless[path] = sighting
+            continue
+        member, place = sighting.superblock.member, backing_of(path)
+        if place and not any(member == other and place.overlaps(there) for other, there in seen):
+            seen.append((member, place))
+            if isinstance(answer, OverwrittenError):
+                result.overwritten[path] = answer
+            else:
+                result.found[path] = sighting
+    return result
+
+
 def scan_members(
     location: Location, array: UUID, patterns: Sequence[str] | None, inherited: Inherited | None = None
 ) -> Scan:
-    """Raises OperatorError if no member is found, or one is from a newer release."""
-    paths = where_to_look(location, patterns)
-    found: dict[str, Superblock] = {}
-    remarks: list[str] = []
-    seen: list[Backing] = []
-    for path, answer in ask_each(lambda path: _inspect(path, inherited or {}), paths).items():
-        if isinstance(answer, NewerFormatError) and answer.array == array:
-            raise OperatorError(f"{explain(path, answer)} No member was touched. Upgrade toleraid.")
-        if isinstance(answer, Exception):
-            if not _is_bystander(answer):
-                remarks.append(explain(path, answer))
-            continue
-        superblock, place = answer
-        if superblock.array == array and place and not any(map(place.overlaps, seen)):
-            found[path] = superblock
-            seen.append(place)
-    if not found:
-        raise OperatorError(
-            " ".join([f"Found no member of array {location.name}, and changed nothing.", *remarks])
-            + f" Check that its drives are connected, and that `members` in {location.config} matches them."
-        )
-    return Scan(found, remarks)
+    """Raises OperatorError if a member is from a newer release."""
+    result = scan(where_to_look(location, patterns), inherited).of_array(array)
+    for path, error in result.useless.items():
+        if isinstance(error, NewerFormatError) and error.array == array:
+            raise OperatorError(f"{explain(path, error)} No member was touched. Upgrade toleraid.")
+    return result
 
 
 def open_when_free(path: str, *, writable: bool) -> Handle:
@@ -141,39 +164,37 @@ def open_when_free(path: str, *, writable: bool) -> Handle:
     deadline = time.monotonic() + _BUSY_SECONDS
     while True:
         try:
-            return open_drive(path, writable=writable)
+            return _open_by_every_path(path, writable)
         except DriveError as error:
             if error.errno != errno.EBUSY or time.monotonic() >= deadline:
                 raise
         time.sleep(_BUSY_POLL_SECONDS)
 
 
+def _open_by_every_path(path: str, writable: bool) -> Handle:
+    """An exclusive open covers only one. Ours comes first, so of two that race one sees the other."""
+    handle, place = open_drive(path, writable=writable), backing_of(path)
+    for other in other_paths(place) if place else ():
+        if is_claimed(other):
+            handle.close()
+            raise DriveError(f"{path} is in use through {other}, another path to the same disk.", errno.EBUSY)
+    return handle
+
+
 def open_members(
     paths: Sequence[str], *, writable: bool, inherited: Inherited | None = None
-) -> tuple[list[Handle], list[str]]:
-    """The drives that opened, and a sentence for each that has died since the scan.
-
-    A healthy member that we may not have is an error: going on without it would degrade the array.
-    """
+) -> tuple[list[Handle], dict[str, Exception]]:
+    """The drives that opened, and why each of the others did not."""
     answers = ask_each(lambda path: _open_member(path, writable, inherited or {}), paths, Handle.close)
     handles = [answer for answer in answers.values() if isinstance(answer, Handle)]
     failures = {path: answer for path, answer in answers.items() if isinstance(answer, Exception)}
-    advice = {
-        errno.EBUSY: "Is the array being served already, from another config?",
-        **dict.fromkeys((errno.EACCES, errno.EPERM, errno.EROFS), "Gain write access, or use --read-only."),
-    }
     orphaned = [path for path, error in failures.items() if _is_busy(error) and _is_orphaned(path)]
     if len(orphaned) < len(handles):  # Or they may be those of a daemon that we cannot see.
         failures |= {path: _NotIdleError(path, STILL_BUSY) for path in orphaned}
-    for error in failures.values():
-        if isinstance(error, DriveError) and error.errno in advice:
-            for handle in handles:
-                handle.close()
-            raise OperatorError(f"{error} Nothing was changed. {advice[error.errno]}")
-    return handles, [explain(path, error) for path, error in failures.items()]
+    return handles, failures
 
 
-def _inspect(path: str, inherited: Inherited) -> tuple[Superblock, Backing | None]:
+def inspect(path: str, inherited: Inherited) -> Sighting:
     """On a thread of its own. A drive that is known to hang is not read, and so not waited for."""
     drive = identity(path)
     if drive in inherited and drive and (reason := why_not_idle(drive, inherited[drive])):
@@ -181,7 +202,7 @@ def _inspect(path: str, inherited: Inherited) -> tuple[Superblock, Backing | Non
     keep_only_descriptors()  # If the drive keeps this thread, it must not keep the daemon's sockets too.
     if drive and drive not in inherited and is_stalled(drive) and is_claimed(path):
         raise _NotIdleError(path, STILL_BUSY)
-    return peek(path), backing_of(path)
+    return peek(path)
 
 
 def _open_member(path: str, writable: bool, inherited: Inherited) -> Handle:
@@ -216,4 +237,4 @@ def _is_bystander(error: Exception) -> bool:
     """Whether it is merely something else that a glob matched."""
     if isinstance(error, DriveError):
         return error.errno == errno.ENOTBLK
-    return isinstance(error, NoSuperblockError) and not isinstance(error, ReformattedError)
+    return isinstance(error, NoSuperblockError)

@@ -7,6 +7,8 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
+from toleraid.drives.opening import sysfs_folder
+
 from ..common.launch import module_command, module_environment
 from ..common.processes import death
 from .backing import Identity
@@ -101,7 +103,7 @@ def _exists(pid: int) -> bool:
 def _traffic(drive: Identity) -> _Traffic | None:
     if drive.inode is not None:
         return None
-    folder = Path(f"/sys/dev/block/{os.major(drive.device)}:{os.minor(drive.device)}")
+    folder = sysfs_folder(drive.device)
     try:
         counts = list(map(int, (folder / "stat").read_text().split()))
         reading, writing = map(int, (folder / "inflight").read_text().split())

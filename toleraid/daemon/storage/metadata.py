@@ -7,49 +7,73 @@ import stat
 from collections.abc import Iterable
 from contextlib import suppress
 
-from toleraid.drives import Handle
+from toleraid.drives import Handle, VirtualLoop
+from toleraid.engine import Sighting, run_to_end, sight
 from toleraid.ondisk import (
+    BACKUP_BYTES,
+    SECTOR_BYTES,
     SUPERBLOCK_OFFSETS,
     SUPERBLOCK_SLOT_BYTES,
     Geometry,
     NoSuperblockError,
-    Superblock,
     SuperblockError,
-    is_intact,
-    newest_copy,
+    backup_offset,
+    decode_backup,
 )
 
 from ..common.errors import OperatorError
-from .signatures import find_signatures
+from .signatures import Signature, find_signatures
 
 _AMPLE_ROOM_FACTOR = 4
 
 
-class ReformattedError(NoSuperblockError):
-    """One copy of a superblock outlived the mkfs or fdisk that gave the drive another use."""
+class OverwrittenError(NoSuperblockError):
+    """A superblock outlived what was done to the drive's start. That may have been meant, or an accident."""
 
-    def __init__(self, holding: object) -> None:
-        SuperblockError.__init__(self, f"was once a toleraid member, but now holds {holding}")
+    def __init__(self, sighting: Sighting, holding: Signature | None) -> None:
+        self.sighting = sighting
+        self.holding = holding
+        if holding:
+            trouble = f"was once a toleraid member, but now holds {holding}"
+        else:
+            reach = "and perhaps some of its data" if sighting.fence_broken else "but not its data"
+            trouble = f"is overwritten at the start, which took its superblocks there, {reach}"
+        SuperblockError.__init__(self, trouble)
+
+    @property
+    def spared_data(self) -> bool:
+        """As far as can be told. A partition may have been written to, and a file system writes all over."""
+        return not self.sighting.fence_broken and (self.holding is None or self.holding.is_partition_table)
 
 
-def read_superblock(handle: Handle) -> Superblock:
+def read_sighting(handle: Handle) -> Sighting:
     """Raises SuperblockError, or OSError when the drive cannot be read."""
-    copies, failure = [], None
-    for offset in SUPERBLOCK_OFFSETS:
+    failures: list[OSError] = []
+
+    async def read(offset: int, length: int) -> bytes:
         try:
-            with mmap.mmap(-1, SUPERBLOCK_SLOT_BYTES) as aligned:
-                copies.append(aligned[: os.preadv(handle.fd, [aligned], offset)])
+            return _read(handle, offset, length)
         except OSError as error:
-            failure = error
-    if failure and not any(map(is_intact, copies)):
-        raise failure
-    superblock, _ = newest_copy(copies)
-    if not all(map(is_intact, copies)):
-        for signature in find_signatures(handle):
-            # From the journal on lies what clients wrote, which may look like anything.
-            if signature.offset < superblock.geometry.journal_offset:
-                raise ReformattedError(signature)
-    return superblock
+            failures.append(error)
+            return b""
+
+    try:
+        seen = run_to_end(VirtualLoop(), sight(handle.path, handle.size_bytes, read))
+    except SuperblockError:
+        if failures:
+            raise failures[0] from None
+        raise
+    if not seen.other_copy_intact:
+        # From the journal on lies what clients wrote, which may look like anything.
+        foreign = [s for s in find_signatures(handle) if s.offset < seen.superblock.geometry.journal_offset]
+        if foreign or seen.is_from_backup:
+            raise OverwrittenError(seen, min(foreign, key=lambda s: s.is_partition_table, default=None))
+    return seen
+
+
+def _read(handle: Handle, offset: int, length: int) -> bytes:
+    with mmap.mmap(-1, length) as aligned:
+        return aligned[: os.preadv(handle.fd, [aligned], offset)]
 
 
 def write_durably(handle: Handle, writes: Iterable[tuple[int, bytes]]) -> None:
@@ -66,7 +90,15 @@ def write_durably(handle: Handle, writes: Iterable[tuple[int, bytes]]) -> None:
 
 
 def erase_superblocks(handle: Handle) -> None:
-    write_durably(handle, [(0, bytes(SUPERBLOCK_OFFSETS[-1] + SUPERBLOCK_SLOT_BYTES))])
+    """The backup only if there is one, since a member that fills its drive has data there."""
+    writes, far = (
+        [(0, bytes(SUPERBLOCK_OFFSETS[-1] + SUPERBLOCK_SLOT_BYTES))],
+        backup_offset(handle.size_bytes),
+    )
+    with suppress(OSError):
+        if far > 0 and decode_backup(_read(handle, far, BACKUP_BYTES), handle.size_bytes):
+            writes.insert(0, (far, bytes(SECTOR_BYTES)))
+    write_durably(handle, writes)
 
 
 def is_hole(handle: Handle, start: int, end: int) -> bool:
@@ -89,6 +121,7 @@ def reserve_metadata(handles: Iterable[Handle], geometry: Geometry) -> None:
         if free.f_bavail * free.f_frsize >= _AMPLE_ROOM_FACTOR * length * devices.count(device):
             with suppress(OSError):
                 os.posix_fallocate(handle.fd, 0, length)
+                os.posix_fallocate(handle.fd, backup_offset(handle.size_bytes), BACKUP_BYTES)
 
 
 def _is_file(handle: Handle) -> bool:

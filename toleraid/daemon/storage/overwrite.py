@@ -15,8 +15,10 @@ from toleraid.ondisk import NoSuperblockError, SuperblockError
 from ..common.errors import OperatorError
 from .backing import backing_of, identity, loop_devices
 from .discovery import explain, is_claimed, open_when_free
-from .metadata import erase_superblocks, is_hole, read_superblock
+from .metadata import OverwrittenError, erase_superblocks, is_hole, read_sighting
 from .signatures import erase_signatures, find_signatures
+
+_A_MEMBER = "a member of toleraid array"
 
 
 def check_distinct(paths: Sequence[str]) -> None:
@@ -26,7 +28,12 @@ def check_distinct(paths: Sequence[str]) -> None:
         if first == second:
             raise OperatorError(f"{first} is named twice.")
         if os.path.realpath(first) == os.path.realpath(second) or (a and b and a.overlaps(b)):
-            raise OperatorError(f"{first} and {second} are the same storage, named twice.")
+            how = (
+                f"two paths to the disk {a.wwid}"
+                if a and b and a.layers[-1] != b.layers[-1]
+                else "named twice"
+            )
+            raise OperatorError(f"{first} and {second} are the same storage, {how}.")
 
 
 def claim(path: str) -> Handle:
@@ -46,7 +53,9 @@ def contents(handle: Handle) -> list[str]:
     if is_hole(handle, 0, handle.size_bytes):
         return []
     try:
-        return [f"a member of toleraid array {read_superblock(handle).name}"]
+        return [f"{_A_MEMBER} {read_sighting(handle).superblock.name}"]
+    except OverwrittenError as error:
+        ours = [f"what is left of {_A_MEMBER} {error.sighting.superblock.name}"] * error.spared_data
     except NoSuperblockError:
         ours = []
     except SuperblockError:
@@ -60,6 +69,8 @@ def check_expendable(holdings: dict[str, list[str]], *, force: bool) -> None:
     """Takes `contents` by path."""
     found = [f"{path} holds {' and '.join(held)}." for path, held in holdings.items() if held]
     if found and not force:
+        if any(_A_MEMBER in sentence for sentence in found):
+            found.append("To use that array again, `toleraid import` writes its config.")
         raise OperatorError(" ".join([*found, "If that may be destroyed, repeat with --force."]))
 
 

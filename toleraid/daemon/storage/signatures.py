@@ -21,8 +21,12 @@ class Signature(NamedTuple):
     kind: str
     offset: int
 
+    @property
+    def is_partition_table(self) -> bool:
+        return self.kind in _PARTITION_TABLES
+
     def __str__(self) -> str:
-        return "a partition table" if self.kind in _PARTITION_TABLES else f"a signature of {self.kind}"
+        return "a partition table" if self.is_partition_table else f"a signature of {self.kind}"
 
 
 def find_signatures(handle: Handle) -> list[Signature]:

@@ -9,7 +9,8 @@ from typing import Any
 
 from ..common.errors import OperatorError
 from ..common.messages import Message
-from .backing import identity, stable_name
+from .backing import identity, is_held
+from .names import stable_name
 
 _CONTROL_SOCKET = Path("/run/udev/control")
 # Reading an NBD device could wait for this very daemon. The rest cannot be members.
@@ -86,8 +87,7 @@ def _could_be_member(device: Any) -> bool:
         return False
     folder = Path(device.sys_path)
     try:
-        # One with holders is a path to a multipath device, or the inside of some other mapping.
-        return int((folder / "size").read_text()) > 0 and not any((folder / "holders").iterdir())
+        return int((folder / "size").read_text()) > 0 and not is_held(device.device_node)
     except (OSError, ValueError):
         return False
 

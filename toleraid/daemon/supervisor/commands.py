@@ -17,13 +17,15 @@ from ..common.text import format_size
 from ..config.file import check_storable
 from ..config.schema import BehaviourTable, Config, ReadsTable, validated
 from ..storage import udev
-from ..storage.backing import identity, stable_name
+from ..storage.backing import identity
 from ..storage.discovery import where_to_look
-from ..storage.metadata import read_superblock, reserve_metadata
+from ..storage.metadata import OverwrittenError, read_sighting, reserve_metadata
+from ..storage.names import stable_name
 from ..storage.overwrite import check_expendable, claim, contents, erase
 from .control_server import Commands
 from .emulation import Emulation
 from .engine_link import EngineGoneError, EngineLink
+from .latecomers import Latecomers
 from .member_paths import MemberPaths
 
 
@@ -40,6 +42,10 @@ class ServedArray:
         self._emulation = Emulation(location, config.emulation) if config.emulation else None
         self._said_buffered = False
         self._admitting = threading.Lock()
+        self._latecomers = Latecomers(self._unused_paths, self.on_arrived)
+        self._last_members: list[Message] = []
+        self._were_out: set[str] = set()
+        """Members that may have come back by themselves, just as an operator was about to add them."""
         self.daemon: Message = {"emulated": self._emulation is not None}
         """What `status` says about the processes."""
         self.restart_state: Message = {}
@@ -61,13 +67,15 @@ class ServedArray:
         self.config = self.config.model_copy(update={"array": unforced})
 
     def commands(self) -> Commands:
-        commands = self.status, self.wait, self.scrub, self.initialise
+        commands = self.status, self.wait, self.scrub, self.cancel_scrub, self.damage, self.initialise
         settings = self.set_reads, self.emulate, self.emulation
         membership = self.fail, self.remove, self.add, self.replace
         return {command.__name__: command for command in (*commands, *settings, *membership)}
 
     def completed(self, status: Message) -> Message:
         """With what only the supervisor knows."""
+        self._last_members = status["members"]
+        self._were_out.update(m["uuid"] for m in status["members"] if m["state"] in ("failed", "missing"))
         return self.member_paths.with_drives(status) | {"daemon": self.daemon}
 
     def status(self) -> Message:
@@ -90,6 +98,12 @@ class ServedArray:
         self.engine.call("start_scrub", repair=bool(repair))
         result: Message = self.engine.call("scrub_result") if wait else self.status()["scrub"]
         return result
+
+    def cancel_scrub(self) -> Message:
+        return dict(self.engine.call("cancel_scrub"))
+
+    def damage(self) -> list[Message]:
+        return list(self.engine.call("damage"))
 
     def set_reads(self, reads: Message) -> None:
         """Takes keys of the config's [reads], and leaves the others as they are."""
@@ -122,6 +136,8 @@ class ServedArray:
         if member and self.engine.call("holds", member=member["uuid"]):
             if member["state"] == "rebuilding":  # Perhaps udev was quicker than the operator.
                 return f"{device} is already catching up."
+            if member["state"] in ("active", "spare") and member["uuid"] in self._were_out:
+                return f"{device} is back already."
             if member["state"] not in ("failed", "missing", "lagging"):
                 raise OperatorError(
                     f"{device} is already in this array ({member['state']}). Nothing was changed."
@@ -139,7 +155,7 @@ class ServedArray:
         if member["state"] != "spare":
             raise OperatorError(
                 f"{new} is already in this array ({member['state']}), and nothing was changed. "
-                "Name a spare or a new drive. To rebuild a failed one afresh, `remove` and `add` it."
+                "Name a spare or a new drive. `add` takes a failed one back, to catch up."
             )
         return str(self.engine.call("replace_by_spare", old=leaving, spare=member["uuid"]))
 
@@ -162,6 +178,14 @@ class ServedArray:
             awaited = [m for m in awaited if serial and serial == (m["drive"] or {}).get("serial")]
         if awaited and self.member_paths.by_superblock(awaited, node):
             self._admit(listed.get(identity(node), node), False, "add")
+
+    def look_for_latecomers(self) -> None:
+        missing = {m["uuid"] for m in self._last_members if m["uuid"] and m["state"] == "missing"}
+        self._latecomers.look(set() if self.config.array.read_only else missing)
+
+    def _unused_paths(self) -> list[str]:
+        paths = where_to_look(self._location, self.config.array.members)
+        return [path for path in paths if not self.member_paths.by_handle(self._last_members, path)]
 
     def _emulated(self) -> Emulation:
         if self._emulation is None:
@@ -187,8 +211,9 @@ class ServedArray:
             )
         settings = asdict(self.config.settings())
         settings["reads"]["extra_reads"] = min(reads.extra_reads, parity)
-        if settings["stage"] == Settings().stage:
-            del settings["stage"]  # An engine fills in a missing field, but refuses one that it predates.
+        for key in "stage", "outwait_kernel":
+            if settings[key] == getattr(Settings(), key):
+                del settings[key]  # An engine fills in a missing field, but refuses one that it predates.
         return settings
 
     def _describe(self, handle: Handle) -> Message:
@@ -244,9 +269,13 @@ class ServedArray:
         return handle
 
     def _was_ours(self, handle: Handle) -> bool:
-        with suppress(SuperblockError, OSError):
-            return read_superblock(handle).array == self.config.array.uuid
-        return False
+        try:
+            seen = read_sighting(handle)
+        except OverwrittenError as error:
+            return error.holding is None and error.sighting.superblock.array == self.config.array.uuid
+        except (SuperblockError, OSError):
+            return False
+        return seen.superblock.array == self.config.array.uuid
 
     @contextmanager
     def _listed(self, path: str) -> Iterator[list[str]]:

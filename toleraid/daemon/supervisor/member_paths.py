@@ -3,10 +3,11 @@
 import glob
 import os
 import threading
+from collections.abc import Mapping
 from contextlib import suppress
 from uuid import UUID
 
-from toleraid.ondisk import Superblock
+from toleraid.engine import NOT_FOUND
 
 from ..common.errors import OperatorError
 from ..common.location import Location
@@ -16,6 +17,7 @@ from ..config.file import edit_members, read_tables
 from ..config.schema import beside_config
 from ..storage import udev
 from ..storage.backing import Identity, identity
+from ..storage.choice import Excuse
 from ..storage.discovery import ask_each, expand, peek
 
 _REMEMBERED_PATH_BYTES = 200  # A superblock keeps only so much of a member's last path.
@@ -30,6 +32,7 @@ class MemberPaths:
         self._opened: dict[str, Identity | None] = {}
         self._drives: dict[str, Message | None] = {}
         self._paths: dict[str, str] = {}
+        self._excuses: dict[str, Excuse] = {}
         self._editing = threading.Lock()
 
     def note_opened(self, path: str) -> None:
@@ -37,9 +40,17 @@ class MemberPaths:
         self._opened[path] = identity(path)
         self._drives[path] = udev.describe(path)
 
+    def note_left_out(self, excuses: Mapping[UUID, Excuse]) -> None:
+        self._excuses = {str(member): excuse for member, excuse in excuses.items()}
+
     def with_drives(self, status: Message) -> Message:
-        """Adds each member's model and serial number, which outlast its drive."""
-        return status | {"members": [m | {"drive": self._drives.get(m["path"])} for m in status["members"]]}
+        """Adds each member's model and serial number, which outlast its drive, and why it was left out."""
+        members = [self._excused(member) for member in status["members"]]
+        return status | {"members": [m | {"drive": self._drives.get(m["path"])} for m in members]}
+
+    def _excused(self, member: Message) -> Message:
+        excuse = self._excuses.get(member["uuid"])
+        return member | excuse._asdict() if excuse and member["reason"] == NOT_FOUND else member
 
     def forget_device(self, members: list[Message], device_number: int) -> list[Message]:
         """The members that were opened on a block device that is gone. Another may soon have its number."""
@@ -115,10 +126,10 @@ class MemberPaths:
         return isinstance(table, dict) and "members" not in table
 
     def by_superblock(self, members: list[Message], device: str) -> Message | None:
-        superblock = ask_each(peek, [device])[device]
-        if not isinstance(superblock, Superblock) or superblock.array != self._array:
+        seen = ask_each(peek, [device])[device]
+        if isinstance(seen, Exception) or seen.superblock.array != self._array:
             return None
-        return next((m for m in members if m["uuid"] == str(superblock.member)), None)
+        return next((m for m in members if m["uuid"] == str(seen.superblock.member)), None)
 
 
 def _present_first(members: list[Message]) -> Message | None:

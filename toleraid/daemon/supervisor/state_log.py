@@ -1,6 +1,7 @@
 """Log lines for what shows only from one snapshot to the next. The engine logs its own decisions."""
 
 import time
+from collections.abc import Collection
 
 from toleraid.engine import Level
 
@@ -16,6 +17,11 @@ class StateLog:
     def __init__(self) -> None:
         self._state: str | None = None
         self._last_slow: dict[str, float] = {}
+
+    @property
+    def slow(self) -> Collection[str]:
+        """The UUIDs of the members that are in such an episode."""
+        return self._last_slow.keys()
 
     def note(self, snapshot: Message) -> None:
         now, state = time.monotonic(), snapshot["state"]

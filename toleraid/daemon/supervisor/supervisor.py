@@ -20,14 +20,17 @@ from ..common.signals import HELD_SIGNALS, STOP_SIGNALS, hold_signals
 from ..common.sockets import LONGEST_SOCKET_PATH_BYTES, UnixListener, listen_tcp, tcp_uri, unix_uri
 from ..common.text import format_size
 from ..config.reloading import plan_reload
-from ..config.schema import Config, Overrides, beside_config, load_config
+from ..config.schema import Config, Overrides, alert_command, beside_config, load_config
+from ..monitor.alerts import AlertCommand, Alerts, facts_of_status
 from ..monitor.monitor import Monitor
 from ..storage import udev
-from ..storage.discovery import by_drive, open_members, scan_members
+from ..storage.choice import Choice
+from ..storage.discovery import by_drive, open_members
 from ..systemd.notify import notify, watchdog_seconds
 from .commands import ServedArray
 from .control_server import ControlServer
 from .engine_link import EngineCrashError, EngineGoneError, EngineLink
+from .latecomers import LOOK_EVERY_SECONDS
 from .restart_state import RestartStateFile
 from .state_log import StateLog
 from .takeover import Takeover
@@ -65,6 +68,7 @@ class Supervisor:
         self._takeover = Takeover(location, config.array.uuid)
         self._monitor = Monitor(location.name, location.history_folder)
         self._state_log = StateLog()
+        self._alerts = Alerts(location, self._alert_command())
         self._socket_path = (
             beside_config(location, config.nbd.socket) if config.nbd.socket else location.default_nbd_socket
         )
@@ -84,8 +88,20 @@ class Supervisor:
     def _config(self) -> Config:
         return self._array.config
 
+    def _alert_command(self) -> AlertCommand:
+        return AlertCommand(alert_command(self._location, self._config.alerts), self._config.alerts.timeout)
+
     def run(self) -> None:
-        for job in self._await_signals, self._reassure_systemd, partial(self._start_or_end, self._start):
+        with closing(self._alerts):
+            try:
+                self._serve()
+            except OperatorError as error:
+                self._alerts.note_refusal(str(error))
+                raise
+
+    def _serve(self) -> None:
+        start = partial(self._start_or_end, self._start)
+        for job in self._await_signals, self._reassure_systemd, self._look_for_latecomers, start:
             _in_background(job)
         try:
             while (ending := self._endings.get()) is self._engine and self._may_restart():
@@ -128,10 +144,9 @@ class Supervisor:
             self._engine.stop()
         except EngineCrashError as crash:
             if was_serving and len(self._crashes) <= _MOST_CRASHES:
-                log(
-                    "error",
-                    f"The engine process {crash.how}. Acknowledged writes are safe. Starting another.",
-                )
+                message = f"The engine process {crash.how}. Acknowledged writes are safe. Starting another."
+                log("error", message)
+                self._alerts.note_crash(message)
                 return True
         except OperatorError:
             pass  # `run` asks again, and reports it.
@@ -157,10 +172,18 @@ class Supervisor:
                 notify("WATCHDOG=1")
             time.sleep(min(watchdog_seconds() or _REASSURE_SECONDS, _REASSURE_SECONDS))
 
+    def _look_for_latecomers(self) -> None:
+        while True:
+            time.sleep(LOOK_EVERY_SECONDS)
+            self._serving.wait()
+            with suppress(OperatorError):  # Without libudev, a config that lists no members finds none.
+                self._array.look_for_latecomers()
+
     def _on_snapshot(self, snapshot: Message) -> None:
         self._last_snapshot = time.monotonic()
         snapshot = self._array.completed(snapshot) | {"time": time.time()}
         self._state_log.note(snapshot)
+        self._alerts.note(snapshot, self._state_log.slow)
         self._monitor.update(snapshot)
         self._restart_state_file.save(self._array.restart_state)
 
@@ -178,8 +201,13 @@ class Supervisor:
             except OperatorError as error:
                 raise OperatorError(f"{error} The array runs on with its old settings.") from None
             self._array.configure(plan.config)
+            self._alerts.command = self._alert_command()
         log("info", f"Reloaded the config. {plan.describe()}")
         return plan.describe()
+
+    def test_alert(self) -> None:
+        """From here, so that it meets the same sandbox as a real one."""
+        self._alerts.command.run(facts_of_status(self._location, "test", self._array.status()))
 
     def _when_serving(self, command: Callable[P, T]) -> Callable[P, T]:
         @wraps(command)
@@ -221,7 +249,7 @@ class Supervisor:
         uris = self._listen()
         array.daemon |= {"pid": os.getpid(), "socket": str(self._socket_path), "uris": uris}
         self._hand_over_sockets()
-        commands = {**array.commands(), "reload": self.reload}
+        commands = {**array.commands(), "reload": self.reload, "test_alert": self.test_alert}
         patient = {name: self._when_serving(command) for name, command in commands.items()}
         self._control.answer({**patient, "recent": self._monitor.recent})
         if self._config.io.lock_memory:
@@ -246,15 +274,24 @@ class Supervisor:
         """Returns why the engine's memory is not locked, if it should be. Closes `inherited`."""
         config, engine = self._config, self._engine
         claims = by_drive(inherited)
-        found, remarks = scan_members(self._location, config.array.uuid, config.array.members, claims)
-        handles, losses = open_members(list(found), writable=not config.array.read_only, inherited=claims)
+        choice = Choice(self._location, config.array, claims)
+        choice.check()
+        handles, unopened = open_members(
+            list(choice.drives), writable=not config.array.read_only, inherited=claims
+        )
         for fd in inherited:
             os.close(fd)
-        for remark in remarks + losses:
+        choice.do_without(unopened)
+        for remark in choice.remarks:
             log("warning", remark)
-        if not handles:
-            raise OperatorError("No member could be opened, and nothing was changed. Check the drives.")
-        self._array.start(engine, found[handles[0].path].geometry, handles)
+        self._array.member_paths.note_left_out(choice.excuses())
+        self._array.start(engine, choice.mustered().state.geometry, handles)
+        if choice.restored and config.array.force:
+            log(
+                "warning",
+                f"Started by force on {', '.join(choice.restored)}. A scrub looks for wrong blocks.",
+            )
+            engine.call("start_scrub", repair=False)
         self._array.daemon["engine_pid"] = engine.pid
         engine.call("poll", seconds=config.io.poll)
         return engine.call("lock_memory") if config.io.lock_memory else None

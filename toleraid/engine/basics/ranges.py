@@ -45,6 +45,17 @@ class RangeSet:
         cuts = [start, *self._edges[first : bisect_left(self._edges, end)], end]
         return [(cuts[at], cuts[at + 1]) for at in range((first + parity) % 2, len(cuts) - 1, 2)]
 
+    def narrowest_gaps(self) -> list[tuple[int, int]]:
+        """Those between its ranges, narrowest first."""
+        return sorted(zip(self._edges[1:-1:2], self._edges[2::2], strict=True), key=_width)
+
+    def coarsened(self, most: int) -> "RangeSet":
+        """A copy with that many ranges at most, in which the nearest are joined."""
+        joined, edges = RangeSet(), self._edges
+        kept = sorted(self.narrowest_gaps()[max(0, len(self) - most) :])
+        joined._edges = [*edges[:1], *[edge for gap in kept for edge in gap], *edges[-1:]]
+        return joined
+
     def add(self, start: int, end: int) -> None:
         self._paint(start, end, 0)
 
@@ -56,3 +67,7 @@ class RangeSet:
         if start < end:
             first, last = bisect_left(self._edges, start), bisect_right(self._edges, end)
             self._edges[first:last] = [start] * (first % 2 == parity) + [end] * (last % 2 == parity)
+
+
+def _width(gap: tuple[int, int]) -> int:
+    return gap[1] - gap[0]

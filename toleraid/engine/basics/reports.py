@@ -34,6 +34,8 @@ class MemberStatus:
     """Reads that went to other members because this one was late or suspect."""
     stale_bytes: int = 0
     """Rows it should hold and does not, because they could not be rebuilt or written."""
+    remedy: str | None = None
+    """What to do about a drive that is there, and was left out."""
 
 
 @dataclass
@@ -52,6 +54,7 @@ class ScrubResult:
 
     repair: bool
     finished: bool = False
+    cancelled: bool = False
     checked_bytes: int = 0
     mismatches: int = 0
     repaired: int = 0
@@ -110,6 +113,15 @@ class StageStatus:
 
 
 @dataclass
+class Damage:
+    """Bytes of the array."""
+
+    kind: Literal["lost", "disputed"]
+    offset: int
+    length: int
+
+
+@dataclass
 class Status:
     state: ArrayState
     uuid: str
@@ -130,6 +142,12 @@ class Status:
     """Bytes of the array that some slot holds no good shard of."""
     disputed_bytes: int = 0
     """Bytes of the array among which shards were found to disagree. Only a scrub clears them."""
+    lost_bytes: int = 0
+    """Bytes of the array among which blocks give I/O errors, until they are written again."""
+    damage: list[Damage] = field(default_factory=list)
+    """The first few ranges of both kinds."""
+    can_start: bool | None = None
+    """Of a stopped array: whether a plain `serve` would start it. If not, `note` says why."""
     read_only: bool = False
     policy: str | None = None
     note: str | None = None

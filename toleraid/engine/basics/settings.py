@@ -16,6 +16,8 @@ class Settings:
     """How long a member may keep writes waiting before they go on without it."""
     member_timeout_seconds: float = 30.0
     """A member that holds an operation this long has failed."""
+    outwait_kernel: bool = True
+    """But not before the kernel has had the time to recover it."""
     spare_delay_seconds: float = 900.0
     """How long a member that is merely absent has to return, before a spare takes its place."""
     background_bytes_per_second: int = 0

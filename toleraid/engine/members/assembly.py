@@ -1,125 +1,164 @@
 """Deciding, from the superblocks found, what the array is and which drives may be believed."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Generic, NamedTuple, TypeVar
 from uuid import UUID
 
-from toleraid.drives import Kind, Loop, MemberQueue, Pool, Priority
-from toleraid.ondisk import (
-    SUPERBLOCK_OFFSETS,
-    SUPERBLOCK_SLOT_BYTES,
-    MemberEntry,
-    NewerFormatError,
-    Standing,
-    Superblock,
-    SuperblockError,
-    is_intact,
-    newest_copy,
-)
+from toleraid.ondisk import MAX_MEMBERS, MemberEntry, Standing, Superblock
 
 from ..basics.reports import ArrayError
-from ..basics.tasks import together
-from .transfers import perform
+from .sighting import Found, Sighting
+
+S = TypeVar("S", bound=Sighting)
+
+NOT_FOUND = "was not found"
 
 
-class Found(NamedTuple):
-    queue: MemberQueue
-    superblock: Superblock
-    copy: int
-    other_copy_intact: bool
+class Muster(NamedTuple, Generic[S]):
+    state: Superblock
+    present: dict[UUID, S]
+    too_small: dict[UUID, S]
+    current: set[UUID]
+    """Those of `present` that hold every write."""
+    highest_promise: int
+    is_outdated: bool
+    """The state is that of a backup, so it is right about the members, and about nothing else."""
+    lacks_logs: bool
+    """The last writes may have been only in journals and stages that are overwritten."""
 
     @property
-    def path(self) -> str:
-        return self.queue.device.path
+    def rescue(self) -> bool:
+        """Too few members are current, so those that are behind serve the regions they did not miss."""
+        return len(self.current) < self.state.geometry.data
+
+    @property
+    def is_partly_readable(self) -> bool:
+        slots = {entry.slot for entry in self.state.members if entry.uuid in self.present} - {None}
+        return bool(self.current) and len(slots) >= self.state.geometry.data
+
+    def trouble_of(self, entry: MemberEntry) -> str | None:
+        """Why a member in a slot is not current, as the end of a sentence that names it."""
+        if small := self.too_small.get(entry.uuid):
+            return f"is too small: it has {small.size_bytes} bytes of {self.state.geometry.member_bytes}"
+        if (drive := self.present.get(entry.uuid)) is None:
+            return NOT_FOUND
+        if entry.standing is Standing.FAILED:
+            return "failed in an earlier run"
+        if entry.slot is None or entry.uuid in self.current:
+            return None
+        return "is an old copy" if is_old_copy(entry, drive) else "has missed writes"
 
 
-class Assembly(NamedTuple):
-    state: Superblock
-    present: dict[UUID, Found]
-    highest_promise: int
-    too_small: set[UUID]
-    rescue: bool
-    """Too few members are current, so those that are behind serve the regions they did not miss."""
+Assembly = Muster[Found]
 
 
-async def identify(loop: Loop, pool: Pool, queue: MemberQueue, array: UUID, patience: float) -> Found | None:
-    """None unless the drive answers in time with a superblock of this array."""
-    timer = loop.call_later(patience, queue.shut)
+def muster(found: Sequence[S], with_removed: bool = False) -> Muster[S]:
+    """Of at least one drive."""
+    # A spare's superblock lists only itself, and ties in rank with an array that was never written.
+    first = max(found, key=lambda d: (d.superblock.rank, len(d.superblock.members), not d.is_from_backup))
+    state, drives = first.superblock, {drive.superblock.member: drive for drive in sorted(found, key=_age)}
+    if first.is_from_backup:
+        state = _without_logs(state)
+    if with_removed:
+        state = _with_removed(state, drives)
+    listed = {uuid: drive for uuid, drive in drives.items() if state.entry(uuid)}
+    too_small = {uuid: d for uuid, d in listed.items() if d.size_bytes < state.geometry.member_bytes}
+    present = {uuid: drive for uuid, drive in listed.items() if uuid not in too_small}
+    current = {
+        entry.uuid
+        for entry in state.members
+        if entry.uuid in present
+        and entry.standing is Standing.CURRENT
+        and not is_old_copy(entry, present[entry.uuid])
+    }
+    lacks_logs = state.dirty and any(
+        drive.is_from_backup for drive in (first, *map(present.__getitem__, current))
+    )
+    if lacks_logs:
+        state = replace(state, needs_resync=True)
+    highest_promise = max(drive.superblock.promised_epoch for drive in found)
+    return Muster(state, present, too_small, current, highest_promise, first.is_from_backup, lacks_logs)
 
-    async def read_copy(offset: int) -> memoryview:
-        # The rest of the slot is unused by all but the largest arrays, and may hold a bad sector.
-        for length in SUPERBLOCK_SLOT_BYTES, SUPERBLOCK_SLOT_BYTES // 8:
-            if not await perform(
-                loop, queue, Kind.READ, offset, [buffer := pool.take(length)], Priority.URGENT
-            ):
-                return buffer
-        return memoryview(b"")
 
-    copies = await together(loop, map(read_copy, SUPERBLOCK_OFFSETS))
-    timer.cancel()
-    try:
-        superblock, copy = newest_copy(copies)
-    except SuperblockError as error:
-        if isinstance(error, NewerFormatError) and error.array == array:
-            raise ArrayError(f"{queue.device.path} {error}. Nothing was changed. Upgrade toleraid.") from None
-        return None
-    return Found(queue, superblock, copy, is_intact(copies[1 - copy])) if superblock.array == array else None
-
-
-def assemble(found: Sequence[Found], read_only: bool) -> Assembly:
-    """Raises ArrayError unless the array can start from these."""
+def assemble(
+    found: Sequence[S], read_only: bool, force: bool = False, excuses: Mapping[UUID, str] | None = None
+) -> Muster[S]:
+    """Raises ArrayError unless the array can start from these. `excuses` are of members left out."""
     if not found:
         raise ArrayError(
             "None of the array's members was found. Check the cables, and `members` in its config."
         )
-    state = authority(drive.superblock for drive in found)
-    _refuse_halves(state, {drive.path: drive.superblock for drive in found})
-    listed = {uuid: drive for uuid, drive in _newest_of_each(found).items() if state.entry(uuid)}
-    needed = state.geometry.member_bytes
-    present = {uuid: drive for uuid, drive in listed.items() if drive.queue.device.size_bytes >= needed}
-    entries = [e for e in state.members if e.uuid in present and e.standing is Standing.CURRENT]
-    current = [entry for entry in entries if not is_old_copy(entry, present[entry.uuid])]
-    rescue = len(current) < state.geometry.data
-    partly_readable = (
-        len({e.slot for e in state.members if e.uuid in present} - {None}) >= state.geometry.data
+    mustered = muster(found)
+    _refuse_halves(mustered.state, {drive.path: drive.superblock for drive in found})
+    _refuse_twins(mustered, found)
+    if mustered.rescue and read_only and force:
+        mustered = muster(found, with_removed=True)
+    if mustered.rescue and not (read_only and mustered.is_partly_readable):
+        raise ArrayError(_shortage(mustered, excuses or {}))
+    return mustered
+
+
+def _shortage(mustered: Muster[S], excuses: Mapping[UUID, str]) -> str:
+    state, drives = mustered.state, mustered.present | mustered.too_small
+    troubles = [
+        f"{drives[entry.uuid].path if entry.uuid in drives else entry.last_path} "
+        f"{excuses.get(entry.uuid) or mustered.trouble_of(entry)}"
+        for entry in state.members
+        if entry.slot is not None and entry.uuid not in mustered.current
+    ]
+    ways = [
+        any(entry.slot is not None and entry.uuid not in drives.keys() | excuses for entry in state.members)
+        and "Reconnect the missing members, and start it again.",
+        mustered.too_small
+        and "Lift any limit on a drive's size, of a partition or an enclosure for instance. "
+        "Never stretch a file that was cut short.",
+        mustered.is_partly_readable and "If that cannot be done, --read-only serves what is left.",
+        state.removed
+        and f"If {' or '.join(entry.last_path for entry in state.removed)} is intact since it was removed, "
+        "list it in `members`, and serve what is left with --read-only --force.",
+    ]
+    return (
+        f"The array needs {state.geometry.data} current members and has {len(mustered.current)}: "
+        f"{'; '.join(troubles) or 'the other slots are empty'}. Nothing was changed. "
+        + " ".join(way for way in ways if isinstance(way, str))
     )
-    if rescue and not (read_only and current and partly_readable):
-        lacking = [entry for entry in state.members if entry.slot is not None and entry not in current]
-        names = ", ".join(
-            f"{e.last_path} ({'out of date' if e.uuid in present else 'missing'})" for e in lacking
-        )
-        raise ArrayError(
-            f"The array needs {state.geometry.data} current members and has {len(current)}. "
-            f"It lacks {names}. Nothing was changed. Reconnect the missing members, and start it again."
-            + " If they are lost, --read-only serves what is left."
-            * (bool(current) and partly_readable)
-        )
-    highest_promise = max(drive.superblock.promised_epoch for drive in found)
-    return Assembly(state, present, highest_promise, listed.keys() - present.keys(), rescue)
 
 
-def authority(superblocks: Iterable[Superblock]) -> Superblock:
-    # A spare's superblock lists only itself, and ties in rank with an array that was never written.
-    return max(superblocks, key=lambda superblock: (superblock.rank, len(superblock.members)))
+def _without_logs(backup: Superblock) -> Superblock:
+    """To replay from an old checkpoint would undo later writes."""
+    return replace(
+        backup, dirty=True, journal_id=backup.journal_id ^ 1, stage_id=0, fresh=(), trimming=False, scrub=None
+    )
 
 
-def is_old_copy(entry: MemberEntry, drive: Found) -> bool:
+def _with_removed(state: Superblock, drives: Mapping[UUID, Sighting]) -> Superblock:
+    """As if they had only failed."""
+    free = sorted(set(range(MAX_MEMBERS)) - {entry.number for entry in state.members})
+    found = [entry for entry in state.removed if entry.uuid in drives]
+    back = [e._replace(number=n, standing=Standing.FAILED) for e, n in zip(found, free, strict=False)]
+    return replace(
+        state, members=(*state.members, *back), removed=tuple(e for e in state.removed if e not in found)
+    )
+
+
+def is_old_copy(entry: MemberEntry, drive: Sighting) -> bool:
     """Whether it has gone back in time, like a clone or a snapshot. The bitmap cannot vouch for it then."""
     own = drive.superblock
     generation = own.generation + (not drive.other_copy_intact)  # The damaged one may have been the newer.
-    return own.promised_epoch < entry.seen_epoch or generation < entry.seen_generation
+    return own.promised_epoch < entry.seen_epoch or (
+        generation < entry.seen_generation and not drive.is_from_backup
+    )
 
 
-def valid_bytes(entry: MemberEntry, drive: Found) -> int:
+def valid_bytes(entry: MemberEntry, drive: Sighting) -> int:
     """How much of a returning member can be caught up from the bitmap alone."""
     own_entry = drive.superblock.entry(entry.uuid)
     if is_old_copy(entry, drive) or own_entry is None:
         return 0
-    return (
-        entry.valid_bytes
-        if entry.standing is Standing.CURRENT
-        else min(entry.valid_bytes, own_entry.valid_bytes)
-    )
+    if entry.standing is Standing.CURRENT:
+        return entry.valid_bytes
+    return 0 if drive.fence_broken else min(entry.valid_bytes, own_entry.valid_bytes)
 
 
 def went_its_own_way(state: Superblock, own: Superblock) -> bool:
@@ -148,21 +187,22 @@ def _refuse_halves(state: Superblock, found: Mapping[str, Superblock]) -> None:
         raise ArrayError(
             f"The array has split: {', '.join(sorted(rivals))} and {', '.join(sorted(others))} were "
             "written separately, each half without the other, and hold different data. Nothing was changed. "
-            "Serve each half alone with --read-only to choose one, then `toleraid wipe` the other half's "
-            "drives and add them back."
+            "Serve each half alone with --read-only, and copy off what you need. Then list only the half "
+            "that you keep in `members`."
         )
 
 
-def _newest_of_each(found: Sequence[Found]) -> dict[UUID, Found]:
-    def age(drive: Found) -> tuple[int, tuple[int, int]]:
-        return drive.superblock.promised_epoch, drive.superblock.rank
-
-    newest: dict[UUID, Found] = {}
-    for drive in sorted(found, key=age, reverse=True):
-        first = newest.setdefault(drive.superblock.member, drive)
-        if first is not drive and age(first) == age(drive):
+def _refuse_twins(mustered: Muster[S], found: Sequence[S]) -> None:
+    for drive in found:
+        member = drive.superblock.member
+        taken, entry = mustered.present.get(member, drive), mustered.state.entry(member)
+        serves = entry and entry.standing in (Standing.CURRENT, Standing.BEHIND)
+        if serves and taken is not drive and _age(taken) == _age(drive):
             raise ArrayError(
-                f"{first.path} and {drive.path} both claim to be the same member: one is a copy, or "
+                f"{drive.path} and {taken.path} both claim to be the same member: one is a copy, or "
                 "another path to the same drive. Nothing was changed. Leave one of them out of `members`."
             )
-    return newest
+
+
+def _age(drive: Sighting) -> tuple[int, bool, tuple[int, int]]:
+    return drive.superblock.promised_epoch, not drive.is_from_backup, drive.superblock.rank

@@ -16,6 +16,7 @@ class MembersFloor:
             context.geometry,
             context.report,
             [Member(entry, context.geometry) for entry in state.members],
+            state.removed,
         )
         self.timer = WriteTimer(context.loop, context.settings)
         self.transfers = Transfers(context.loop, context.pool, context.geometry, self.roster, self.timer)

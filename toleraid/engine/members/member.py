@@ -48,9 +48,13 @@ class Member:
         """How many writes had begun when it left, if it held them all durably."""
         self.pardonable = False
         """It failed by its own errors, which a wider outage may yet explain."""
+        self.is_failed_spare = False
+        """The superblock has no standing for that, so the next start tries it again."""
 
         self.next_copy: int | None = None
         """Which superblock copy to overwrite. None means both: nothing on it is worth keeping."""
+        self.backed_up: object = None
+        """What its backup was last given of the things that it must be right about."""
         self.writes_ended = 1  # Its cache may hold writes from a daemon that was killed.
         self.writes_flushed = 0
         self.flushes: Rounds | None = None
@@ -125,10 +129,11 @@ class Member:
         )
 
     def status(self) -> MemberStatus:
+        standing = Standing.FAILED if self.is_failed_spare else self.standing
         return MemberStatus(
             self.slot,
             self.path,
-            "lagging" if self.aside else state_of(self.standing, present=self.queue is not None),
+            "lagging" if self.aside else state_of(standing, present=self.queue is not None),
             str(self.uuid),
             self.reason,
             slow=self.aside == "slow" or self._keeps_reads_waiting(),

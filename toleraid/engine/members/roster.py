@@ -6,7 +6,7 @@ from typing import Final
 from uuid import UUID
 
 from toleraid.drives import Fault, Loop, MemberQueue
-from toleraid.ondisk import Geometry, Standing
+from toleraid.ondisk import Geometry, MemberEntry, Standing
 
 from ..basics.events import Event
 from ..basics.reports import Report
@@ -22,12 +22,21 @@ _REASONS_ASIDE: Final = {
 
 
 class Roster:
-    def __init__(self, loop: Loop, geometry: Geometry, report: Report, members: list[Member]) -> None:
+    def __init__(
+        self,
+        loop: Loop,
+        geometry: Geometry,
+        report: Report,
+        members: list[Member],
+        removed: Iterable[MemberEntry] = (),
+    ) -> None:
         self.members = members
+        self.removed = list(removed)
+        """Former members that could still rescue the array, until their slot has a current one again."""
         self.halted = 0
         """The errno that every write gets, once the array can no longer keep its promises."""
         self.halt_reason = ""
-        self.version = 0
+        self.version = self.stale_version = 0
         self.serving: list[Member] = []
         """Attached, and in a slot."""
         self.writers: list[list[Member]] = []
@@ -85,6 +94,8 @@ class Roster:
         """`written` is the write-intent bitmap."""
         member.queue = member.drive = queue
         member.path, member.reason, member.aside, member.pardonable = queue.device.path, None, None, False
+        member.is_failed_spare, member.backed_up = False, None
+        queue.device.rely_on(self._geometry.member_bytes)
         if member.standing is Standing.BEHIND:
             # Writes set their intent bit before they choose their members, so none is overlooked.
             member.missing = member.missed(written)
@@ -129,6 +140,7 @@ class Roster:
         member.reason, member.pardonable = reason, not by_operator
         if member.slot is not None:
             member.standing = standing
+        member.is_failed_spare = member.slot is None and standing is Standing.FAILED
         self.changed()
         if self.redundancy < 0:
             lost = "; ".join(f"{m} {m.reason}" for m in self.members if m.reason and m.slot is not None)
@@ -174,9 +186,12 @@ class Roster:
         ranked = sorted(self.serving, key=lambda member: not member.is_current)
         self.writers = [[m for m in ranked if m.slot == slot] for slot in range(self._geometry.slots)]
         self.redundancy = sum(m.is_current for m in self.serving) - self._geometry.data
+        filled = [member.slot for member in self.members if member.is_current]
+        self.removed = [entry for entry in self.removed if entry.slot not in filled]
         self.on_changed.emit()
         self.stale_changed()
 
     def stale_changed(self) -> None:
+        self.stale_version += 1
         self.whole = [next((m for m in slot if m.is_current and not m.stale), None) for slot in self.writers]
         self.news.notify()

@@ -83,16 +83,16 @@ class Transfers:
         self._roster.check()
 
     async def write_metadata(
-        self, member: Member, writes: Iterable[tuple[int, memoryview]], what: str
+        self, member: Member, writes: Iterable[tuple[int, memoryview]], what: str, if_room: bool = False
     ) -> bool:
-        """Durably. False if the member is gone, or the array has halted."""
+        """Durably. False if the member is gone, the array has halted, or `if_room` and there is none."""
         queue = member.queue
         results = [
             self._timed(member, Kind.DURABLE_WRITE, offset, len(data), [data], Priority.URGENT)
             for offset, data in writes
         ]
         error = max([await result for result in results])
-        if error and member.queue is queue:
+        if error and member.queue is queue and not (if_room and error in OUT_OF_SPACE):
             self.condemn(member, error, f"write its {what}")
         return not error
 

@@ -173,5 +173,7 @@ class IntentBitmap(StoredBitmap):
         return self.change_all(flags)
 
     def _unneeded(self) -> int:
+        if self._roster.removed:
+            return 0
         needs = [member.needs() for member in self._roster.members]
         return as_number(self.flags) & ~union([self._unsynced.regions, *needs])

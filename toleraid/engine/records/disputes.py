@@ -4,7 +4,6 @@ Whoever reads or writes them crosschecks them first. That is right for any row, 
 """
 
 from collections.abc import Iterable
-from itertools import pairwise
 
 from toleraid.ondisk import MAX_DISPUTED_RANGES, Superblock
 
@@ -39,6 +38,5 @@ class Disputes:
 
     def _changed(self) -> None:
         if len(self.rows) > MAX_DISPUTED_RANGES:
-            gaps = [(before[1], after[0]) for before, after in pairwise(self.rows)]
-            self.rows.add(*min(gaps, key=lambda gap: gap[1] - gap[0]))
+            self.rows.add(*self.rows.narrowest_gaps()[0])
         self.on_changed.emit()

@@ -9,6 +9,7 @@ from .checkpoints import Checkpoints
 from .copies import Copies
 from .disputes import Disputes
 from .journal import Journal
+from .losses import Losses
 from .stage_order import StageOrder
 from .stage_reader import StageReader
 from .stale import StaleRanges
@@ -27,6 +28,7 @@ class RecordsFloor:
         self.intent = IntentBitmap(loop, pool, geometry, state.array, roster, transfers, self.unsynced)
         self.zones = Zones(loop, pool, geometry, state, roster, transfers)
         self.disputes = Disputes(state, settings.current.force)
+        self.losses = Losses(geometry, state)
         self.journal = Journal(loop, pool, geometry, members.timer, transfers, state)
         self.stage_order = StageOrder(state)
         self.superblocks = Superblocks(
@@ -39,13 +41,16 @@ class RecordsFloor:
             self.zones,
             self.unsynced,
             self.disputes,
+            self.losses,
             self.journal,
             self.stage_order,
             state,
             highest_promise,
         )
         self.checkpoints = Checkpoints(loop, roster, transfers, self.journal, self.superblocks)
-        self.stale = StaleRanges(geometry, roster, transfers, self.superblocks)
+        self.stale = StaleRanges(
+            geometry, roster, transfers, self.unsynced, self.disputes, self.losses, self.superblocks
+        )
         self.copies = Copies(
             loop,
             pool,
@@ -60,6 +65,7 @@ class RecordsFloor:
         self.stage_reader = StageReader(loop, pool, geometry, transfers)
 
         self.disputes.on_changed.connect(self.superblocks.commit_soon)
+        self.losses.on_changed.connect(self.superblocks.commit_soon)
         self.journal.on_short_of_room.connect(self.checkpoints.start_one)
         roster.on_attached.connect(self.journal.open_log)
         roster.on_detached.connect(self.journal.close_log)

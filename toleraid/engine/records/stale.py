@@ -2,31 +2,53 @@
 
 They are how a few rows lose their redundancy, or their data, without the array losing a member.
 A range is marked durably before anything depends on it, and unmarked only after a flush.
+
+The superblock has room for thousands. Beyond that the nearest are joined, where the other members can do
+without the rows between. That costs those rows a parity, and no block.
 """
 
 from collections.abc import Iterable, Sequence
+from typing import Final
 
-from toleraid.ondisk import MAX_STALE_RANGES, Geometry
+from toleraid.ondisk import MAX_STALE_BYTES, Geometry, ranges
 
 from ..members.extents import Placed
 from ..members.member import Member
 from ..members.roster import Roster
 from ..members.transfers import Transfers
+from .disputes import Disputes
+from .losses import Losses
 from .superblocks import Superblocks
+from .unsynced import Unsynced
+
+_ONE_JOINED_IN: Final = 8
 
 
 class StaleRanges:
     def __init__(
-        self, geometry: Geometry, roster: Roster, transfers: Transfers, superblocks: Superblocks
+        self,
+        geometry: Geometry,
+        roster: Roster,
+        transfers: Transfers,
+        unsynced: Unsynced,
+        disputes: Disputes,
+        losses: Losses,
+        superblocks: Superblocks,
     ) -> None:
+        self.most_bytes = MAX_STALE_BYTES
         self._geometry = geometry
         self._roster = roster
         self._transfers = transfers
+        self._unsynced = unsynced
+        self._disputes = disputes
+        self._losses = losses
         self._superblocks = superblocks
+        self._packed_bytes = MAX_STALE_BYTES
+        """At most. They are counted again only when that would be too many."""
 
     def mark(self, members: Sequence[Member], start: int, end: int) -> bool:
-        """False, having changed nothing, if the superblock has no room. `agreed` waits for the commit."""
-        if self._room() < len(members):
+        """False, having marked nothing, if the superblock has no room. `agreed` waits for the commit."""
+        if not self._make_room(len(members)):
             return False
         for member in members:
             member.stale.add(start, end)
@@ -37,8 +59,7 @@ class StaleRanges:
 
     def spare(self, member: Member, start: int, end: int) -> bool:
         """Marks them, unless that would leave the rows too few shards."""
-        enough = self._roster.shards_besides(member, start, end) >= self._geometry.data
-        return enough and self.mark([member], start, end)
+        return self._make_room(1) and self._can_spare(member, start, end) and self.mark([member], start, end)
 
     async def give_up_parity(self, start: int, end: int) -> bool:
         """For rows of one stripe whose data cannot all be read, so that no right parity can be computed."""
@@ -48,24 +69,69 @@ class StaleRanges:
         await self._superblocks.agreed()
         return marked
 
-    async def heal(self, written: Iterable[Placed]) -> None:
-        """These extents have been written rightly. The caller holds their rows."""
+    async def heal(self, written: Iterable[Placed], is_new: bool = True) -> None:
+        """These extents have been written rightly. The caller holds their rows.
+
+        If what they hold `is_new`, it may be nowhere else, and so must not stay marked.
+        """
         healed = [(m, e) for m, e in written if m.stale and m.stale.overlaps(e.start, e.end)]
         if not healed:
             return
         await self._transfers.flush([member for member, _ in healed])
         for member, extent in healed:
-            self.unmark(member, extent.start, extent.end)
+            if is_new:
+                self._make_room(1)
+            if not self.unmark(member, extent.start, extent.end) and is_new:
+                self._roster.drop(member, "has more stale ranges than the superblock can list")
         await self._superblocks.commit()
 
-    def unmark(self, member: Member, start: int, end: int) -> None:
+    def unmark(self, member: Member, start: int, end: int) -> bool:
+        """False if they stay marked, because that would split a range and the superblock has no room."""
         if member.queue is None or not member.stale.overlaps(start, end):
-            return
-        if not self._room() and any(first < start and end < last for first, last in member.stale):
-            self._roster.drop(member, "has more stale ranges than the superblock can list")
-        else:
-            member.stale.discard(start, end)
-            self._roster.stale_changed()
+            return True
+        # Also an end that moves can lengthen a number.
+        if not self._take_room(1) and member.stale.within(start - 1, end + 1) != member.stale.within(
+            start, end
+        ):
+            return False
+        member.stale.discard(start, end)
+        self._roster.stale_changed()
+        return True
 
-    def _room(self) -> int:
-        return MAX_STALE_RANGES - sum(len(member.stale) for member in self._roster.members)
+    def _can_spare(self, member: Member, start: int, end: int) -> bool:
+        return self._roster.shards_besides(member, start, end) >= self._geometry.data
+
+    def _take_room(self, count: int) -> bool:
+        wanted = count * ranges.MOST_BYTES_A_RANGE
+        if self._packed_bytes + wanted > self.most_bytes:
+            self._packed_bytes = len(ranges.pack({m.number: list(m.stale) for m in self._roster.members}))
+        if self._packed_bytes + wanted > self.most_bytes:
+            return False
+        self._packed_bytes += wanted
+        return True
+
+    def _make_room(self, count: int) -> bool:
+        """For twice as many, so that they can be taken afterwards."""
+        while not self._take_room(2 * count):
+            if not self._join_the_nearest():
+                return False
+        return True
+
+    def _join_the_nearest(self) -> bool:
+        lost_rows, joined = self._losses.rows(), False
+        for member in self._roster.members:
+            left = len(member.stale) // _ONE_JOINED_IN + 1
+            for start, end in member.stale.narrowest_gaps():
+                rows = self._geometry.whole_groups(start, end)
+                in_doubt = (
+                    lost_rows.overlaps(*rows) or self._disputes.touch(*rows) or self._unsynced.doubts(*rows)
+                )
+                if not in_doubt and self._can_spare(member, start, end):
+                    member.stale.add(start, end)
+                    left, joined = left - 1, True
+                    if not left:
+                        break
+        if joined:
+            self._roster.stale_changed()
+            self._superblocks.demand()
+        return joined

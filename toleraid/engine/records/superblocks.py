@@ -28,9 +28,11 @@ from toleraid.ondisk import (
     FORMAT_VERSION,
     MAX_FORMER_MEMBERS,
     SUPERBLOCK_OFFSETS,
+    ScrubMark,
     StaleRange,
     Standing,
     Superblock,
+    backup_writes,
     readdressed,
 )
 
@@ -44,6 +46,7 @@ from ..members.transfers import Transfers
 from .bitmaps import IntentBitmap
 from .disputes import Disputes
 from .journal import Journal
+from .losses import Losses
 from .stage_order import StageOrder
 from .unsynced import Unsynced
 from .zones import Zones
@@ -64,6 +67,7 @@ class Superblocks:
         zones: Zones,
         unsynced: Unsynced,
         disputes: Disputes,
+        losses: Losses,
         journal: Journal,
         stage: StageOrder,
         found: Superblock,
@@ -73,6 +77,7 @@ class Superblocks:
         """The last state that was sent to any member."""
         self.dirty = found.dirty
         self.former = deque(found.former, MAX_FORMER_MEMBERS)
+        self.scrub: ScrubMark | None = found.scrub
         self.activated = False
         self.may_write = False
         """Not until the bitmaps are loaded and the start is allowed, even if a member fails before then."""
@@ -88,6 +93,9 @@ class Superblocks:
         self._zones = zones
         self._unsynced = unsynced
         self._disputes = disputes
+        self._losses = losses
+        self._stale: tuple[StaleRange, ...] = ()
+        self._stale_version = -1
         self._journal = journal
         self._stage = stage
         self._last_complete: Superblock | None = None
@@ -104,6 +112,11 @@ class Superblocks:
     def is_agreed(self) -> bool:
         """Whether `agreed` would return at once."""
         return self._barrier.done and not self._roster.halted
+
+    @property
+    def leaves_none_behind(self) -> bool:
+        """Whether a commit is free: the first of a run costs an absent member its standing."""
+        return self.activated or all(self._roster.whole)
 
     def demand(self) -> None:
         """Starts a commit that `agreed` waits for."""
@@ -208,10 +221,16 @@ class Superblocks:
 
     def _compose(self) -> Superblock:
         members = self._roster.members
+        if self._stale_version != self._roster.stale_version:
+            self._stale_version = self._roster.stale_version
+            self._stale = tuple([StaleRange(start, end, m.number) for m in members for start, end in m.stale])
         return replace(
             self.latest,
             members=tuple(member.entry(self._journal.tail_of(member)) for member in members),
-            stale=tuple(StaleRange(start, end, m.number) for m in members for start, end in m.stale),
+            stale=self._stale,
+            lost=self._losses.for_superblock(),
+            removed=tuple(self._roster.removed),
+            scrub=self.scrub,
             former=tuple(self.former),
             disputed=tuple(self._disputes.rows),
             suspects=self._disputes.suspects,
@@ -235,7 +254,30 @@ class Superblocks:
         self.latest = state
         encoded, listed = state.encode(), {entry.uuid for entry in state.members}
         members = [member for member in members if member.queue is not None and member.uuid in listed]
-        await together(self._loop, [self._write_one(state, encoded, member) for member in members])
+        standings = [(entry.uuid, entry.slot, entry.standing) for entry in state.members]
+        essence = (
+            state.promised_epoch,
+            state.epoch,
+            state.geometry.fenced,
+            standings,
+            state.stale,
+            state.disputed,
+        )
+        writes = [self._write_one(state, encoded, member) for member in members]
+        writes += [
+            self._back_up(state, encoded, member, essence)
+            for member in members
+            if member.backed_up != essence
+        ]
+        await together(self._loop, writes)
+
+    async def _back_up(self, state: Superblock, encoded: bytes, member: Member, essence: object) -> None:
+        """Seldom, since it is a seek across the whole drive."""
+        assert member.drive
+        member.backed_up, own = essence, replace(state, member=member.uuid)
+        writes = backup_writes(own, readdressed(encoded, member.uuid), member.drive.device.size_bytes)
+        if aligned := [(offset, aligned_copy(self._pool, raw)) for offset, raw in writes]:
+            await self._transfers.write_metadata(member, aligned, "superblock", if_room=True)
 
     async def _write_one(self, state: Superblock, encoded: bytes, member: Member) -> None:
         transfers, raw = self._transfers, aligned_copy(self._pool, readdressed(encoded, member.uuid))

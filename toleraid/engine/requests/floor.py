@@ -53,6 +53,7 @@ class RequestsFloor:
             records.unsynced,
             records.disputes,
             records.stale,
+            records.losses,
             records.checkpoints,
             records.superblocks,
             rows.updater,

@@ -20,6 +20,7 @@ from ..members.roster import Roster
 from ..members.transfers import Transfers
 from ..records.checkpoints import Checkpoints
 from ..records.disputes import Disputes
+from ..records.losses import Losses
 from ..records.stale import StaleRanges
 from ..records.superblocks import Superblocks
 from ..records.unsynced import Unsynced
@@ -46,6 +47,7 @@ class Trims:
         unsynced: Unsynced,
         disputes: Disputes,
         stale: StaleRanges,
+        losses: Losses,
         checkpoints: Checkpoints,
         superblocks: Superblocks,
         updater: RowUpdater,
@@ -61,6 +63,7 @@ class Trims:
         self._unsynced = unsynced
         self._disputes = disputes
         self._stale = stale
+        self._losses = losses
         self._checkpoints = checkpoints
         self._superblocks = superblocks
         self._updater = updater
@@ -103,6 +106,7 @@ class Trims:
             if not await self._clear(zones):
                 return DECLINED
             self._disputes.settle(start, end)
+            self._losses.note_blank(start, end)
             for member in self._roster.serving:
                 self._stale.unmark(member, start, end)
             await self._transfers.give_back(start, end)

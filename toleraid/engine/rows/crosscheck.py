@@ -25,6 +25,7 @@ from ..members.member import Member
 from ..members.roster import Roster
 from ..members.transfers import Transfers
 from ..records.disputes import Disputes
+from ..records.losses import Losses
 from ..records.unsynced import Unsynced
 from .bands import Want, rows_of
 from .codewords import Codewords
@@ -73,6 +74,7 @@ class Crosschecker:
         transfers: Transfers,
         unsynced: Unsynced,
         disputes: Disputes,
+        losses: Losses,
         shards: ShardReader,
     ) -> None:
         self.on_read_error: Event[[Member, int, int]] = Event()
@@ -84,15 +86,24 @@ class Crosschecker:
         self._transfers = transfers
         self._unsynced = unsynced
         self._disputes = disputes
+        self._losses = losses
         self._shards = shards
 
     async def check(self, start: int, end: int, priority: Priority) -> list[Verdict]:
-        """As `ShardReader.read_all`. Rows that disagree become disputed."""
+        """As `ShardReader.read_all`. It records disputed rows and lost blocks."""
         verdicts, pacer = [], Pacer(self._loop)
         for rows in await self._shards.read_all(start, end, priority):
             verdicts += await self.judge(rows, pacer)
         self._roster.check()
+        for verdict in verdicts:
+            self._note_losses(verdict)
         return verdicts
+
+    def _note_losses(self, verdict: Verdict) -> None:
+        rows, sound = verdict.rows, verdict.rows.without(verdict.wrong)
+        untold = [] if verdict.decodable else [s for s in range(rows.code.data) if s not in sound]
+        offsets = [self._geometry.array_offset(s // rows.per_shard, rows.start_of(s)) for s in untold]
+        self._losses.note(rows.start, rows.end, [(offset, offset + rows.symbol_bytes) for offset in offsets])
 
     async def judge(self, rows: Codewords, pacer: Pacer) -> list[Verdict]:
         await pacer.after(len(rows.symbols))

@@ -31,7 +31,15 @@ class RowsFloor:
         self.trust = ParityTrust(roster, records.unsynced, records.disputes)
         self.shards = ShardReader(loop, pool, geometry, roster, transfers, records.zones, self.codec)
         self.crosschecker = Crosschecker(
-            loop, pool, geometry, roster, transfers, records.unsynced, records.disputes, self.shards
+            loop,
+            pool,
+            geometry,
+            roster,
+            transfers,
+            records.unsynced,
+            records.disputes,
+            records.losses,
+            self.shards,
         )
         self.gatherer = Gatherer(
             loop, pool, geometry, context.counters, roster, self.locks, self.codec, self.hedging, self.trust
@@ -73,6 +81,7 @@ class RowsFloor:
             records.superblocks,
             records.checkpoints,
             records.stale,
+            records.losses,
             self.locks,
             self.failed_writes,
         )

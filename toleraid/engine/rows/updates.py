@@ -25,6 +25,7 @@ from ..members.transfers import FailedWrite, Transfers
 from ..records.bitmaps import IntentBitmap
 from ..records.checkpoints import Checkpoints
 from ..records.journal import Journal
+from ..records.losses import Losses
 from ..records.stale import StaleRanges
 from ..records.superblocks import Superblocks
 from .failed_writes import FailedWrites
@@ -42,6 +43,7 @@ class RowUpdater:
         superblocks: Superblocks,
         checkpoints: Checkpoints,
         stale: StaleRanges,
+        losses: Losses,
         locks: RangeLocks,
         failed_writes: FailedWrites,
     ) -> None:
@@ -53,6 +55,7 @@ class RowUpdater:
         self._superblocks = superblocks
         self._checkpoints = checkpoints
         self._stale = stale
+        self._losses = losses
         self._locks = locks
         self._failed_writes = failed_writes
 
@@ -111,6 +114,7 @@ class RowUpdater:
             await self._checkpoints.cover_everything()
         else:
             await self._stale.heal(placed)
+            self._losses.note_written(extents)
         return error
 
     def _write_in_place(

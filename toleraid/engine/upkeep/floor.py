@@ -149,6 +149,7 @@ class UpkeepFloor:
             records.zones,
             records.unsynced,
             records.stale,
+            records.losses,
             rows.locks,
             rows.crosschecker,
             self.lifecycle,
@@ -180,6 +181,7 @@ class UpkeepFloor:
         )
         self.first_sync = FirstSync(geometry, report, records.zones, rows.initialiser)
         self.scrub = Scrub(
+            loop,
             geometry,
             settings,
             report,
@@ -192,6 +194,7 @@ class UpkeepFloor:
             rows.crosschecker,
             rows.rewriter,
             rows.updater,
+            self.membership.check_spares,
         )
         self.scheduler = Scheduler(
             loop,

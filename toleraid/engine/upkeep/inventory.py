@@ -5,7 +5,7 @@ from toleraid.ondisk import Geometry, Standing
 
 from ..basics.flags import units_of
 from ..basics.reports import Report
-from ..members.assembly import Assembly, is_old_copy
+from ..members.assembly import Assembly
 from ..members.roster import Roster
 from ..records.bitmaps import IntentBitmap
 from ..records.journal import Journal
@@ -50,37 +50,42 @@ class Inventory:
         for member, entry in zip(self._roster.members, state.members, strict=True):
             found, member.left_at = present.get(member.uuid), self._loop.now
             if found is None:
-                member.reason = "was not found"
-                if member.uuid in assembly.too_small:
-                    member.reason, member.valid_bytes = "has shrunk", 0
+                member.reason = assembly.trouble_of(entry)
+                if small := assembly.too_small.get(member.uuid):
+                    member.path, member.valid_bytes = small.path, 0
                 member.standing = Standing.BEHIND if member.is_current else member.standing
                 self._report("warning", f"{member} {member.reason}.")
             elif member.standing is Standing.FAILED and not assembly.rescue:
-                member.drive, member.path, member.reason = found.queue, found.path, "failed in an earlier run"
+                member.drive, member.path, member.reason = found.queue, found.path, assembly.trouble_of(entry)
                 self._report(
                     "warning", f"{member} {member.reason}. `add` it if it is sound, or `replace` it."
                 )
-            elif member.is_current and not is_old_copy(entry, found):
+            elif member.uuid in assembly.current:
                 self._membership.welcome(member, found)
             else:
                 member.standing = Standing.SPARE if member.slot is None else Standing.BEHIND
                 returning.append((member, found))
 
-        await self._load_bitmaps()
+        await self._load_bitmaps(assembly.is_outdated)
         await self._recovery.check_first_writes(
-            {m: present[m.uuid].superblock.fresh for m in self._roster.serving}
+            {
+                m: present[m.uuid].superblock.fresh
+                for m in self._roster.serving
+                if not present[m.uuid].is_from_backup
+            }
         )
         if state.needs_resync or (state.dirty and not self._journal.enabled):
             self._unsynced.distrust(self._intent.flags)
         for member, found in returning:  # Only now is it known what they missed.
             self._membership.welcome(member, found)
 
-    async def _load_bitmaps(self) -> None:
+    async def _load_bitmaps(self, is_outdated: bool) -> None:
         geometry, current = self._geometry, self._roster.serving
         await self._intent.load(current)
         # Zones of unknown state are kept as they are, never zeroed, and their parity is recomputed.
         doubtful = bytearray(geometry.regions)
-        for zones in await self._zones.load(current):
+        # An outdated state lacks the fresh ranges, without which clear bits mean nothing.
+        for zones in await self._zones.load([] if is_outdated else current):
             end = min(zones.stop * geometry.zone_bytes, geometry.data_bytes)
             for region in units_of(zones.start * geometry.zone_bytes, end, geometry.region_bytes):
                 doubtful[region] = self._intent.flags[region] = 1

@@ -11,24 +11,28 @@ from dataclasses import replace
 from random import Random
 from uuid import UUID
 
-from toleraid.drives import Kind, Loop, MemberQueue, Pool, Priority
+from toleraid.drives import OUT_OF_SPACE, Kind, Loop, MemberQueue, Pool, Priority
 from toleraid.ondisk import (
     MAX_MEMBERS,
+    MAX_REMOVED_MEMBERS,
+    SECTOR_BYTES,
     SUPERBLOCK_OFFSETS,
-    SUPERBLOCK_SLOT_BYTES,
     Geometry,
     MemberEntry,
     Standing,
+    backup_offset,
+    backup_writes,
 )
 
 from ..basics.events import Event
 from ..basics.reports import ArrayError, Report
 from ..basics.settings import LiveSettings
-from ..basics.tasks import Halted, sleep
-from ..members.assembly import Found, is_old_copy, valid_bytes, went_its_own_way
+from ..basics.tasks import Halted, sleep, together
+from ..members.assembly import is_old_copy, valid_bytes, went_its_own_way
 from ..members.extents import aligned_copy
 from ..members.member import Member
 from ..members.roster import Roster
+from ..members.sighting import Found, identify
 from ..members.transfers import perform
 from ..records.bitmaps import IntentBitmap
 from ..records.superblocks import Superblocks
@@ -36,6 +40,7 @@ from ..records.unsynced import Unsynced
 from .lifecycle import Lifecycle
 
 _ERASE_SECONDS = 5.0
+_SPARE_SAMPLES = 64
 
 
 class Membership:
@@ -76,6 +81,8 @@ class Membership:
         if member.slot is not None and is_old_copy(entry, found):
             member.standing, member.next_copy = Standing.BEHIND, None
             self._report("warning", f"{found.path} is an old copy of a member, and will be rebuilt.")
+        elif found.copy is None:
+            member.next_copy = 0 if member.is_current else None
         else:
             member.next_copy = 1 - found.copy
         member.writes_ended += 1
@@ -107,15 +114,24 @@ class Membership:
     async def remove(self, member: Member) -> None:
         if member.queue is not None and member.slot is not None:
             raise ArrayError(f"{member} is serving. Nothing was changed; `fail` or `replace` it first.")
+        if member.slot is not None and member.valid_bytes == self._geometry.data_bytes and not member.stale:
+            kept = [entry for entry in self._roster.removed if entry.slot != member.slot]
+            self._roster.removed = [*kept, member.entry(0)][-MAX_REMOVED_MEMBERS:]
         await self.dismiss([member], erase=False)
         self._report("info", f"{member} was removed.")
 
     async def rejoin(self, member: Member, found: Found) -> str:
+        if member.queue is found.queue:
+            return f"{member} is already in the array."
         if member.queue is not None:
-            raise ArrayError(f"{found.path} is a copy of {member}, which is in the array. Wipe it to add it.")
+            raise ArrayError(
+                f"{found.path} is a copy of {member}, which is in the array, or another path to that drive. "
+                "Nothing was changed. Only a copy that you no longer need may be wiped, and then added."
+            )
         if went_its_own_way(self._superblocks.latest, found.superblock):
             raise ArrayError(
-                f"{found.path} was written separately from this array. Wipe it to add it afresh."
+                f"{found.path} was written separately from this array, and holds other data. Nothing was "
+                "changed. Serve its half with --read-only, and copy off what you need, before you reuse it."
             )
         self._check_size(found.queue)
         if member.drive and member.drive is not found.queue:
@@ -142,13 +158,14 @@ class Membership:
             member=uuid,
             members=(self._spare_entry(uuid),),
             stale=(),
+            lost=(),
             promised_epoch=0,
             epoch=0,
             generation=0,
         )
-        if error := await self._overwrite_superblocks(
-            queue, own.encode(), self._settings.current.member_timeout_seconds
-        ):
+        writes = [(offset, own.encode()) for offset in SUPERBLOCK_OFFSETS]
+        writes += backup_writes(own, own.encode(), queue.device.size_bytes)
+        if error := await self._overwrite(queue, writes, self._settings.current.member_timeout_seconds):
             raise ArrayError(
                 f"{queue.device.path} could not be written ({os.strerror(error)}), and was not added. "
                 "The array is as it was."
@@ -213,6 +230,30 @@ class Membership:
             await self.assign(*vacancy)
         return vacancy is not None
 
+    async def check_spares(self) -> None:
+        """Nothing else touches them until the day they are needed."""
+        spares = [(member, member.queue) for member in self._roster.in_slot(None) if member.queue]
+        await together(self._loop, [self._check_spare(member, queue) for member, queue in spares])
+
+    async def _check_spare(self, spare: Member, queue: MemberQueue) -> None:
+        """Its superblock, and samples. A few bad sectors do no harm: it is written before it is read."""
+        loop, array, errors = self._loop, self._superblocks.latest.array, 0
+        step = self._geometry.member_bytes // _SPARE_SAMPLES // SECTOR_BYTES * SECTOR_BYTES
+        for offset in range(0, step * _SPARE_SAMPLES, step):
+            buffers = [self._pool.take(SECTOR_BYTES)]
+            errors += await perform(loop, queue, Kind.READ, offset, buffers, Priority.BACKGROUND) != 0
+        found = None
+        with suppress(ArrayError):
+            found = await identify(
+                loop, self._pool, queue, array, self._settings.current.member_timeout_seconds
+            )
+        if spare.queue is queue and spare.slot is None and self._lifecycle.running:
+            spare.read_errors += errors
+            if 2 * errors > _SPARE_SAMPLES:
+                self._roster.drop(spare, "fails its reads")
+            elif found is None or found.is_from_backup or found.superblock.member != spare.uuid:
+                self._roster.drop(spare, "no longer holds its superblock")
+
     async def dismiss(self, members: list[Member], erase: bool) -> None:
         members = [member for member in members if member in self._roster.members]  # Commands can race.
         answering = [member.drive for member in members if member.queue or member.aside]
@@ -237,17 +278,22 @@ class Membership:
         deadline = loop.now + _ERASE_SECONDS
         while not queue.reopen() and loop.now < deadline:
             await sleep(loop, _ERASE_SECONDS / 100)
-        await self._overwrite_superblocks(queue, bytes(SUPERBLOCK_SLOT_BYTES), _ERASE_SECONDS)
+        far = backup_offset(queue.device.size_bytes)
+        offsets = [*[far] * (far >= self._geometry.member_bytes), *SUPERBLOCK_OFFSETS]
+        await self._overwrite(queue, [(offset, bytes(SECTOR_BYTES)) for offset in offsets], _ERASE_SECONDS)
 
-    async def _overwrite_superblocks(self, queue: MemberQueue, contents: bytes, patience: float) -> int:
-        loop, buffers = self._loop, [aligned_copy(self._pool, contents)]
+    async def _overwrite(self, queue: MemberQueue, writes: list[tuple[int, bytes]], patience: float) -> int:
+        loop, pool = self._loop, self._pool
         timer = loop.call_later(patience, queue.shut)
-        errors = [
-            await perform(loop, queue, Kind.DURABLE_WRITE, at, buffers, Priority.URGENT)
-            for at in SUPERBLOCK_OFFSETS
-        ]
+        worst = 0
+        for offset, raw in writes:
+            error = await perform(
+                loop, queue, Kind.DURABLE_WRITE, offset, [aligned_copy(pool, raw)], Priority.URGENT
+            )
+            if offset in SUPERBLOCK_OFFSETS or error not in OUT_OF_SPACE:  # It can do without a backup.
+                worst = max(worst, error)
         timer.cancel()
-        return max(errors)
+        return worst
 
     def _spare_entry(self, uuid: UUID) -> MemberEntry:
         if not (free := set(range(MAX_MEMBERS)) - {member.number for member in self._roster.members}):

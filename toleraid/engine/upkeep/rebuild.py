@@ -6,6 +6,7 @@ They take every new write meanwhile, and are believed region by region.
 from collections.abc import AsyncIterator, Iterator, Sequence
 from contextlib import asynccontextmanager
 from functools import partial, reduce
+from itertools import chain
 from operator import and_
 
 from toleraid.coding import equal
@@ -18,6 +19,7 @@ from ..members.extents import Extent
 from ..members.member import Member
 from ..members.roster import Roster
 from ..members.transfers import Transfers
+from ..records.losses import Losses
 from ..records.stale import StaleRanges
 from ..records.unsynced import Unsynced
 from ..records.zones import Zones
@@ -39,6 +41,7 @@ class Rebuild:
         zones: Zones,
         unsynced: Unsynced,
         stale: StaleRanges,
+        losses: Losses,
         locks: RangeLocks,
         crosschecker: Crosschecker,
         lifecycle: Lifecycle,
@@ -50,6 +53,7 @@ class Rebuild:
         self._zones = zones
         self._unsynced = unsynced
         self._stale = stale
+        self._losses = losses
         self._locks = locks
         self._crosschecker = crosschecker
         self._lifecycle = lifecycle
@@ -79,17 +83,17 @@ class Rebuild:
         )
 
     def stale_job(self) -> Job | None:
-        """Stale ranges may have become writable, or their rows readable."""
+        """Stale ranges may have become writable, or their rows and those of lost blocks readable."""
         stale = [member for member in self._roster.serving if member.stale]
-        ranges = RangeSet()
-        for rows in (rows for member in stale for rows in member.stale if not self._unsynced.doubts(*rows)):
-            ranges.add(*self._geometry.whole_groups(*rows))
+        lost, ranges = self._losses.rows(), RangeSet()
+        for rows in chain(lost, *(member.stale for member in stale)):
+            if not self._unsynced.doubts(*rows):
+                ranges.add(*self._geometry.whole_groups(*rows))
         if not ranges:
             return None
 
         async def step(start: int, end: int) -> bool:
-            for member in stale:
-                await self._heal(member, start, end)
+            await self._heal(stale, start, end, look_anyway=lost.overlaps(start, end))
             return True
 
         return Job("rebuild", ranges, ranges.total, step)
@@ -97,7 +101,7 @@ class Rebuild:
     async def heal_stale(self, member: Member) -> None:
         for start, end in list(member.stale):
             for rows in buckets_of(start, end):
-                await self._heal(member, *self._geometry.whole_groups(*rows))
+                await self._heal([member], *self._geometry.whole_groups(*rows))
 
     def _most_exposed_first(self, urgency: bytearray) -> Iterator[tuple[int, int]]:
         for level in range(self._geometry.parity + 1, 0, -1):
@@ -140,21 +144,23 @@ class Rebuild:
             member.copying.remove((start, end))
         self._roster.check()  # After a halt, a member that fails a write is not detached.
 
-    async def _heal(self, member: Member, start: int, end: int) -> None:
-        if not member.stale.overlaps(start, end) or not member.has_caught_up(start, end):
-            return
-        async with self._locked_contents([member], start, end) as contents:
-            if (found := contents.get(member)) is None:
-                self._stale.unmark(member, start, end)
-                return
-            known = [part for rows in member.stale.within(start, end) for part in found.unknown.gaps(*rows)]
-            placed = [(member, extent) for extent in _extents(member, found, known)]
-            if not await self._transfers.write_rows(placed, Priority.BACKGROUND):
-                await self._stale.heal(placed)
+    async def _heal(self, members: Sequence[Member], start: int, end: int, look_anyway: bool = False) -> None:
+        members = [m for m in members if m.stale.overlaps(start, end) and m.has_caught_up(start, end)]
+        async with self._locked_contents(members, start, end, look_anyway) as contents:
+            for member in members:
+                if (found := contents.get(member)) is None:
+                    self._stale.unmark(member, start, end)
+                    continue
+                known = [
+                    part for rows in member.stale.within(start, end) for part in found.unknown.gaps(*rows)
+                ]
+                placed = [(member, extent) for extent in _extents(member, found, known)]
+                if member.queue and not await self._transfers.write_rows(placed, Priority.BACKGROUND):
+                    await self._stale.heal(placed, is_new=False)
 
     @asynccontextmanager
     async def _locked_contents(
-        self, members: Sequence[Member], start: int, end: int
+        self, members: Sequence[Member], start: int, end: int, look_anyway: bool = False
     ) -> AsyncIterator[dict[Member, Contents]]:
         """What the members should hold, which in a blank zone is nothing."""
         # Shared is enough: it keeps writers out, and no reader believes these members here yet.
@@ -162,7 +168,7 @@ class Rebuild:
         try:
             self._roster.check()
             slots = {member: member.slot for member in members if member.slot is not None and member.queue}
-            if not slots or self._zones.are_blank(start, end):
+            if not look_anyway and (not slots or self._zones.are_blank(start, end)):
                 yield {}
             else:
                 found = await self._crosschecker.true_contents(

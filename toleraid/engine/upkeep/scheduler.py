@@ -49,7 +49,7 @@ class Scheduler:
         self._retrying = retrying
         self._pace = pace
         self._runner: JobRunner | None = None
-        self._settled_at_version = -1
+        self._settled_at_version = self._postponed_at_version = -1
         self._retry_seconds = _RETRY_SECONDS
         self._rescheduled = False
 
@@ -62,7 +62,7 @@ class Scheduler:
 
     async def settle(self) -> None:
         """Tries postponed work once more, and returns when nothing but a scrub is left that can be done."""
-        if self.postponed or any(member.stale for member in self._roster.serving):
+        if self.postponed or self._retrying():
             self.postponed.clear()
             self.reschedule()
         await self._roster.news.until(
@@ -77,7 +77,7 @@ class Scheduler:
             if self._settled_at_version != self._roster.version:
                 self._settled_at_version = self._roster.version
                 self._roster.news.notify()
-            if self._scrub.is_running:
+            if self._scrub.running:
                 await self._do(self._scrub.job())
             else:
                 await self._roster.news.within(1.0)
@@ -86,6 +86,9 @@ class Scheduler:
         """Does one piece of work, if there is any."""
         if await self._membership.take_a_spare() or await self._promotion.promote_one():
             return True
+        if self._postponed_at_version != self._roster.version:  # Other members may lose, or find, blocks.
+            self._postponed_at_version = self._roster.version
+            self.postponed.pop(self._retrying, None)
         for make_job in *self._restoring, self._retrying:
             if self._loop.now >= self.postponed.get(make_job, 0) and (job := make_job()):
                 self._settled_at_version = -1
@@ -102,7 +105,7 @@ class Scheduler:
         return False
 
     async def _do(self, job: Job) -> bool:
-        version = self._roster.version
+        version, scrub = self._roster.version, self._scrub.running
 
         def interrupted() -> bool:
             spare_due = job.work != "rebuild" and self._membership.vacancy() is not None
@@ -111,6 +114,7 @@ class Scheduler:
                 or self._roster.version != version
                 or self._rescheduled
                 or spare_due
+                or (job.work == "scrub" and self._scrub.running is not scrub)
             )
 
         self._runner = self._pace(job, interrupted)

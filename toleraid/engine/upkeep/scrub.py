@@ -1,14 +1,19 @@
-"""Crosschecking every row, counting what is found, and mending what is certain."""
+"""Crosschecking every row, counting what is found, and mending what is certain.
 
-from collections.abc import Iterator, Sequence
+The superblock says how far a scrub has come, so the next run takes it up from there.
+"""
 
-from toleraid.drives import Priority
-from toleraid.ondisk import SECTOR_BYTES, Geometry
+from collections.abc import Awaitable, Callable, Iterator, Sequence
+from functools import partial
+
+from toleraid.drives import Loop, Priority
+from toleraid.ondisk import SECTOR_BYTES, Geometry, ScrubMark
 
 from ..basics.flags import ranges_with
 from ..basics.ranges import RangeSet
 from ..basics.reports import Report, ScrubResult
 from ..basics.settings import LiveSettings
+from ..basics.tasks import spawn
 from ..members.roster import Roster
 from ..records.disputes import Disputes
 from ..records.superblocks import Superblocks
@@ -21,11 +26,14 @@ from ..rows.updates import RowUpdater
 from .jobs import Job
 
 _OFFSETS_LISTED = 32
+_RECORD_EVERY_SECONDS = 30.0
+_COUNTS = ScrubMark._fields[1:]
 
 
 class Scrub:
     def __init__(
         self,
+        loop: Loop,
         geometry: Geometry,
         settings: LiveSettings,
         report: Report,
@@ -38,9 +46,12 @@ class Scrub:
         crosschecker: Crosschecker,
         rewriter: Rewriter,
         updater: RowUpdater,
+        check_spares: Callable[[], Awaitable[None]],
     ) -> None:
         self.latest: ScrubResult | None = None
         """Of the running scrub, or the last one."""
+        self.was_resumed = False
+        self._loop = loop
         self._geometry = geometry
         self._settings = settings
         self._report = report
@@ -53,23 +64,61 @@ class Scrub:
         self._crosschecker = crosschecker
         self._rewriter = rewriter
         self._updater = updater
-        self._next_row = 0
+        self._check_spares = check_spares
+        self._next_row = self._spare_checks = 0
+        self._recorded_at = 0.0
 
     @property
-    def is_running(self) -> bool:
-        return self.latest is not None and not self.latest.finished
-
-    @property
-    def _result(self) -> ScrubResult:
-        assert self.latest
-        return self.latest
+    def running(self) -> ScrubResult | None:
+        return self.latest if self.latest and not (self.latest.finished or self.latest.cancelled) else None
 
     def begin(self, repair: bool) -> None:
-        self.latest, self._next_row = ScrubResult(repair), 0
+        self._start(ScrubResult(repair), 0)
+        self._record()
+
+    def resume(self) -> None:
+        if (mark := self._superblocks.scrub) and not self._settings.current.read_only:
+            self._start(ScrubResult(**{name: getattr(mark, name) for name in _COUNTS}), mark.next_row)
+            self.was_resumed = True
+            self._report("info", "The scrub that was interrupted goes on.")
+
+    def cancel(self) -> None:
+        assert self.latest
+        self.latest.cancelled, self._superblocks.scrub = True, None
+        self._record()
+        self._report("info", "The scrub was cancelled.")
         self._roster.news.notify()
 
+    async def save(self) -> None:
+        """With its findings so far."""
+        superblocks = self._superblocks
+        if superblocks.busy or (
+            superblocks.scrub != superblocks.latest.scrub and superblocks.leaves_none_behind
+        ):
+            await superblocks.commit()
+
+    def _start(self, result: ScrubResult, row: int) -> None:
+        self.latest, self.was_resumed, self._recorded_at = result, False, self._loop.now
+        self._advance(result, row)
+        spawn(self._read_spares())
+        self._roster.news.notify()
+
+    def _record(self) -> None:
+        self._recorded_at = self._loop.now
+        if self._superblocks.leaves_none_behind:
+            self._superblocks.commit_soon()
+
+    async def _read_spares(self) -> None:
+        self._spare_checks += 1
+        try:
+            await self._check_spares()
+        finally:
+            self._spare_checks -= 1
+            self._roster.news.notify()
+
     def job(self) -> Job:
-        geometry, resume_at = self._geometry, self._next_row
+        geometry, resume_at, result = self._geometry, self._next_row, self.running
+        assert result
         zones, unit = self._zones.touched(range(geometry.zones)), geometry.zone_bytes
         last_row = min((zones.rfind(1) + 1) * unit, geometry.data_bytes)
 
@@ -78,34 +127,41 @@ class Scrub:
                 yield max(start, resume_at), end
 
         async def finish() -> None:
-            if self._next_row >= last_row:
-                await self._conclude()
+            if self._next_row < last_row or result is not self.running:
+                return
+            if self._spare_checks:
+                await self._roster.news.within(1.0)
+            else:
+                await self._conclude(result)
 
         total = self._zones.used_bytes(0, geometry.data_bytes)
         return Job(
             "scrub",
             left(),
             total - self._zones.used_bytes(0, resume_at) if resume_at else total,
-            self._step,
+            partial(self._step, result),
             total_bytes=total,
             finish=finish,
             needless_until=self._zones.blank_until,
-            on_done=self._advance,
+            on_done=partial(self._advance, result),
         )
 
-    def _advance(self, row: int) -> None:
-        self._next_row = row
+    def _advance(self, result: ScrubResult, row: int) -> None:
+        if result is self.running:
+            self._next_row = row
+            self._superblocks.scrub = ScrubMark(row, *(getattr(result, name) for name in _COUNTS))
+            if self._loop.now > self._recorded_at + _RECORD_EVERY_SECONDS:
+                self._record()
 
-    async def _conclude(self) -> None:
-        result, superblocks = self._result, self._superblocks
-        for rows in list(
-            self._disputes.rows
-        ):  # A crash in a trim, or joining them, leaves some in blank rows.
+    async def _conclude(self, result: ScrubResult) -> None:
+        # A crash in a trim, or joining them, leaves some in blank rows.
+        for rows in list(self._disputes.rows):
             await self._zones.outwait_blanking(*rows)
             for start, end in self._zones.blank_within(*rows):
                 self._disputes.settle(start, end)
-        if tuple(self._disputes.rows) != superblocks.latest.disputed or superblocks.busy:
-            await superblocks.commit()
+        if result is self.running:
+            self._superblocks.scrub = None
+        await self.save()
         result.finished = True
         self._report(
             "warning" if result.mismatches or result.unreadable else "info",
@@ -114,27 +170,28 @@ class Scrub:
         )
         self._roster.news.notify()
 
-    async def _step(self, start: int, end: int) -> bool:
+    async def _step(self, result: ScrubResult, start: int, end: int) -> bool:
         if self._unsynced.doubts(start, end):
-            self._result.unchecked_bytes += end - start
+            result.unchecked_bytes += end - start
             return True
         holds = await self._locks.take(start, end, exclusive=False)
         try:
             verdicts = await self._crosschecker.check(start, end, Priority.BACKGROUND)
             for verdict in verdicts:
-                self._count(verdict)
+                self._count(result, verdict)
                 if verdict.agree and verdict.decodable:
                     await self._mend(verdict)
         finally:
             self._locks.release(*holds)
         sound = [verdict for verdict in verdicts if verdict.agree]
-        if self._result.repair and (wrong := [verdict.rows for verdict in verdicts if verdict.wrong]):
-            sound += await self._repair(wrong[0].start, wrong[-1].end)
+        if result.repair and (wrong := [verdict.rows for verdict in verdicts if verdict.wrong]):
+            sound += (repaired := await self._repair(wrong[0].start, wrong[-1].end))
+            result.repaired += len(repaired)
         self._settle_disputes(sound)
         return True
 
-    def _count(self, verdict: Verdict) -> None:
-        result, rows, length = self._result, verdict.rows, verdict.rows.end - verdict.rows.start
+    def _count(self, result: ScrubResult, verdict: Verdict) -> None:
+        rows, length = verdict.rows, verdict.rows.end - verdict.rows.start
         if rows.spare < 0 or (verdict.agree and not verdict.decodable):
             result.unreadable += length // SECTOR_BYTES
         elif rows.spare == 0:
@@ -158,7 +215,6 @@ class Scrub:
             verdicts = await self._crosschecker.check(start, end, Priority.BACKGROUND)
             repaired = [verdict for verdict in verdicts if verdict.wrong and await self._mend(verdict)]
             await self._superblocks.agreed()
-        self._result.repaired += len(repaired)
         return repaired
 
     async def _mend(self, verdict: Verdict) -> bool:

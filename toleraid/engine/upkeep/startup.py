@@ -57,13 +57,9 @@ class Startup:
         """Returns a rank that every current member has had. Raises ArrayError or Halted."""
         await self._inventory.take(assembly)
         state = assembly.state
-        if self._unsynced.pending and self._roster.redundancy < self._geometry.parity:
+        if risk := self._risk(assembly):
             if not self._settings.current.force:
-                raise ArrayError(
-                    "The array is both dirty and degraded: it has no journal, was not stopped cleanly, and "
-                    "lacks a member. Blocks near the last writes may be rebuilt wrongly. Nothing was "
-                    "changed. Bring the missing members back, or accept that risk with --force."
-                )
+                raise ArrayError(risk)
             self._unsynced.forced = True
             self._report(
                 "warning",
@@ -76,15 +72,33 @@ class Startup:
         self._order.id = self._order.id or self._rng.randrange(1, 1 << 64)
         self._backlog.adopt(staged or FoundStage(self._order.floor))
         # A commit that reached only some members is completed, or a start without them would undo it.
-        ranks = {assembly.present[m.uuid].superblock.rank for m in self._roster.serving if m.is_current}
+        current = [assembly.present[member.uuid] for member in self._roster.serving if member.is_current]
+        ranks = {drive.superblock.rank for drive in current}
         # Likewise a member that has shrunk, which could be stretched again and pass for whole.
         shrunk = any(entry.valid_bytes for entry in state.members if entry.uuid in assembly.too_small)
-        if (must := state.dirty or ranks != {state.rank} or shrunk) or self._prepares_for_writes(state):
+        overwritten = any(drive.is_from_backup for drive in assembly.present.values())
+        if (
+            must := state.dirty or ranks != {state.rank} or shrunk or overwritten
+        ) or self._prepares_for_writes(state):
             self._superblocks.dirty = self._backlog.needs_dirty_flag(stopping=False)
             await (self._superblocks.commit() if must else self._commit_in_passing())
         await self._backlog.resume()
         self._roster.check()
         return min(ranks)
+
+    def _risk(self, assembly: Assembly) -> str | None:
+        if assembly.lacks_logs:
+            return (
+                "The start of some members is overwritten, and the last writes may have been only there. "
+                "Nothing was changed. Accept that risk with --force."
+            )
+        if self._unsynced.pending and self._roster.redundancy < self._geometry.parity:
+            return (
+                "The array is both dirty and degraded: it has no journal, was not stopped cleanly, and "
+                "lacks a member. Blocks near the last writes may be rebuilt wrongly. Nothing was "
+                "changed. Bring the missing members back, or accept that risk with --force."
+            )
+        return None
 
     async def _recover(self, assembly: Assembly) -> FoundStage | None:
         await self._superblocks.commit()

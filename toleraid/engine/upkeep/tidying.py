@@ -40,8 +40,7 @@ class Tidying:
     async def run(self) -> None:
         next_tidy = self._loop.now + _TIDY_SECONDS
         while await self._lifecycle.rest(_CHECKPOINT_SECONDS):
-            leaves_none_behind = self._superblocks.activated or all(self._roster.whole)
-            if leaves_none_behind and self._backlog.needs_dirty_flag(stopping=False):
+            if self._superblocks.leaves_none_behind and self._backlog.needs_dirty_flag(stopping=False):
                 self._superblocks.mark_dirty()  # The stage may have been off until now.
             if self._loop.now >= next_tidy:
                 await self.tidy(final=False)

@@ -1,9 +1,19 @@
-"""Failing a member that holds an operation for too long."""
+"""Failing a member that holds an operation for too long, and giving it a second chance.
 
-from toleraid.drives import Loop
+One timeout may be no more than a reset that the kernel has seen through. A second within a day is a habit.
+"""
+
+from math import inf
+
+from toleraid.drives import Loop, MemberQueue, recovery_seconds
 
 from ..basics.settings import LiveSettings
+from ..members.member import Member
 from ..members.roster import Roster
+
+_FORGIVEN_SECONDS = 24 * 3600.0
+_ASK_EVERY_SECONDS = 10.0
+_MOST_ASKINGS = 30
 
 
 class Timeouts:
@@ -12,6 +22,9 @@ class Timeouts:
         self._settings = settings
         self._roster = roster
         self._closed = False
+        self._timed_out_at: dict[Member, float] = {}
+        self._awaited: dict[Member, tuple[float, int]] = {}
+        """When each may be asked next, and how often it has been."""
 
     def close(self) -> None:
         self._closed = True
@@ -19,9 +32,43 @@ class Timeouts:
     def watch(self) -> None:
         if self._closed:
             return
-        timeout = self._settings.current.member_timeout_seconds
         for member in self._roster.members:
             queue = member.drive if member.aside else member.queue
-            if queue is not None and queue.longest_wait() > timeout:
-                self._roster.fail(member, f"did not answer for {timeout:g} s")
-        self._loop.call_later(min(1.0, timeout / 4), self.watch)
+            if queue is not None and queue.longest_wait() > (seconds := self._allowed_seconds(queue)):
+                self._fail(member, seconds)
+        self._loop.call_later(min(1.0, self._settings.current.member_timeout_seconds / 4), self.watch)
+
+    def is_awaited(self, member: Member) -> bool:
+        """Whether it is still out for its first timeout, and for nothing else."""
+        is_out = member.queue is None and member.pardonable and member in self._roster.members
+        return is_out and member.left_at <= self._timed_out_at.get(member, -inf) and member in self._awaited
+
+    def worth_asking(self) -> list[tuple[Member, MemberQueue]]:
+        """Those that hold no operation any more, with their drives reopened."""
+        ready, now = [], self._loop.now
+        for member, (due, askings) in list(self._awaited.items()):
+            if not self.is_awaited(member) or askings == _MOST_ASKINGS:
+                del self._awaited[member]
+            elif now >= due and member.drive and member.drive.reopen():
+                self._awaited[member] = now + _ASK_EVERY_SECONDS, askings + 1
+                ready.append((member, member.drive))
+        return ready
+
+    def _allowed_seconds(self, queue: MemberQueue) -> float:
+        settings, kind = self._settings.current, queue.oldest_kind()
+        if kind is None or not settings.outwait_kernel:
+            return settings.member_timeout_seconds
+        return max(
+            settings.member_timeout_seconds, recovery_seconds(queue.device.kernel_timeout_seconds, kind)
+        )
+
+    def _fail(self, member: Member, seconds: float) -> None:
+        now = self._loop.now
+        again = now < self._timed_out_at.get(member, -inf) + _FORGIVEN_SECONDS
+        self._timed_out_at[member] = now
+        self._awaited.pop(member, None)
+        if not again:
+            self._awaited[member] = now, 0
+        self._roster.fail(
+            member, f"did not answer for {seconds:g} s" + ", for the second time in a day" * again
+        )

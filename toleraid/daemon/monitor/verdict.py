@@ -3,26 +3,53 @@
 import shlex
 from collections.abc import Iterator
 
-from toleraid.daemon.common.messages import Message
-from toleraid.daemon.common.text import format_size
-
-from .output import counted
+from ..common.messages import Message
+from ..common.text import counted, format_size
 
 _OUT = ("failed", "missing")
 
 
-def describe_redundancy(report: Message) -> str:
+def is_damaged(report: Message) -> bool:
+    """A daemon of an earlier release does not say."""
+    return bool(report.get("lost_bytes") or report.get("disputed_bytes"))
+
+
+def condition(report: Message) -> str:
+    """The state, unless that would sound better than it is."""
+    return (
+        "damaged" if is_damaged(report) and report["state"] in ("clean", "syncing") else str(report["state"])
+    )
+
+
+def headline(report: Message) -> str:
+    return f"{report['name']} is {condition(report)}: {describe_safety(report)}."
+
+
+def describe_safety(report: Message) -> str:
+    lost, disputed = report.get("lost_bytes"), report.get("disputed_bytes")
+    facts = [
+        lost and f"up to {format_size(lost)} is lost, and gives I/O errors",
+        disputed and f"up to {format_size(disputed)} disagrees with its parity, and may be damaged",
+        _describe_redundancy(report),
+    ]
+    return "; ".join(filter(None, facts))
+
+
+def _describe_redundancy(report: Message) -> str:
     spare = report["redundancy"]
     if spare < 0:
         return f"it needs {counted(-spare, 'more member')} before it can be read"
     if report["state"] == "failed":
         return "requests give I/O errors"
-    if disputed := report.get("disputed_bytes"):  # A daemon of an earlier release does not say.
-        lose = f"it can lose {counted(spare, 'member')}" if spare else "no further member can be lost"
-        return f"{lose}, but up to {format_size(disputed)} disagrees with its parity, and may be damaged"
-    if spare == 0:
-        return "all data is readable, but no further member can be lost"
-    return f"it can lose {counted(spare, 'member')} and keep all data"
+    if report.get("can_start") is False:
+        return "it cannot start as it is"
+    lose = f"it can lose {counted(spare, 'member')}" if spare else "no further member can be lost"
+    has_holes = any(m["stale_bytes"] and m["state"] == "active" for m in report["members"])
+    if has_holes or (report.get("reduced_redundancy_bytes") and spare == report["parity"]):
+        return f"{lose}, but some of it has less redundancy than that"
+    if is_damaged(report):
+        return lose
+    return f"{lose} and keep all data" if spare else f"all data is readable, but {lose}"
 
 
 def troubles(report: Message) -> Iterator[str]:
@@ -57,9 +84,17 @@ def next_steps(report: Message, array: str) -> Iterator[str]:
         return shlex.join(["toleraid", name, array, *words])
 
     members, scrub = report["members"], report["scrub"]
-    if report["redundancy"] < 0 or report["state"] == "failed":
+    if report.get("can_start") is False and not any(
+        member["reason"] == "was not found" for member in members
+    ):
+        return  # The note has the way forward.
+    if report["redundancy"] < 0 or report["state"] == "failed" or report.get("can_start") is False:
         yield "Check the cables, enclosure and controller, and reconnect the drives. Overwrite none of them."
         return
+    if report.get("lost_bytes"):
+        if any(member["state"] in _OUT and member["slot"] is not None for member in members):
+            yield "A drive that is out may still hold what is lost. Try to add it back before you reuse it."
+        yield f"See what is lost, and how to find the files to restore: {command('damage')}"
     if report["state"] == "stopped":
         yield f"Start it: {command('serve')}"
         return
@@ -76,17 +111,20 @@ def next_steps(report: Message, array: str) -> Iterator[str]:
             yield f"Fill slot {member['slot']}: {command('add', 'NEW_DRIVE')}"
         elif state in _OUT and member["slot"] is None:
             yield f"Forget the {state} drive: {command('remove', name)}"
+        elif member.get("remedy") and member["slot"] not in covered:
+            yield member["remedy"]
+            yield f"Or replace the drive in slot {member['slot']}: {command('replace', name, 'NEW_DRIVE')}"
         elif state in _OUT and member["slot"] not in covered:
             yield f"Replace the drive in slot {member['slot']}: {command('replace', name, 'NEW_DRIVE')}"
             yield f"Or, if it was only unplugged, reconnect it: {command('add', name)}"
         elif state not in _OUT and _trouble(member) and not replacing:
             yield f"If slot {member['slot']} keeps giving trouble: {command('replace', name, 'NEW_DRIVE')}"
     finished = scrub and scrub["finished"]
-    if finished and (scrub["unreadable"] or scrub["unattributed"]):
-        yield "Restore the rows that the scrub could not mend from a backup, then scrub again."
+    if finished and scrub["unattributed"]:
+        yield f"Restore what the scrub could not mend, then scrub again. To see what: {command('damage')}"
     elif finished and scrub["mismatches"] > scrub["repaired"] and not scrub["repair"]:
         yield f"Mend what the scrub found: {command('scrub', '--repair')}"
-    elif report.get("disputed_bytes") and (finished or not scrub):
+    elif report.get("disputed_bytes") and (finished or not scrub or scrub.get("cancelled")):
         yield f"Find the rows that disagree, and mend them: {command('scrub', '--repair', '--wait')}"
     if report["state"] in ("recovering", "syncing"):
         yield f"It is usable meanwhile. To follow the work: {command('wait')}"

@@ -1,0 +1,182 @@
+"""Which of the drives that were found a start uses, and what the operator is told of the others.
+
+`serve` and the `status` of a stopped array both decide here, so they agree.
+"""
+
+import errno
+import shlex
+from collections.abc import Mapping
+from typing import NamedTuple
+from uuid import UUID
+
+from toleraid.drives import DriveError
+from toleraid.engine import ArrayError, Muster, Sighting, assemble, muster
+from toleraid.ondisk import NoSuperblockError
+
+from ..common.errors import OperatorError
+from ..common.location import Location
+from ..config.schema import ArrayTable
+from .discovery import Inherited, Scan, explain, scan_members
+from .metadata import OverwrittenError
+
+_MORE_SCANS = 2
+"""A drive takes up to 15 s to spin up, which is longer than one scan waits."""
+
+_IF_UNOPENED = {
+    errno.EBUSY: "Is the array being served already, from another config?",
+    errno.EROFS: "Make it writable, or use --read-only. If it has locked itself, --force leaves it out.",
+    **dict.fromkeys((errno.EACCES, errno.EPERM), "Gain write access, or use --read-only."),
+}
+
+
+class Excuse(NamedTuple):
+    """Of a member whose drive is there, and is left out."""
+
+    path: str
+    reason: str
+    """The end of a sentence that names it."""
+    remedy: str | None = None
+    """For an array that is served without it."""
+
+
+class Choice:
+    def __init__(self, location: Location, array: ArrayTable, inherited: Inherited | None = None) -> None:
+        """Reads the drives. Raises OperatorError if none is the array's."""
+        self._location = location
+        self._array = array
+        self._scan = scan = self._patient_scan(inherited)
+        if not scan.sightings:
+            raise OperatorError(
+                " ".join([f"Found no member of array {location.name}, and changed nothing.", *scan.remarks])
+                + f" Check that its drives are connected, and match `members` in {location.config}."
+            )
+        self._unopened: dict[str, Exception] = {}
+        self.drives = dict(scan.found)
+        """By path."""
+        self.restored = [] if _suffice(scan) else [p for p, e in scan.overwritten.items() if self._may_use(e)]
+        """Those of them whose start is overwritten."""
+        self.drives |= {path: scan.overwritten[path].sighting for path in self.restored}
+
+    @property
+    def remarks(self) -> list[str]:
+        return [*self._scan.remarks, *(explain(path, error) for path, error in self._unopened.items())]
+
+    def mustered(self) -> Muster[Sighting]:
+        """Also of an array that cannot start."""
+        if self.drives:
+            return muster(list(self.drives.values()))
+        return muster(self._scan.sightings)._replace(present={}, current=set())
+
+    def check(self) -> None:
+        """Raises OperatorError unless the array can start from `drives`."""
+        if (left_out := [path for path in self._scan.overwritten if path not in self.drives]) and self._needs(
+            left_out
+        ):
+            raise OperatorError(self._ways_back(left_out))
+        reasons = {member: excuse.reason for member, excuse in self.excuses().items()}
+        try:
+            assemble(list(self.drives.values()), self._array.read_only, self._array.force, reasons)
+        except ArrayError as error:
+            raise OperatorError(str(error)) from None
+
+    def do_without(self, unopened: Mapping[str, Exception]) -> None:
+        """Raises OperatorError for a sound member that we may not have: going on would degrade the array."""
+        current = self.mustered().current
+        for path, error in unopened.items():
+            code = error.errno if isinstance(error, DriveError) else 0
+            accepted = code == errno.EROFS and self._array.force
+            if code in _IF_UNOPENED and self.drives[path].superblock.member in current and not accepted:
+                raise OperatorError(f"{error} Nothing was changed. {_IF_UNOPENED[code]}")
+        self._unopened |= unopened
+        self.drives = {path: seen for path, seen in self.drives.items() if path not in unopened}
+        self.check()
+
+    def excuses(self) -> dict[UUID, Excuse]:
+        scan, mustered = self._scan, self.mustered()
+        seen_at = {seen.superblock.member: seen.path for seen in scan.sightings}
+        errors = {**scan.useless, **scan.overwritten, **self._unopened}
+        paths = {entry.uuid: seen_at.get(entry.uuid, entry.last_path) for entry in mustered.state.members}
+        return {
+            member: self._excuse(path, errors[path])
+            for member, path in paths.items()
+            if path in errors and member not in mustered.present
+        }
+
+    def _patient_scan(self, inherited: Inherited | None) -> Scan:
+        for _ in range(1 + _MORE_SCANS):
+            scan = scan_members(self._location, self._array.uuid, self._array.members, inherited)
+            if _suffice(scan) or not any(isinstance(error, TimeoutError) for error in scan.useless.values()):
+                break
+        return scan
+
+    def _may_use(self, drive: OverwrittenError) -> bool:
+        if self._array.force:
+            return self._array.read_only or drive.spared_data
+        return self._array.read_only and _is_surely_whole(drive)
+
+    def _needs(self, left_out: list[str]) -> bool:
+        """Whether the array is short of members, and would be less so with these."""
+        if self.drives and not self.mustered().rescue:
+            return False
+        with_them = muster(
+            [*self.drives.values(), *(self._scan.overwritten[path].sighting for path in left_out)]
+        )
+        would_do = (
+            self._array.read_only and self.drives and self.mustered().is_partly_readable and with_them.rescue
+        )
+        return with_them.is_partly_readable and not would_do
+
+    def _ways_back(self, left_out: list[str]) -> str:
+        scan = self._scan
+        surely_whole = [e.sighting for e in scan.overwritten.values() if _is_surely_whole(e)]
+        spared = [e.sighting for e in scan.overwritten.values() if e.spared_data]
+        flags = (
+            ["--read-only"]
+            if _start_safely([*scan.found.values(), *surely_whole])
+            else ["--read-only", "--force"]
+        )
+        words = [
+            f"Array {self._location.name} cannot start without drives whose start is overwritten.",
+            *(explain(path, scan.overwritten[path]) for path in left_out),
+            "Nothing was changed, and each still has a superblock.",
+            f"To see what is left without writing to them, run: {self._command('serve', *flags)}.",
+        ]
+        if _are_enough([*scan.found.values(), *spared]):
+            words.append(
+                f"If the data is right, `{self._command('serve', '--force')}` writes their starts again."
+            )
+        else:
+            words.append("Some blocks may read wrongly: a scrub names them. Copy the rest off.")
+        return " ".join(words)
+
+    def _excuse(self, path: str, error: Exception) -> Excuse:
+        if isinstance(error, OverwrittenError) and error.holding is None:
+            return Excuse(path, str(error), f"Take it back: {self._command('add', path)}")
+        if isinstance(error, NoSuperblockError):
+            rebuild = self._command("replace", path, path, "--force")
+            reason = (
+                str(error) if isinstance(error, OverwrittenError) else "is there, but holds no superblock"
+            )
+            return Excuse(path, reason, f"If nothing else uses that drive, rebuild onto it: {rebuild}")
+        if isinstance(error, DriveError) and error.errno == errno.EROFS:
+            return Excuse(path, "is read-only", f"If it can be made writable: {self._command('add', path)}")
+        return Excuse(path, f"cannot be used ({explain(path, error).removesuffix('.')})")
+
+    def _command(self, name: str, *words: str) -> str:
+        return shlex.join(["toleraid", name, self._location.argument, *words])
+
+
+def _is_surely_whole(drive: OverwrittenError) -> bool:
+    return drive.spared_data and drive.holding is None
+
+
+def _suffice(scan: Scan) -> bool:
+    return _are_enough(list(scan.found.values()))
+
+
+def _are_enough(drives: list[Sighting]) -> bool:
+    return bool(drives) and not muster(drives).rescue
+
+
+def _start_safely(drives: list[Sighting]) -> bool:
+    return _are_enough(drives) and not muster(drives).lacks_logs
