@@ -263,3 +263,26 @@ tests:
           - exp_labels: {array: "tank", severity: critical}
             exp_annotations:
               summary: A scrub left 3 bad rows in tank. Run toleraid scrub --repair --wait.
+
+  - name: lost and disputed blocks
+    interval: 1m
+    input_series:
+      - series: 'toleraid_array_lost_bytes{array="tank"}'
+        values: 0 4096
+      - series: 'toleraid_array_disputed_bytes{array="tank"}'
+        values: 0 4096x10
+    alert_rule_test:
+      - {alertname: ToleraidDataLost, eval_time: 0m, exp_alerts: []}
+      - alertname: ToleraidDataLost
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: {array: "tank", severity: critical}
+            exp_annotations:
+              summary: Blocks of tank are lost, and give I/O errors. Run toleraid damage.
+      - {alertname: ToleraidDataDisputed, eval_time: 2m, exp_alerts: []}
+      - alertname: ToleraidDataDisputed
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {array: "tank", severity: critical}
+            exp_annotations:
+              summary: Blocks of tank disagree with their parity. Run toleraid scrub --repair --wait.

@@ -153,7 +153,7 @@ def test_a_served_array_is_only_read_and_keeps_its_policy(make_array, folder):
         writes = array.status()["counters"]["writes"]
         assert_refused(array.run("bench", "--pattern=randrw", check=False), "--overwrite", code=2)
         assert_refused(array.run("bench", "--slowdown=20", check=False), "--emulate")
-        assert_refused(array.run("bench", "--size=1t", check=False), "has only 60 MiB", code=2)
+        assert_refused(array.run("bench", "--size=1t", check=False), "has only 59 MiB", code=2)
         assert_refused(array.run("bench", "--html", array.members[0], check=False), "left alone", code=2)
 
         done = array.run("bench", *BRIEFLY, "--html", page)

@@ -105,5 +105,5 @@ def test_the_job_files_run_and_write_only_to_the_overwrite_uri(make_array, folde
                 assert all(moved_bytes(file, "TOLERAID_URI", "read"))
         assert_holds(array, data)
         written = {file.stem: moved_bytes(file, "TOLERAID_OVERWRITE_URI", "write") for file in writers}
-        assert written["fill"] == [array.status()["size_bytes"]]
+        assert written["fill"] == [array.status()["size_bytes"] >> 20 << 20]
     assert all(map(all, written.values())) and 0 < len(writers) < len(shortened)

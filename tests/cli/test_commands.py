@@ -54,7 +54,7 @@ def test_status_of_a_stopped_array_reads_the_members(array):
     with absent(array.members[1]):
         status = json.loads(run_toleraid("status", "--json", array.config).stdout)
         assert re.search(rf"^1 +missing +{array.members[1]}", array.run("status").stdout, re.MULTILINE)
-    assert (status["state"], status["size_bytes"]) == ("stopped", 60 << 20)
+    assert (status["state"], status["size_bytes"]) == ("stopped", 59 << 20)
     assert [(m["slot"], m["path"]) for m in status["members"]] == list(enumerate(map(str, array.members)))
 
 

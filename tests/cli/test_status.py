@@ -35,8 +35,7 @@ def test_a_healthy_array_takes_one_line(shown):
 
 def test_known_damage_is_in_the_first_line(shown):
     assert verdict(shown(disputed_bytes=8192)) == [
-        "tank is clean: it can lose 2 members, "
-        "but up to 8 KiB disagrees with its parity, and may be damaged.",
+        "tank is damaged: up to 8 KiB disagrees with its parity, and may be wrong; it can lose 2 members.",
         "Next: Find the rows that disagree, and mend them: toleraid scrub 'my tank' --repair --wait",
     ]
 
@@ -63,7 +62,8 @@ def test_a_failed_drive_is_named_by_model_and_serial_with_the_command_to_run(sho
         ({"state": "failed", "slot": None}, {}, "toleraid remove 'my tank' /disk1"),
         ({}, {"state": "stopped"}, "toleraid serve 'my tank'"),
         ({}, {"scrub": asdict(ScrubResult(False, True, mismatches=2))}, "toleraid scrub 'my tank' --repair"),
-        ({}, {"scrub": asdict(ScrubResult(True, True, unreadable=2))}, "backup"),
+        ({}, {"lost_bytes": 4096}, "toleraid damage 'my tank'"),
+        ({}, {"scrub": asdict(ScrubResult(True, True, mismatches=2, unattributed=2))}, "Restore"),
     ],
 )
 def test_the_next_step(shown, second, keys, advice):

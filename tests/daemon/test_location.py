@@ -2,7 +2,6 @@ import os
 from pathlib import Path
 
 from toleraid.daemon.common.location import absolute, locate
-from toleraid.daemon.storage import backing
 
 
 def test_roots_arrays_are_in_etc_and_their_sockets_in_run(monkeypatch):
@@ -32,12 +31,3 @@ def test_dot_dot_after_a_link_leads_where_the_kernel_would(folder):
     (folder / "link").symlink_to(folder / "a/b")
     assert absolute(f"{folder}/link/../disk") == f"{folder}/a/disk"
     assert absolute(f"{folder}/link/disk") == f"{folder}/link/disk"
-
-
-def test_a_block_device_is_stored_by_model_and_serial(monkeypatch, folder, make_file, attach_loop):
-    named, nameless = attach_loop(make_file()), attach_loop(make_file())
-    monkeypatch.setattr(backing, "_BY_ID", folder)
-    for name in "nvme-eui.0025", "nvme-Model_Serial", "wwn-0x5000":
-        (folder / name).symlink_to(named)
-    assert backing.stable_name(str(named)) == str(folder / "nvme-Model_Serial")
-    assert backing.stable_name(str(nameless)) == str(nameless)

@@ -38,7 +38,7 @@ def test_an_array_is_checked_and_left_alone(array):
     assert digests(*array.members) == before
     by_drive = {check["drive"]: check for check in report["checks"] if check["drive"]}
     assert set(by_drive) == set(map(str, array.members))
-    assert (report["problems"], by_drive[str(array.members[2])]["verdict"]) == (1, "problem")
+    assert (report["problems"], by_drive[str(array.members[2])]["verdict"]) == (2, "problem")
     with array.serving():
         assert array.run("doctor").stdout.count("direct I/O") == 6
 

@@ -125,3 +125,15 @@ def test_a_dispute_names_every_block_of_its_row():
     bench.drives[0].write(bench.geometry.data_offset_bytes + 20 * KIB, b"x" * PAGE)
     assert bench.scrub().unattributed == 1
     assert list(listed(bench, "disputed")) == [(at, at + PAGE) for at in range(68 * KIB, 128 * KIB, 16 * KIB)]
+
+
+def test_ranges_are_not_joined_on_the_strength_of_a_member_that_is_being_rebuilt():
+    bench = filled(parity=1, rows=1024 * KIB, unit=64 * KIB)
+    bench.do(bench.commands.fail(bench.uuid_of(0)))
+    bench.do(bench.commands.add(bench.port(bench.new_drive())))
+    run = bench.array.run
+    new, old = run.roster.writers[0][0], run.roster.writers[1][0]
+    bench.loop.run_until(lambda: new.has_caught_up(0, 512 * KIB))
+    run.records.stale.most_bytes = 80
+    marked = [run.records.stale.mark([old], row, row + PAGE) for row in range(0, 512 * KIB, 2 * PAGE)]
+    assert False in marked and old.stale.total == sum(marked) * PAGE

@@ -2,10 +2,10 @@
 
 import pytest
 
-from tests.engine.test_losses import unreadable
+from tests.engine.test_losses import listed, unreadable
 from tests.simulator.bench import KIB, Bench, filled, small_geometry
 from tests.simulator.drive import PAGE
-from toleraid.engine import ArrayError
+from toleraid.engine import ArrayError, spawn
 
 
 def overwrite_start(bench, *slots, past_the_fence=0):
@@ -98,7 +98,9 @@ def test_a_removed_drive_rescues_what_was_not_written_since(bench):
     with pytest.raises(ArrayError, match="drive0 is intact since it was removed"):
         bench.start(without=[1, 2], read_only=True)
     before = pages(bench)
-    failing = unreadable(bench.start(without=[1, 2], read_only=True, force=True))
+    foreseen = listed(bench.start(without=[1, 2], read_only=True, force=True))
+    failing = unreadable(bench)
+    assert all(foreseen.covers(*blocks) for blocks in failing)
     region = bench.geometry.region_bytes * bench.geometry.data
     assert failing and failing.within(region, len(bench.data)) == []
     bench.stop()
@@ -121,3 +123,36 @@ def test_two_copies_of_a_failed_member_block_no_start():
     bench.stop()
     bench.new_drive().pages = dict(bench.drives[0].pages)
     assert bench.start().read() == bench.data
+
+
+@pytest.mark.parametrize("comes", ["by add", "at a start"])
+def test_an_old_copy_whose_start_is_overwritten_is_known_for_one(bench, comes):
+    drive = bench.drives[0]
+    clone = dict(drive.pages)
+    bench.rewrite(0, len(bench.data))
+    bench.pause(20)
+    if comes == "by add":
+        bench.do(bench.commands.fail(bench.uuid_of(0)))
+    bench.stop()
+    drive.pages = clone
+    overwrite_start(bench, 0)
+    if comes == "by add":
+        bench.start(without=[0]).do(bench.commands.add(bench.port(drive)))
+    else:
+        bench.start()
+    assert bench.read() == bench.data
+    bench.assert_whole_without(1, 3)
+
+
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning", "ignore:coroutine")
+def test_a_broken_fence_is_not_forgotten_in_a_power_cut_during_add():
+    for completions in range(30):
+        bench = filled(consistency="bitmap", seed=completions)
+        bench.stop()
+        overwrite_start(bench, 0, past_the_fence=PAGE)
+        bench.start(without=[0])
+        spawn(bench.commands.add(bench.port(bench.drives[0])))
+        bench.pause(completions * 0.0007)
+        bench.crash()
+        bench.start(without=[0]).do(bench.commands.add(bench.port(bench.drives[0])))
+        bench.assert_whole_without(1, 3)

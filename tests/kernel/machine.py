@@ -91,7 +91,7 @@ class Machine:
         }
         (folder / "start").write_text(START.format(**{k: shlex.quote(str(v)) for k, v in values.items()}))
         self._make_own_disk()
-        for number in range(MEMBERS):
+        for number in range(MEMBERS + scenario.nvme_namespaces):
             with (folder / f"member{number}").open("wb") as disk:
                 disk.truncate(scenario.member_mib << 20)
 
@@ -102,6 +102,10 @@ class Machine:
         for number in range(MEMBERS):
             drives += ["-drive", f"file=member{number},format=raw,if=none,id=member{number}"]
             drives += ["-device", f"scsi-hd,drive=member{number},serial=member{number}"]
+        drives += ["-device", "nvme,serial=flash"] * bool(self._scenario.nvme_namespaces)
+        for number in range(MEMBERS, MEMBERS + self._scenario.nvme_namespaces):
+            drives += ["-drive", f"file=member{number},format=raw,if=none,id=member{number}"]
+            drives += ["-device", f"nvme-ns,drive=member{number}"]
         words = f'console=ttyS0 quiet panic=-1 mitigations=off toleraid_run="{self.folder}"'
         argv = [
             *("qemu-system-x86_64", "-accel", accelerator(), "-cpu", "max"),

@@ -9,6 +9,10 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
+from toleraid.daemon.storage.offline import examine
+from toleraid.engine.rows.bands import piece_at
+
+from . import real_drives
 from .tools import (
     MOUNT,
     Array,
@@ -216,6 +220,47 @@ def pull():
     return f"ten pulls under writes, in both consistency modes, and no error; {files} MiB intact; fsck clean"
 
 
+def lost():
+    """The commands of docs/runbook.md, after a bad sector in an array that has no parity left."""
+    others = real_drives.qemu_disks()[:3]
+    (disk,) = real_drives.debug_disks()
+    array = real_drives.create("tank", [disk, *others]).serve()
+    path = array.mount_new_ext4()
+    (file := MOUNT / "thesis").write_bytes(Copy.contents(0))
+    os.sync()
+    toleraid("wait", "tank")
+    toleraid("fail", "tank", others[0])
+    geometry = examine(str(disk)).geometry
+    blocks = map(int, sh("debugfs", "-R", "blocks /thesis", path).split())
+    pieces = [piece_at(geometry, block * 4096, 4096) for block in blocks]
+    row = next(piece.start for piece in pieces[64:] if geometry.slots_at(piece.start)[piece.shard] == 0)
+    (real_drives.KNOBS / "medium_error_start").write_text(str((geometry.data_offset_bytes + row) // 512))
+    (real_drives.KNOBS / "medium_error_count").write_text("8")
+    (real_drives.KNOBS / "opts").write_text("2")
+    Path("/proc/sys/vm/drop_caches").write_text("1")
+
+    sh(
+        "sh",
+        "-c",
+        f"find {MOUNT} -xdev -type f -exec cat {{}} + >/dev/null",
+        refused=f"{file}: Input/output error",
+    )
+    assert toleraid("status", "tank").startswith("tank is degraded: up to ")
+    blocks = toleraid("damage", "tank", "--blocks", "4k")
+    inodes = sh("sh", "-c", f"xargs -r -n 500 echo icheck | debugfs -f - {path}", input=blocks)
+    assert "/thesis" in sh("debugfs", "-R", f"ncheck {inodes.split()[-1]}", path)
+    file.unlink()
+    sh("umount", MOUNT)
+    toleraid("replace", "tank", others[0], "/dev/sdd")
+    toleraid("wait", "tank", refused="is lost")
+    (real_drives.KNOBS / "opts").write_text("0")  # As a drive remaps a sector that is written.
+    for damage in json.loads(toleraid("damage", "tank", "--json"))["damage"]:
+        sh("blkdiscard", "-f", "-z", "-o", damage["offset"], "-l", damage["length"], path)
+    toleraid("wait", "tank")
+    sh("e2fsck", "-fn", path)
+    return "a lost block led status, failed wait, was traced to its file, and was cleared"
+
+
 def unit_property(unit, name):
     return sh("systemctl", "show", "--value", "--property", name, unit)
 
@@ -304,6 +349,7 @@ class Scenario(NamedTuple):
     under_systemd: bool = False
     memory_mib: int = 1024
     member_mib: int = 128
+    nvme_namespaces: int = 0
 
 
 SCENARIOS = {
@@ -314,6 +360,19 @@ SCENARIOS = {
         Scenario("memory", "write more than the guest's memory", (memory,), memory_mib=640, member_mib=320),
         Scenario("hotplug", "unplug and replug a member under udev", (hotplug,)),
         Scenario("pull", "delete a disk under writes, ten times", (pull,)),
+        Scenario("lost", "from a bad sector to the name of its file", (lost,)),
+        Scenario("names", "which names are recorded, and import", (real_drives.names,), nvme_namespaces=2),
+        Scenario("paths", "two paths to one disk, and multipath", (real_drives.paths,)),
+        Scenario("zoned", "a host-managed drive", (real_drives.zoned,)),
+        Scenario("late", "a drive that is slow to spin up", (real_drives.late,)),
+        Scenario("timeouts", "a command that the kernel has to recover", (real_drives.timeouts,)),
+        Scenario("trim", "trims on drives with and without discard", (real_drives.trim,)),
+        Scenario(
+            "crypt",
+            "members on dm-crypt, across a reboot",
+            (real_drives.crypt_first_boot, real_drives.crypt_second_boot),
+            under_systemd=True,
+        ),
         Scenario(
             "systemd",
             "the units, fstab and two reboots",

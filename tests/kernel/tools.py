@@ -143,7 +143,7 @@ class Array:
 
 
 def make_ext4(path):
-    sh("mkfs.ext4", "-q", "-F", "-E", "lazy_itable_init=0", "-N", 2048, path)
+    sh("mkfs.ext4", "-q", "-F", "-b", 4096, "-E", "lazy_itable_init=0", "-N", 2048, path)
 
 
 class Copy:

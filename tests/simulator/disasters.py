@@ -10,6 +10,7 @@ from itertools import pairwise
 from toleraid.drives import Kind
 from toleraid.engine import ArrayError
 
+from .bench import KIB
 from .drive import PAGE
 from .model import SECTOR, ZEROS
 from .story import Crash, Story
@@ -48,7 +49,7 @@ class Disasters(Story):
     def _episodes(self):
         geometry, episodes = (
             self.geometry,
-            [self._lose_the_last_write, self._trim_and_refill],
+            [self._lose_the_last_write, self._trim_and_refill, self._overwrite_starts],
         )
         has_drives = len(self.bench.drives) < geometry.slots + 6
         if self.journaling:
@@ -61,6 +62,23 @@ class Disasters(Story):
         if geometry.parity >= geometry.data and self.journaling:
             episodes += [self._halves_take_turns, *[self._split] * has_drives]
         return episodes
+
+    def _overwrite_starts(self):
+        """A stray dd on all but one at most. The forced start that mends them may itself be cut short."""
+        bench, rng, members = self.bench, self.rng, self._active()
+        self._stop()
+        for drive in rng.sample(members, rng.randrange(1, len(members))):
+            drive.write(0, bytes(rng.randrange(128 * KIB, self.geometry.fence_offset + 1, PAGE)))
+        self._crash_within(rng.choice([100, 400]))
+        try:
+            self._start(force=True)
+        except Crash:
+            self.completions_left = None
+            bench.crash()
+            self._start(force=True)
+        self.completions_left = None
+        self._verify()
+        self._heal()
 
     def _enclosure_loses_power(self):
         """One write halts the array, so that most members have failed no client by the time they return."""

@@ -210,7 +210,7 @@ def one_generation_allowed():
 
     async def lenient(*arguments):
         found = await identify(*arguments)
-        return found and found._replace(other_copy_intact=False)
+        return found and replace(found, other_copy_intact=False)
 
     _patch(array, "identify", lenient)
 

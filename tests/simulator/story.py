@@ -91,6 +91,7 @@ class Story:
         self._mend_drives()
         self._start()
         self._heal()
+        assert not self.bench.wait().lost_bytes, "blocks that can be read are listed as lost"
         self.bench.stop()
         members = [drive for drive in self.bench.drives if drive not in self.retired]
         self._start(without=rng.sample(members, self.geometry.parity))

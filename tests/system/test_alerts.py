@@ -62,6 +62,15 @@ def test_a_start_in_trouble_is_told_and_a_refusal_only_once(array):
     assert told == [("not_served", "critical"), ("health", "warning"), ("engine_died", "warning")]
 
 
+def test_a_refusal_is_told_again_until_the_command_succeeds(array):
+    tries = array.folder / "tries"
+    array.configure("alerts", command=["sh", "-c", 'echo >>"$0"; test $(wc -l <"$0") -ge 2', str(tries)])
+    with absent(*array.members[:3]):
+        for _ in range(3):
+            array.run("serve", check=False)
+    assert tries.read_text() == "\n\n"
+
+
 def test_a_command_that_hangs_holds_up_nothing_and_is_killed_with_its_children(array):
     child = array.folder / "child"
     array.configure(

@@ -4,6 +4,7 @@ import json
 import os
 import re
 import shlex
+import time
 
 import pytest
 
@@ -23,6 +24,7 @@ from tests.system.tools import (
     tool,
 )
 from toleraid.bench.harness import run_toleraid
+from toleraid.daemon.supervisor.latecomers import LOOK_EVERY_SECONDS
 
 
 @pytest.fixture
@@ -85,9 +87,31 @@ def test_drives_that_were_overwritten_into_their_data_serve_only_a_forced_look(a
     assert advised(refusal_of(array), "serve") == [["--read-only", "--force"]]
     refusal_of(array, "--read-only")
     refusal_of(array, "--force")
+    assert_refused(
+        run_toleraid("create", array.folder / "x.toml", *array.members[:3], check=False), "what is left"
+    )
     with array.serving("--read-only", "--force"), array.client() as client:
         assert client.read(MIB, MIB) == data[MIB : 2 * MIB]
         assert array.json("scrub", "--wait")["mismatches"] == 16
+
+
+def test_a_drive_in_doubt_is_left_out_while_the_others_are_enough(array, data):
+    for member in array.members[:3]:
+        zero_the_start(member)
+    overwrite(array.members[1], 0, bytes(2 * MIB))
+    with array.serving("--read-only", "--force"):
+        assert_holds(array, data)
+
+
+def test_a_mirror_does_not_go_back_to_a_member_that_failed_before(make_array):
+    array = make_array(members=3)
+    with array.serving():
+        array.run("fail", array.members[0])
+        data = fill(array)
+    for member in array.members[1:]:
+        zero_the_start(member)
+    with array.serving(*advised(refusal_of(array), "serve")[0]):
+        assert_holds(array, data)
 
 
 def erase_all(path):
@@ -187,6 +211,46 @@ def test_a_member_that_appears_late_is_taken_in(array, data):
     assert "back already" in array.run("add", array.members[0]).stdout
     assert array.stop() == 0
     assert_holds_without(array, data, *array.members[4:])
+
+
+def test_neither_half_a_copy_nor_a_backup_is_taken_for_a_late_member(array, data):
+    array.configure("array", members=["array-disk?", "*.bak"])
+    member = array.members[0]
+    whole = member.read_bytes()
+    member.unlink()
+    with array.serving():
+        (array.folder / "disk.bak").write_bytes(whole)
+        member.write_bytes(whole[: 2 * MIB].ljust(len(whole), b"\0"))
+        time.sleep(3.5 * LOOK_EVERY_SECONDS)
+        assert array.status()["members"][0]["state"] == "missing"
+
+
+def test_a_member_that_is_overwritten_while_it_serves_is_found_out_at_the_next_start(array, data):
+    with array.serving():
+        overwrite(array.members[1], 0, bytes(2 * MIB))
+        assert "overwritten" in array.run("doctor", check=False).stdout
+    assert "disagrees" in array.run("status").stdout
+    for _ in range(2):
+        with array.serving():
+            assert_holds(array, data)
+            assert_refused(array.run("wait", check=False), "scrub", "--repair")
+    with array.serving():
+        assert array.json("scrub", "--repair", "--wait")["wrong_members"].keys() == {str(array.members[1])}
+    with array.serving():
+        array.run("wait")
+    assert_holds_without(array, data, *array.members[4:])
+
+
+def test_a_crashed_bitmap_array_takes_its_overwritten_member_back_by_force(make_array):
+    array = make_array("--consistency", "bitmap", "--parity", 1, members=4)
+    array.start()
+    data = fill(array)
+    array.kill()
+    zero_the_start(array.members[0])
+    eventually(lambda: "overwritten" in array.json("status")["note"])
+    with array.serving(*advised(refusal_of(array), "serve")[1]):
+        assert array.json("wait")["state"] == "clean"
+    assert_holds_without(array, data, array.members[1])
 
 
 def test_damage_leads_status_fails_wait_and_doctor_and_is_traced_to_its_file(make_array, folder, make_file):

@@ -14,7 +14,7 @@ from tests.system.tools import (
     assert_holds,
     assert_holds_without,
     assert_refused,
-    data_offset,
+    data_area,
     digests,
     fill,
     fio_verify,
@@ -114,7 +114,7 @@ def test_libnbd_sees_the_features_and_they_work(array):
 
 
 def test_a_file_system_image_passes_through_qemu_img(array, make_file):
-    image = make_file(mib=60)
+    image = make_file(mib=59)
     tool("mkfs.ext4", "-q", "-d", os.path.dirname(__file__), image)
     with array.serving():
         tool("qemu-img", "convert", "-n", "-f", "raw", "-O", "raw", image, array.uri)
@@ -196,6 +196,9 @@ def test_hundreds_of_writes_share_one_journal_batch(make_array, shape):
         fio_verify(array, *shape.split(), "--size=16m")
 
 
+TWO_SMALL_MEMBERS_BYTES = 2 * (15 * MIB - 256 * KIB)
+
+
 def test_nbdcopy_skips_blank_space_and_misses_no_write(make_array, make_file, folder):
     array = make_array(members=[make_file(content=b"junk" * (4 * MIB)) for _ in range(4)])
     with array.serving(), array.client() as client:
@@ -203,7 +206,7 @@ def test_nbdcopy_skips_blank_space_and_misses_no_write(make_array, make_file, fo
         before = array.status()["counters"]["read_bytes"]
         tool("nbdcopy", array.uri, folder / "copy")
         assert array.status()["counters"]["read_bytes"] - before == 2 * MIB
-    assert (folder / "copy").read_bytes() == (bytes(9 * MIB) + b"data").ljust(30 * MIB, b"\0")
+    assert (folder / "copy").read_bytes() == (bytes(9 * MIB) + b"data").ljust(TWO_SMALL_MEMBERS_BYTES, b"\0")
 
 
 def test_initialise_leaves_zeros_where_md_would_look(make_array, make_file):
@@ -212,7 +215,7 @@ def test_initialise_leaves_zeros_where_md_would_look(make_array, make_file):
         assert (array.status()["state"], array.status()["used_bytes"]) == ("clean", 0)
         data = fill(array, MIB)
         assert "1 MiB (3%)" in array.run("status").stdout
-        assert array.json("initialise")["used_bytes"] == 30 * MIB
-        assert_holds(array, data.ljust(30 * MIB, b"\0"))
+        assert array.json("initialise")["used_bytes"] == TWO_SMALL_MEMBERS_BYTES
+        assert_holds(array, data.ljust(TWO_SMALL_MEMBERS_BYTES, b"\0"))
     for member in array.members:
-        assert not any(member.read_bytes()[data_offset(member) + MIB // 2 :])
+        assert not any(data_area(member)[MIB // 2 :])

@@ -1,6 +1,15 @@
 import json
 
-from tests.system.tools import KIB, assert_holds, assert_refused, data_offset, eventually, fill, overwrite
+from tests.system.tools import (
+    KIB,
+    assert_holds,
+    assert_refused,
+    data_area,
+    data_offset,
+    eventually,
+    fill,
+    overwrite,
+)
 
 
 def damaged(array):
@@ -26,11 +35,10 @@ def test_scrub_names_the_wrong_member_and_repair_mends_it(array):
 def test_one_parity_reports_a_mismatch_and_leaves_it(make_array):
     array = make_array("--parity", 1, members=3)
     damaged(array)
-    start = data_offset(array.members[0])
-    before = [member.read_bytes()[start:] for member in array.members]
+    before = [data_area(member) for member in array.members]
     with array.serving():
         assert_refused(array.run("scrub", "--repair", "--wait", check=False), "3 rows", "backup")
-    assert [member.read_bytes()[start:] for member in array.members] == before
+    assert [data_area(member) for member in array.members] == before
 
 
 def test_a_scrub_that_is_not_awaited_shows_in_status(array):

@@ -97,6 +97,11 @@ def data_offset(member):
     return examine(str(member)).geometry.data_offset_bytes
 
 
+def data_area(member):
+    geometry = examine(str(member)).geometry
+    return member.read_bytes()[geometry.data_offset_bytes : geometry.member_bytes]
+
+
 def eventually(holds):
     deadline = time.monotonic() + PATIENCE_SECONDS
     while not holds():

@@ -1,4 +1,5 @@
 from toleraid.daemon.common.control_client import NotServingError, request
+from toleraid.daemon.common.errors import OperatorError
 from toleraid.daemon.common.location import locate
 
 from .arguments import Array, Json
@@ -16,9 +17,13 @@ def alert(array: Array, as_json: Json = False) -> None:
         request(location, "test_alert")
     except NotServingError:
         from toleraid.daemon.config.schema import alert_command, load_config
-        from toleraid.daemon.monitor.alerts import AlertCommand, facts_of_status
+        from toleraid.daemon.monitor.alerts import AlertCommand, facts_of_event, facts_of_status
 
         alerts = load_config(location).alerts
         command = AlertCommand(alert_command(location, alerts), alerts.timeout)
-        command.run(facts_of_status(location, "test", fetch_status(location)))
+        try:
+            facts = facts_of_status(location, "test", fetch_status(location))
+        except OperatorError as error:
+            facts = facts_of_event(location, "test", "critical", str(error))
+        command.run(facts)
     print_outcome("The alert command ran, and exited 0.", as_json)

@@ -63,9 +63,14 @@ def _check_array(array: str) -> "tuple[list[Finding], dict[str, list[Finding]]]"
     from toleraid.daemon.config.schema import load_config
     from toleraid.daemon.doctor.array import check_array, check_member
     from toleraid.daemon.doctor.drives import check_drives
+    from toleraid.daemon.doctor.findings import Finding
 
     location = locate(array)
-    status, config = fetch_status(location), load_config(location)
+    config = load_config(location)
+    try:
+        status = fetch_status(location)
+    except OperatorError as error:
+        return [Finding("array", "problem", str(error))], {}
     members = [member for member in status["members"] if member["path"]]
     # The last path of one that is missing may be another drive by now.
     present = [member["path"] for member in members if member["state"] != "missing"]

@@ -8,7 +8,7 @@ from operator import and_, or_
 
 from toleraid.ondisk import Geometry, Standing, Superblock
 
-from .basics.flags import as_flags, as_number
+from .basics.flags import as_flags, as_number, ranges_with
 from .basics.ranges import RangeSet
 from .basics.reports import ArrayState, Damage, MemberStatus, Status
 from .members.assembly import Muster
@@ -28,8 +28,8 @@ def running_status(run: Run, now: float) -> Status:
     status.reduced_redundancy_bytes = _reduced_redundancy_bytes(run)
     status.used_bytes = run.records.zones.used_bytes(0, run.geometry.data_bytes) * run.geometry.data
     status.disputed_bytes = run.records.disputes.rows.total * run.geometry.data
-    status.lost_bytes = _lost_bytes(run)
-    status.damage = list(islice(running_damage(run), _DAMAGE_LISTED))
+    status.lost_bytes = (lost := _lost(run)).total
+    status.damage = list(islice(_damage(run.geometry, lost, run.records.disputes.rows), _DAMAGE_LISTED))
     status.stage = run.requests.backlog.status() if run.records.journal.enabled else None
     status.note = _note(run, now, status.stage.kept_bytes if status.stage else 0)
     status.progress = run.upkeep.scheduler.progress()
@@ -39,7 +39,7 @@ def running_status(run: Run, now: float) -> Status:
 
 
 def running_damage(run: Run) -> Iterator[Damage]:
-    return _damage(run.geometry, run.records.losses.blocks, run.records.disputes.rows)
+    return _damage(run.geometry, _lost(run), run.records.disputes.rows)
 
 
 def stopped_damage(state: Superblock) -> Iterator[Damage]:
@@ -49,17 +49,18 @@ def stopped_damage(state: Superblock) -> Iterator[Damage]:
 def _damage(
     geometry: Geometry, lost: Iterable[tuple[int, int]], disputed_rows: Iterable[tuple[int, int]]
 ) -> Iterator[Damage]:
-    """Any block of a disputed row may be the wrong one. A range of many rows is given as whole stripes."""
+    """Any block of a disputed row may be the wrong one."""
     for start, end in lost:
         yield Damage("lost", start, end - start)
     disputed, chunk_bytes = RangeSet(), geometry.chunk_bytes
     for start, end in disputed_rows:
-        if start % chunk_bytes + end - start > chunk_bytes:
-            disputed.add(geometry.stripe_start(start), geometry.stripe_start(end - 1) + geometry.stripe_bytes)
-            continue
+        first_whole = min(end, start + -start % chunk_bytes)
+        last_whole = max(first_whole, end - end % chunk_bytes)
+        disputed.add(geometry.stripe_start(first_whole), geometry.stripe_start(last_whole))
         for shard in range(geometry.data):
-            offset = geometry.array_offset(shard, start)
-            disputed.add(offset, offset + end - start)
+            for first, last in (start, first_whole), (last_whole, end):
+                offset = geometry.array_offset(shard, first)
+                disputed.add(offset, offset + last - first)
     for start, end in disputed:
         yield Damage("disputed", start, end - start)
 
@@ -131,26 +132,40 @@ def _reduced_redundancy_bytes(run: Run) -> int:
     geometry, roster = run.geometry, run.roster
     if all(roster.whole) and not run.records.unsynced.pending:
         return 0
-    everywhere = as_number(b"\1" * geometry.regions)
+    lacking = reduce(or_, _lacking_by_slot(run), as_number(run.records.unsynced.regions))
+    regions = as_flags(lacking, geometry.regions).count(1)
+    stale = sum(member.stale.total for member in roster.serving)
+    return min(geometry.data_bytes, regions * geometry.region_bytes + stale) * geometry.data
+
+
+def _lacking_by_slot(run: Run) -> list[int]:
+    """The regions that no member of each holds."""
+    everywhere = as_number(b"\1" * run.geometry.regions)
 
     def lacks(member: Member) -> int:
         if member.queue is not None:
             return as_number(member.missing or b"")
         return as_number(member.missed(run.records.intent.flags)) if member.aside else everywhere
 
-    by_slot = [reduce(and_, map(lacks, roster.in_slot(slot)), everywhere) for slot in range(geometry.slots)]
-    lacking = reduce(or_, by_slot, as_number(run.records.unsynced.regions))
-    regions = as_flags(lacking, geometry.regions).count(1)
-    stale = sum(member.stale.total for member in roster.serving)
-    return min(geometry.data_bytes, regions * geometry.region_bytes + stale) * geometry.data
+    slots = map(run.roster.in_slot, range(run.geometry.slots))
+    return [reduce(and_, map(lacks, members), everywhere) for members in slots]
 
 
-def _lost_bytes(run: Run) -> int:
-    records, geometry = run.records, run.geometry
-    if not run.upkeep.resync.is_stuck:
-        return records.losses.blocks.total
-    doubted = records.zones.used_in_regions(records.unsynced.regions, geometry.region_bytes) * geometry.data
-    return max(records.losses.blocks.total, doubted)
+def _lost(run: Run) -> RangeSet:
+    """With the regions in which any read may fail, before one has."""
+    geometry, records, roster = run.geometry, run.records, run.roster
+    if run.upkeep.resync.is_stuck:
+        regions = records.unsynced.regions
+    elif roster.redundancy < 0 and not roster.halted:
+        counts = as_flags(sum(_lacking_by_slot(run)), geometry.regions)
+        regions = counts.translate(bytes(count > geometry.parity for count in range(256)))
+    else:
+        return records.losses.blocks
+    lost = RangeSet(records.losses.blocks)
+    for rows in ranges_with(regions, 1, geometry.region_bytes, geometry.data_bytes):
+        for start, end in records.zones.used_within(*rows):
+            lost.add(geometry.stripe_start(start), geometry.stripe_start(end))
+    return lost
 
 
 def _obstacle(run: Run) -> str | None:

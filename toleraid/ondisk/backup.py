@@ -22,7 +22,7 @@ def backup_offset(drive_bytes: int) -> int:
 
 
 def backup_writes(superblock: Superblock, encoded: bytes, drive_bytes: int) -> list[tuple[int, bytes]]:
-    """Offsets and whole sectors. A drive may have no room for the copy."""
+    """Offsets and whole sectors, to be written in order: the fence, and the backup if it has room."""
     geometry, offset = superblock.geometry, backup_offset(drive_bytes)
     if not geometry.fenced:
         return []

@@ -3,12 +3,12 @@
 import errno
 import shlex
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from toleraid.drives import DriveError, Kind, open_drive, recovery_seconds
+from toleraid.drives import DriveError, Handle, Kind, open_drive, recovery_seconds
 from toleraid.drives.opening import (
     disks_under,
     is_host_managed,
@@ -21,7 +21,7 @@ from toleraid.ondisk import SuperblockError
 
 from ..storage.backing import backing_of, identity, other_paths
 from ..storage.discovery import ask_each, explain
-from ..storage.metadata import read_sighting
+from ..storage.metadata import OverwrittenError, read_sighting
 from .findings import Finding
 from .smart import Smart, SmartError, ask_smartctl
 
@@ -44,7 +44,7 @@ def check_drives(paths: Sequence[str], member_timeout: float | None = None) -> d
 
 
 def _check_drive(member_timeout: float | None, path: str) -> list[Finding]:
-    findings = [_check_direct_io(path)]
+    findings = [_check_reading(path)]
     if (named := identity(path)) and is_read_only(path):
         findings.append(Finding("drive", "problem", "It is read-only.", "Make it writable, or replace it."))
     if named and named.inode is None:
@@ -78,12 +78,15 @@ def check_member_timeout(folder: Path, member_timeout: float | None) -> Iterator
         yield Finding(_TIMEOUT, "warning", detail, "Remove member_timeout from the config, and reload it.")
 
 
-def _check_direct_io(path: str) -> Finding:
+def _check_reading(path: str) -> Finding:
     try:
         with closing(open_drive(path, writable=False, exclusive=False)) as handle:
             direct = handle.direct
-            with suppress(SuperblockError):  # Any answer shows that it is alive.
-                read_sighting(handle)
+            if _is_overwritten(handle):
+                detail = "It is a member that was overwritten from its start."
+                return Finding(
+                    "drive", "problem", detail, "See toleraid status, after a restart if it is served."
+                )
     except DriveError as error:
         if error.errno in (errno.EACCES, errno.EPERM):
             return Finding("direct I/O", "warning", str(error), "Run toleraid doctor as root.")
@@ -96,6 +99,14 @@ def _check_direct_io(path: str) -> Finding:
         "It is refused, so the page cache would hide the drive's latency and add its own.",
         "Use a block device, or a file on ext4 or XFS.",
     )
+
+
+def _is_overwritten(handle: Handle) -> bool:
+    """Raises OSError if the drive is dead."""
+    try:
+        return read_sighting(handle).fence_broken
+    except SuperblockError as error:
+        return isinstance(error, OverwrittenError) and error.holding is None
 
 
 def check_block_device(folder: Path, ask: Callable[[str], Smart] = ask_smartctl) -> list[Finding]:

@@ -102,19 +102,17 @@ class Alerts:
     def note_crash(self, message: str) -> None:
         self._send(facts_of_event(self._location, "engine_died", "warning", message))
 
-    def note_refusal(self, message: str) -> None:
-        """Once for each cause, though systemd tries again every two seconds."""
-        if not self.command.words:
-            return
+    def tell_of_refusal(self, message: str) -> None:
+        """Waits for the command. Until that succeeds once for a cause, though systemd keeps starting us."""
         with suppress(OSError):
             if self._refusal_file.read_bytes() == os.fsencode(message):
                 return
-        with suppress(OSError):
-            self._refusal_file.write_bytes(os.fsencode(message))
         facts = facts_of_event(
             self._location, "not_served", "critical", f"{self._location.name} is not served."
         )
-        self._send(facts | {"details": [message]})
+        if self.command.words and self._deliver(facts | {"details": [message]}):
+            with suppress(OSError):
+                self._refusal_file.write_bytes(os.fsencode(message))
 
     def close(self) -> None:
         self._closing = True
@@ -132,10 +130,15 @@ class Alerts:
                 self._wake.wait()
                 self._wake.clear()
             while self._waiting:
-                try:
-                    self.command.run(self._waiting.popleft())
-                except OperatorError as error:
-                    log("error", f"{error} The array is unaffected.")
+                self._deliver(self._waiting.popleft())
+
+    def _deliver(self, facts: Message) -> bool:
+        try:
+            self.command.run(facts)
+        except OperatorError as error:
+            log("error", f"{error} The array is unaffected.")
+            return False
+        return True
 
 
 def _health(status: Message) -> object:

@@ -29,7 +29,7 @@ def describe_safety(report: Message) -> str:
     lost, disputed = report.get("lost_bytes"), report.get("disputed_bytes")
     facts = [
         lost and f"up to {format_size(lost)} is lost, and gives I/O errors",
-        disputed and f"up to {format_size(disputed)} disagrees with its parity, and may be damaged",
+        disputed and f"up to {format_size(disputed)} disagrees with its parity, and may be wrong",
         _describe_redundancy(report),
     ]
     return "; ".join(filter(None, facts))
@@ -37,6 +37,8 @@ def describe_safety(report: Message) -> str:
 
 def _describe_redundancy(report: Message) -> str:
     spare = report["redundancy"]
+    if spare < 0 and report["state"] == "degraded":
+        return f"it is {counted(-spare, 'member')} short, and serves only what is left"
     if spare < 0:
         return f"it needs {counted(-spare, 'more member')} before it can be read"
     if report["state"] == "failed":
@@ -88,6 +90,8 @@ def next_steps(report: Message, array: str) -> Iterator[str]:
         member["reason"] == "was not found" for member in members
     ):
         return  # The note has the way forward.
+    if report["redundancy"] < 0 and report["state"] == "degraded":
+        yield f"Copy off what is left. To see what is not: {command('damage')}"
     if report["redundancy"] < 0 or report["state"] == "failed" or report.get("can_start") is False:
         yield "Check the cables, enclosure and controller, and reconnect the drives. Overwrite none of them."
         return
@@ -98,8 +102,8 @@ def next_steps(report: Message, array: str) -> Iterator[str]:
     if report["state"] == "stopped":
         yield f"Start it: {command('serve')}"
         return
-    if report["read_only"] and report["state"] == "degraded":
-        yield "Serve it without --read-only to mend it."
+    if report["read_only"] and (report["state"] == "degraded" or is_damaged(report)):
+        yield "Copy off what you cannot lose. To mend it, serve it without --read-only."
         return
     covered = {member["slot"] for member in members if member["state"] not in _OUT}
     for member in members:

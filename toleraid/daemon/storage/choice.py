@@ -5,13 +5,13 @@
 
 import errno
 import shlex
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 from uuid import UUID
 
 from toleraid.drives import DriveError
 from toleraid.engine import ArrayError, Muster, Sighting, assemble, muster
-from toleraid.ondisk import NoSuperblockError
+from toleraid.ondisk import Consistency, NoSuperblockError
 
 from ..common.errors import OperatorError
 from ..common.location import Location
@@ -24,7 +24,7 @@ _MORE_SCANS = 2
 
 _IF_UNOPENED = {
     errno.EBUSY: "Is the array being served already, from another config?",
-    errno.EROFS: "Make it writable, or use --read-only. If it has locked itself, --force leaves it out.",
+    errno.EROFS: "Make it writable, or use --read-only.",
     **dict.fromkeys((errno.EACCES, errno.EPERM), "Gain write access, or use --read-only."),
 }
 
@@ -53,9 +53,13 @@ class Choice:
         self._unopened: dict[str, Exception] = {}
         self.drives = dict(scan.found)
         """By path."""
-        self.restored = [] if _suffice(scan) else [p for p, e in scan.overwritten.items() if self._may_use(e)]
+        for trust in _TRUSTS:  # No drive in doubt is used while better ones are enough.
+            if _is_short(scan, self.drives.values()):
+                self.drives |= {
+                    p: e.sighting for p, e in scan.overwritten.items() if trust(e) and self._may_use(e)
+                }
+        self.restored = [path for path in self.drives if path in scan.overwritten]
         """Those of them whose start is overwritten."""
-        self.drives |= {path: scan.overwritten[path].sighting for path in self.restored}
 
     @property
     def remarks(self) -> list[str]:
@@ -81,14 +85,18 @@ class Choice:
 
     def do_without(self, unopened: Mapping[str, Exception]) -> None:
         """Raises OperatorError for a sound member that we may not have: going on would degrade the array."""
-        current = self.mustered().current
+        current, rest = self.mustered().current, {p: d for p, d in self.drives.items() if p not in unopened}
+        can_spare = _are_enough(list(rest.values()))
         for path, error in unopened.items():
             code = error.errno if isinstance(error, DriveError) else 0
-            accepted = code == errno.EROFS and self._array.force
+            accepted = code == errno.EROFS and self._array.force and can_spare
             if code in _IF_UNOPENED and self.drives[path].superblock.member in current and not accepted:
-                raise OperatorError(f"{error} Nothing was changed. {_IF_UNOPENED[code]}")
+                if_locked = " If it has locked itself, --force leaves it out." * (
+                    code == errno.EROFS and can_spare
+                )
+                raise OperatorError(f"{error} Nothing was changed. {_IF_UNOPENED[code]}{if_locked}")
         self._unopened |= unopened
-        self.drives = {path: seen for path, seen in self.drives.items() if path not in unopened}
+        self.drives = rest
         self.check()
 
     def excuses(self) -> dict[UUID, Excuse]:
@@ -105,7 +113,9 @@ class Choice:
     def _patient_scan(self, inherited: Inherited | None) -> Scan:
         for _ in range(1 + _MORE_SCANS):
             scan = scan_members(self._location, self._array.uuid, self._array.members, inherited)
-            if _suffice(scan) or not any(isinstance(error, TimeoutError) for error in scan.useless.values()):
+            if not _is_short(scan, scan.found.values()) or not any(
+                isinstance(error, TimeoutError) for error in scan.useless.values()
+            ):
                 break
         return scan
 
@@ -116,7 +126,7 @@ class Choice:
 
     def _needs(self, left_out: list[str]) -> bool:
         """Whether the array is short of members, and would be less so with these."""
-        if self.drives and not self.mustered().rescue:
+        if not _is_short(self._scan, self.drives.values()):
             return False
         with_them = muster(
             [*self.drives.values(), *(self._scan.overwritten[path].sighting for path in left_out)]
@@ -152,12 +162,12 @@ class Choice:
     def _excuse(self, path: str, error: Exception) -> Excuse:
         if isinstance(error, OverwrittenError) and error.holding is None:
             return Excuse(path, str(error), f"Take it back: {self._command('add', path)}")
+        rebuild = self._command("replace", path, path)
+        if isinstance(error, OverwrittenError):
+            return Excuse(path, str(error), f"If that may be destroyed, rebuild onto it: {rebuild} --force")
         if isinstance(error, NoSuperblockError):
-            rebuild = self._command("replace", path, path, "--force")
-            reason = (
-                str(error) if isinstance(error, OverwrittenError) else "is there, but holds no superblock"
-            )
-            return Excuse(path, reason, f"If nothing else uses that drive, rebuild onto it: {rebuild}")
+            reason = "holds no superblock: it was overwritten, or that is now another drive's name"
+            return Excuse(path, reason, f"If it is the same drive, rebuild onto it: {rebuild}")
         if isinstance(error, DriveError) and error.errno == errno.EROFS:
             return Excuse(path, "is read-only", f"If it can be made writable: {self._command('add', path)}")
         return Excuse(path, f"cannot be used ({explain(path, error).removesuffix('.')})")
@@ -170,8 +180,22 @@ def _is_surely_whole(drive: OverwrittenError) -> bool:
     return drive.spared_data and drive.holding is None
 
 
-def _suffice(scan: Scan) -> bool:
-    return _are_enough(list(scan.found.values()))
+_TRUSTS: tuple[Callable[[OverwrittenError], bool], ...] = (
+    _is_surely_whole,
+    lambda drive: drive.spared_data,
+    lambda _: True,
+)
+
+
+def _is_short(scan: Scan, drives: Iterable[Sighting]) -> bool:
+    """By the newest state on any drive, so that one which failed long ago never passes for the array."""
+    if not scan.sightings:
+        return True
+    mustered = muster(scan.sightings)
+    current = mustered.current.intersection(drive.superblock.member for drive in drives)
+    geometry = mustered.state.geometry
+    needs_all = mustered.state.dirty and mustered.state.consistency is Consistency.BITMAP
+    return len(current) < (max(geometry.data, len(mustered.current)) if needs_all else geometry.data)
 
 
 def _are_enough(drives: list[Sighting]) -> bool:

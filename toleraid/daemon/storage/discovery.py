@@ -131,7 +131,7 @@ def ask_each(
 
 def scan(paths: Sequence[str], inherited: Inherited | None = None) -> Scan:
     result, seen = Scan({}, {}, {}), list[tuple[UUID, Backing]]()
-    answers = ask_each(lambda path: inspect(path, inherited or {}), paths)
+    answers = ask_each(lambda path: _inspect(path, inherited or {}), paths)
     for path in sorted(answers, key=lambda path: not isinstance(answers[path], Exception) and is_held(path)):
         answer = answers[path]
         sighting = answer.sighting if isinstance(answer, OverwrittenError) else answer
@@ -194,7 +194,7 @@ def open_members(
     return handles, failures
 
 
-def inspect(path: str, inherited: Inherited) -> Sighting:
+def _inspect(path: str, inherited: Inherited) -> Sighting:
     """On a thread of its own. A drive that is known to hang is not read, and so not waited for."""
     drive = identity(path)
     if drive in inherited and drive and (reason := why_not_idle(drive, inherited[drive])):

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 
 from toleraid.drives import Handle, VirtualLoop
-from toleraid.engine import Sighting, run_to_end, sight
+from toleraid.engine import Sighting, has_backup, run_to_end, sight
 from toleraid.ondisk import (
     BACKUP_BYTES,
     SECTOR_BYTES,
@@ -16,6 +16,7 @@ from toleraid.ondisk import (
     SUPERBLOCK_SLOT_BYTES,
     Geometry,
     NoSuperblockError,
+    Superblock,
     SuperblockError,
     backup_offset,
     decode_backup,
@@ -71,6 +72,18 @@ def read_sighting(handle: Handle) -> Sighting:
     return seen
 
 
+def is_complete(handle: Handle, superblock: Superblock) -> bool:
+    """False for a copy that is still being made, as far as its two ends tell."""
+
+    async def read(offset: int, length: int) -> bytes:
+        return _read(handle, offset, length)
+
+    geometry = superblock.geometry
+    if not geometry.fenced or backup_offset(handle.size_bytes) < geometry.member_bytes:
+        return handle.size_bytes >= geometry.member_bytes
+    return run_to_end(VirtualLoop(), has_backup(read, handle.size_bytes, superblock))
+
+
 def _read(handle: Handle, offset: int, length: int) -> bytes:
     with mmap.mmap(-1, length) as aligned:
         return aligned[: os.preadv(handle.fd, [aligned], offset)]
@@ -121,6 +134,7 @@ def reserve_metadata(handles: Iterable[Handle], geometry: Geometry) -> None:
         if free.f_bavail * free.f_frsize >= _AMPLE_ROOM_FACTOR * length * devices.count(device):
             with suppress(OSError):
                 os.posix_fallocate(handle.fd, 0, length)
+                os.posix_fallocate(handle.fd, geometry.fence_offset, SECTOR_BYTES)
                 os.posix_fallocate(handle.fd, backup_offset(handle.size_bytes), BACKUP_BYTES)
 
 

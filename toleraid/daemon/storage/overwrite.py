@@ -55,7 +55,7 @@ def contents(handle: Handle) -> list[str]:
     try:
         return [f"{_A_MEMBER} {read_sighting(handle).superblock.name}"]
     except OverwrittenError as error:
-        ours = [f"what is left of {_A_MEMBER} {error.sighting.superblock.name}"] * error.spared_data
+        ours = [f"what is left of {_A_MEMBER} {error.sighting.superblock.name}"]
     except NoSuperblockError:
         ours = []
     except SuperblockError:

@@ -42,7 +42,7 @@ class ServedArray:
         self._emulation = Emulation(location, config.emulation) if config.emulation else None
         self._said_buffered = False
         self._admitting = threading.Lock()
-        self._latecomers = Latecomers(self._unused_paths, self.on_arrived)
+        self._latecomers = Latecomers(self.on_arrived)
         self._last_members: list[Message] = []
         self._were_out: set[str] = set()
         """Members that may have come back by themselves, just as an operator was about to add them."""
@@ -74,9 +74,10 @@ class ServedArray:
 
     def completed(self, status: Message) -> Message:
         """With what only the supervisor knows."""
+        status = self.member_paths.with_drives(status)
         self._last_members = status["members"]
         self._were_out.update(m["uuid"] for m in status["members"] if m["state"] in ("failed", "missing"))
-        return self.member_paths.with_drives(status) | {"daemon": self.daemon}
+        return status | {"daemon": self.daemon}
 
     def status(self) -> Message:
         return self.completed(self.engine.call("status"))
@@ -180,12 +181,13 @@ class ServedArray:
             self._admit(listed.get(identity(node), node), False, "add")
 
     def look_for_latecomers(self) -> None:
-        missing = {m["uuid"] for m in self._last_members if m["uuid"] and m["state"] == "missing"}
-        self._latecomers.look(set() if self.config.array.read_only else missing)
-
-    def _unused_paths(self) -> list[str]:
-        paths = where_to_look(self._location, self.config.array.members)
-        return [path for path in paths if not self.member_paths.by_handle(self._last_members, path)]
+        missing = [m for m in self._last_members if m["uuid"] and m["state"] == "missing"]
+        unheld = {
+            m["path"]: m["uuid"]
+            for m in missing
+            if not self.member_paths.by_handle(self._last_members, m["path"])
+        }
+        self._latecomers.look({} if self.config.array.read_only else unheld)
 
     def _emulated(self) -> Emulation:
         if self._emulation is None:

@@ -48,15 +48,25 @@ def serve(location: Location, overrides: Overrides) -> None:
     """Until SIGTERM or SIGINT. Raises OperatorError if the array cannot start, or ends badly."""
     hold_signals()
     config = load_config(location, overrides)
-    with closing(ControlServer(location)) as control:
-        Supervisor(location, overrides, config, control).run()
+    control = ControlServer(location)
+    with closing(Alerts(location, _alert_command(location, config))) as alerts:
+        try:
+            with closing(control):
+                Supervisor(location, overrides, config, control, alerts).run()
+        except OperatorError as error:
+            alerts.tell_of_refusal(str(error))
+            raise
+
+
+def _alert_command(location: Location, config: Config) -> AlertCommand:
+    return AlertCommand(alert_command(location, config.alerts), config.alerts.timeout)
 
 
 class Supervisor:
     """Starting an engine has a thread of its own, so that a signal need not wait for a hung drive."""
 
     def __init__(
-        self, location: Location, overrides: Overrides, config: Config, control: ControlServer
+        self, location: Location, overrides: Overrides, config: Config, control: ControlServer, alerts: Alerts
     ) -> None:
         self._flusher_refusal = become_io_flusher()  # First, so that every thread and engine inherits it.
         self._location = location
@@ -68,7 +78,7 @@ class Supervisor:
         self._takeover = Takeover(location, config.array.uuid)
         self._monitor = Monitor(location.name, location.history_folder)
         self._state_log = StateLog()
-        self._alerts = Alerts(location, self._alert_command())
+        self._alerts = alerts
         self._socket_path = (
             beside_config(location, config.nbd.socket) if config.nbd.socket else location.default_nbd_socket
         )
@@ -88,18 +98,7 @@ class Supervisor:
     def _config(self) -> Config:
         return self._array.config
 
-    def _alert_command(self) -> AlertCommand:
-        return AlertCommand(alert_command(self._location, self._config.alerts), self._config.alerts.timeout)
-
     def run(self) -> None:
-        with closing(self._alerts):
-            try:
-                self._serve()
-            except OperatorError as error:
-                self._alerts.note_refusal(str(error))
-                raise
-
-    def _serve(self) -> None:
         start = partial(self._start_or_end, self._start)
         for job in self._await_signals, self._reassure_systemd, self._look_for_latecomers, start:
             _in_background(job)
@@ -175,9 +174,7 @@ class Supervisor:
     def _look_for_latecomers(self) -> None:
         while True:
             time.sleep(LOOK_EVERY_SECONDS)
-            self._serving.wait()
-            with suppress(OperatorError):  # Without libudev, a config that lists no members finds none.
-                self._array.look_for_latecomers()
+            self._unasked(self._array.look_for_latecomers)()
 
     def _on_snapshot(self, snapshot: Message) -> None:
         self._last_snapshot = time.monotonic()
@@ -201,7 +198,7 @@ class Supervisor:
             except OperatorError as error:
                 raise OperatorError(f"{error} The array runs on with its old settings.") from None
             self._array.configure(plan.config)
-            self._alerts.command = self._alert_command()
+            self._alerts.command = _alert_command(self._location, plan.config)
         log("info", f"Reloaded the config. {plan.describe()}")
         return plan.describe()
 
@@ -289,7 +286,8 @@ class Supervisor:
         if choice.restored and config.array.force:
             log(
                 "warning",
-                f"Started by force on {', '.join(choice.restored)}. A scrub looks for wrong blocks.",
+                f"Started by force on {', '.join(choice.restored)}. "
+                "Parity that is in doubt is recomputed, and a scrub checks the rest.",
             )
             engine.call("start_scrub", repair=False)
         self._array.daemon["engine_pid"] = engine.pid

@@ -13,6 +13,7 @@ from .sighting import Found, Sighting
 S = TypeVar("S", bound=Sighting)
 
 NOT_FOUND = "was not found"
+_LAST_WAY = "Overwrite none of them. Unless enough can be put back as they were, restore from a backup."
 
 
 class Muster(NamedTuple, Generic[S]):
@@ -23,9 +24,9 @@ class Muster(NamedTuple, Generic[S]):
     """Those of `present` that hold every write."""
     highest_promise: int
     is_outdated: bool
-    """The state is that of a backup, so it is right about the members, and about nothing else."""
+    """The state is that of a dirty backup, so it is right about the members, and about little else."""
     lacks_logs: bool
-    """The last writes may have been only in journals and stages that are overwritten."""
+    """What journals, stages or bitmaps recorded may have been only on starts that are overwritten."""
 
     @property
     def rescue(self) -> bool:
@@ -58,11 +59,11 @@ def muster(found: Sequence[S], with_removed: bool = False) -> Muster[S]:
     # A spare's superblock lists only itself, and ties in rank with an array that was never written.
     first = max(found, key=lambda d: (d.superblock.rank, len(d.superblock.members), not d.is_from_backup))
     state, drives = first.superblock, {drive.superblock.member: drive for drive in sorted(found, key=_age)}
-    if first.is_from_backup:
+    if is_outdated := first.is_from_backup and state.dirty:
         state = _without_logs(state)
     if with_removed:
         state = _with_removed(state, drives)
-    listed = {uuid: drive for uuid, drive in drives.items() if state.entry(uuid)}
+    listed = {e.uuid: _as_believed(drives[e.uuid], e, state) for e in state.members if e.uuid in drives}
     too_small = {uuid: d for uuid, d in listed.items() if d.size_bytes < state.geometry.member_bytes}
     present = {uuid: drive for uuid, drive in listed.items() if uuid not in too_small}
     current = {
@@ -72,13 +73,15 @@ def muster(found: Sequence[S], with_removed: bool = False) -> Muster[S]:
         and entry.standing is Standing.CURRENT
         and not is_old_copy(entry, present[entry.uuid])
     }
-    lacks_logs = state.dirty and any(
-        drive.is_from_backup for drive in (first, *map(present.__getitem__, current))
-    )
-    if lacks_logs:
+    overwritten = [drive.is_from_backup for drive in (first, *(present[member] for member in current))]
+    if state.dirty and any(overwritten):
         state = replace(state, needs_resync=True)
+    if slots := {e.slot for e in state.members if e.uuid in current and present[e.uuid].fence_broken}:
+        suspects = state.suspects | sum(1 << slot for slot in slots if slot is not None)
+        state = replace(state, disputed=((0, state.geometry.data_bytes),), suspects=suspects)
     highest_promise = max(drive.superblock.promised_epoch for drive in found)
-    return Muster(state, present, too_small, current, highest_promise, first.is_from_backup, lacks_logs)
+    lacks_logs = any(overwritten) if state.dirty else all(overwritten)
+    return Muster(state, present, too_small, current, highest_promise, is_outdated, lacks_logs)
 
 
 def assemble(
@@ -121,15 +124,28 @@ def _shortage(mustered: Muster[S], excuses: Mapping[UUID, str]) -> str:
     return (
         f"The array needs {state.geometry.data} current members and has {len(mustered.current)}: "
         f"{'; '.join(troubles) or 'the other slots are empty'}. Nothing was changed. "
-        + " ".join(way for way in ways if isinstance(way, str))
+        + (" ".join(way for way in ways if isinstance(way, str)) or _LAST_WAY)
     )
 
 
 def _without_logs(backup: Superblock) -> Superblock:
     """To replay from an old checkpoint would undo later writes."""
     return replace(
-        backup, dirty=True, journal_id=backup.journal_id ^ 1, stage_id=0, fresh=(), trimming=False, scrub=None
+        backup,
+        journal_id=(backup.journal_id + 1) % (1 << 64),
+        stage_id=0,
+        fresh=(),
+        trimming=False,
+        scrub=None,
     )
+
+
+def _as_believed(drive: S, entry: MemberEntry, state: Superblock) -> S:
+    """A checkpoint does not renew a backup. That it is no old copy is then part of what is forced."""
+    if not (drive.is_from_backup and state.dirty and entry.standing is Standing.CURRENT):
+        return drive
+    generation = max(drive.superblock.generation, entry.seen_generation)
+    return replace(drive, superblock=replace(drive.superblock, generation=generation))
 
 
 def _with_removed(state: Superblock, drives: Mapping[UUID, Sighting]) -> Superblock:
@@ -145,9 +161,9 @@ def _with_removed(state: Superblock, drives: Mapping[UUID, Sighting]) -> Superbl
 def is_old_copy(entry: MemberEntry, drive: Sighting) -> bool:
     """Whether it has gone back in time, like a clone or a snapshot. The bitmap cannot vouch for it then."""
     own = drive.superblock
-    generation = own.generation + (not drive.other_copy_intact)  # The damaged one may have been the newer.
-    return own.promised_epoch < entry.seen_epoch or (
-        generation < entry.seen_generation and not drive.is_from_backup
+    may_have_had_newer = not (drive.other_copy_intact or drive.is_from_backup)  # In the damaged copy.
+    return (
+        own.promised_epoch < entry.seen_epoch or own.generation + may_have_had_newer < entry.seen_generation
     )
 
 
@@ -197,7 +213,7 @@ def _refuse_twins(mustered: Muster[S], found: Sequence[S]) -> None:
         member = drive.superblock.member
         taken, entry = mustered.present.get(member, drive), mustered.state.entry(member)
         serves = entry and entry.standing in (Standing.CURRENT, Standing.BEHIND)
-        if serves and taken is not drive and _age(taken) == _age(drive):
+        if serves and taken.path != drive.path and _age(taken) == _age(drive):
             raise ArrayError(
                 f"{drive.path} and {taken.path} both claim to be the same member: one is a copy, or "
                 "another path to the same drive. Nothing was changed. Leave one of them out of `members`."

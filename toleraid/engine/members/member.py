@@ -53,6 +53,7 @@ class Member:
 
         self.next_copy: int | None = None
         """Which superblock copy to overwrite. None means both: nothing on it is worth keeping."""
+        self.has_fence = False
         self.backed_up: object = None
         """What its backup was last given of the things that it must be right about."""
         self.writes_ended = 1  # Its cache may hold writes from a daemon that was killed.

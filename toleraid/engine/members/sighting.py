@@ -32,10 +32,11 @@ class Sighting:
     size_bytes: int
     superblock: Superblock
     copy: int | None
-    """Which of the two at its start it is. None for the backup, which is renewed only as members change."""
+    """Which of the two at its start it is. None for the backup, which may be older."""
     other_copy_intact: bool
+    has_fence: bool
     fence_broken: bool
-    """Whatever overwrote its start may have gone on into its data."""
+    """It had one. So whatever overwrote its start may have gone on into its data."""
 
     @property
     def is_from_backup(self) -> bool:
@@ -55,9 +56,18 @@ async def sight(path: str, size_bytes: int, read: Read) -> Sighting:
     except SuperblockError as error:
         if isinstance(error, NewerFormatError) or not (backup := await _read_backup(read, size_bytes)):
             raise
-        fence = await read(backup.geometry.fence_offset, SECTOR_BYTES)
-        return Sighting(path, size_bytes, backup, None, False, not is_fence(fence, backup))
-    return Sighting(path, size_bytes, superblock, copy, is_intact(copies[1 - copy]), False)
+        has_fence = is_fence(await read(backup.geometry.fence_offset, SECTOR_BYTES), backup)
+        return Sighting(path, size_bytes, backup, None, False, has_fence, not has_fence)
+    # A running array puts its superblocks back, but not the fence. That was written before any backup.
+    fence = await read(superblock.geometry.fence_offset, SECTOR_BYTES) if superblock.geometry.fenced else b""
+    has_fence = is_fence(fence, superblock)
+    is_broken = len(fence) > 0 and not has_fence and await has_backup(read, size_bytes, superblock)
+    return Sighting(path, size_bytes, superblock, copy, is_intact(copies[1 - copy]), has_fence, is_broken)
+
+
+async def has_backup(read: Read, size_bytes: int, superblock: Superblock) -> bool:
+    backup = await _read_backup(read, size_bytes)
+    return backup is not None and backup.member == superblock.member
 
 
 async def identify(loop: Loop, pool: Pool, queue: MemberQueue, array: UUID, patience: float) -> Found | None:

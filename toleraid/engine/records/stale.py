@@ -48,7 +48,7 @@ class StaleRanges:
 
     def mark(self, members: Sequence[Member], start: int, end: int) -> bool:
         """False, having marked nothing, if the superblock has no room. `agreed` waits for the commit."""
-        if not self._make_room(len(members)):
+        if not self._make_room(len(members), start, end):
             return False
         for member in members:
             member.stale.add(start, end)
@@ -59,7 +59,8 @@ class StaleRanges:
 
     def spare(self, member: Member, start: int, end: int) -> bool:
         """Marks them, unless that would leave the rows too few shards."""
-        return self._make_room(1) and self._can_spare(member, start, end) and self.mark([member], start, end)
+        enough = self._roster.shards_besides(member, start, end) >= self._geometry.data
+        return enough and self.mark([member], start, end)
 
     async def give_up_parity(self, start: int, end: int) -> bool:
         """For rows of one stripe whose data cannot all be read, so that no right parity can be computed."""
@@ -80,7 +81,7 @@ class StaleRanges:
         await self._transfers.flush([member for member, _ in healed])
         for member, extent in healed:
             if is_new:
-                self._make_room(1)
+                self._make_room(1, extent.start, extent.end)
             if not self.unmark(member, extent.start, extent.end) and is_new:
                 self._roster.drop(member, "has more stale ranges than the superblock can list")
         await self._superblocks.commit()
@@ -99,7 +100,9 @@ class StaleRanges:
         return True
 
     def _can_spare(self, member: Member, start: int, end: int) -> bool:
-        return self._roster.shards_besides(member, start, end) >= self._geometry.data
+        """What a member has been given in a rebuild is not yet durable, and one in this slot may leave."""
+        others = [other for other in self._roster.serving if other.is_current and other.slot != member.slot]
+        return sum([other.holds(start, end) for other in others]) >= self._geometry.data
 
     def _take_room(self, count: int) -> bool:
         wanted = count * ranges.MOST_BYTES_A_RANGE
@@ -110,23 +113,24 @@ class StaleRanges:
         self._packed_bytes += wanted
         return True
 
-    def _make_room(self, count: int) -> bool:
-        """For twice as many, so that they can be taken afterwards."""
+    def _make_room(self, count: int, start: int, end: int) -> bool:
+        """For twice as many changes to these rows, so that it can be taken afterwards."""
         while not self._take_room(2 * count):
-            if not self._join_the_nearest():
+            if not self._join_the_nearest(start, end):
                 return False
         return True
 
-    def _join_the_nearest(self) -> bool:
-        lost_rows, joined = self._losses.rows(), False
+    def _join_the_nearest(self, changing_start: int, changing_end: int) -> bool:
+        fragile, joined = self._losses.rows(), False
+        fragile.add(changing_start, changing_end)
         for member in self._roster.members:
             left = len(member.stale) // _ONE_JOINED_IN + 1
             for start, end in member.stale.narrowest_gaps():
                 rows = self._geometry.whole_groups(start, end)
                 in_doubt = (
-                    lost_rows.overlaps(*rows) or self._disputes.touch(*rows) or self._unsynced.doubts(*rows)
+                    fragile.overlaps(*rows) or self._disputes.touch(*rows) or self._unsynced.doubts(*rows)
                 )
-                if not in_doubt and self._can_spare(member, start, end):
+                if not in_doubt and self._can_spare(member, *rows):
                     member.stale.add(start, end)
                     left, joined = left - 1, True
                     if not left:

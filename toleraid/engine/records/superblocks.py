@@ -254,35 +254,35 @@ class Superblocks:
         self.latest = state
         encoded, listed = state.encode(), {entry.uuid for entry in state.members}
         members = [member for member in members if member.queue is not None and member.uuid in listed]
-        standings = [(entry.uuid, entry.slot, entry.standing) for entry in state.members]
-        essence = (
-            state.promised_epoch,
-            state.epoch,
-            state.geometry.fenced,
-            standings,
-            state.stale,
-            state.disputed,
-        )
-        writes = [self._write_one(state, encoded, member) for member in members]
-        writes += [
-            self._back_up(state, encoded, member, essence)
-            for member in members
-            if member.backed_up != essence
-        ]
-        await together(self._loop, writes)
+        essence = _essence(state)
+        await together(self._loop, [self._write_one(state, encoded, essence, member) for member in members])
 
-    async def _back_up(self, state: Superblock, encoded: bytes, member: Member, essence: object) -> None:
-        """Seldom, since it is a seek across the whole drive."""
-        assert member.drive
-        member.backed_up, own = essence, replace(state, member=member.uuid)
-        writes = backup_writes(own, readdressed(encoded, member.uuid), member.drive.device.size_bytes)
-        if aligned := [(offset, aligned_copy(self._pool, raw)) for offset, raw in writes]:
-            await self._transfers.write_metadata(member, aligned, "superblock", if_room=True)
-
-    async def _write_one(self, state: Superblock, encoded: bytes, member: Member) -> None:
-        transfers, raw = self._transfers, aligned_copy(self._pool, readdressed(encoded, member.uuid))
+    async def _write_one(self, state: Superblock, encoded: bytes, essence: object, member: Member) -> None:
+        transfers, own = self._transfers, readdressed(encoded, member.uuid)
+        raw = aligned_copy(self._pool, own)
         for copy in range(len(SUPERBLOCK_OFFSETS)) if member.next_copy is None else [member.next_copy]:
             if not await transfers.write_metadata(member, [(SUPERBLOCK_OFFSETS[copy], raw)], "superblock"):
                 return
         member.next_copy = 1 - copy
+        # Only now, or a mended fence could vouch for a member before anything records that it was broken.
+        if member.backed_up != essence:
+            member.backed_up = essence
+            await self._back_up(replace(state, member=member.uuid), own, member)
         member.seen_epoch, member.seen_generation = state.promised_epoch, state.generation
+
+    async def _back_up(self, state: Superblock, encoded: bytes, member: Member) -> None:
+        """A fence is not written twice, so that its loss still shows at the next start."""
+        size_bytes = member.queue.device.size_bytes if member.queue else 0
+        for offset, raw in backup_writes(state, encoded, size_bytes)[member.has_fence :]:
+            writes = [(offset, aligned_copy(self._pool, raw))]
+            if not await self._transfers.write_metadata(member, writes, "superblock", if_room=True):
+                return
+            member.has_fence = True
+
+
+def _essence(state: Superblock) -> object:
+    """What a backup must be right about. It is a seek across the drive, so a checkpoint leaves it alone."""
+    standings = [(entry.uuid, entry.slot, entry.standing) for entry in state.members]
+    harm = state.stale, state.lost, state.disputed, state.suspects
+    age = state.promised_epoch, state.epoch, None if state.dirty else state.generation
+    return age, state.geometry.fenced, standings, harm

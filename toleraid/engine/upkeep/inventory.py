@@ -62,6 +62,12 @@ class Inventory:
                 )
             elif member.uuid in assembly.current:
                 self._membership.welcome(member, found)
+                if found.fence_broken:
+                    self._report(
+                        "error",
+                        f"{member} was overwritten from its start, perhaps into its data. Every read is "
+                        "checked against parity until `scrub --repair` has been through the array.",
+                    )
             else:
                 member.standing = Standing.SPARE if member.slot is None else Standing.BEHIND
                 returning.append((member, found))

@@ -85,7 +85,7 @@ class Membership:
             member.next_copy = 0 if member.is_current else None
         else:
             member.next_copy = 1 - found.copy
-        member.writes_ended += 1
+        member.writes_ended, member.has_fence = member.writes_ended + 1, found.has_fence
         self._roster.attach(member, found.queue, self._intent.flags)
 
     async def fail(self, member: Member) -> None:
@@ -279,7 +279,7 @@ class Membership:
         while not queue.reopen() and loop.now < deadline:
             await sleep(loop, _ERASE_SECONDS / 100)
         far = backup_offset(queue.device.size_bytes)
-        offsets = [*[far] * (far >= self._geometry.member_bytes), *SUPERBLOCK_OFFSETS]
+        offsets = [*SUPERBLOCK_OFFSETS, *[far] * (far >= self._geometry.member_bytes)]
         await self._overwrite(queue, [(offset, bytes(SECTOR_BYTES)) for offset in offsets], _ERASE_SECONDS)
 
     async def _overwrite(self, queue: MemberQueue, writes: list[tuple[int, bytes]], patience: float) -> int:
@@ -290,8 +290,9 @@ class Membership:
             error = await perform(
                 loop, queue, Kind.DURABLE_WRITE, offset, [aligned_copy(pool, raw)], Priority.URGENT
             )
-            if offset in SUPERBLOCK_OFFSETS or error not in OUT_OF_SPACE:  # It can do without a backup.
-                worst = max(worst, error)
+            if offset not in SUPERBLOCK_OFFSETS and error in OUT_OF_SPACE:  # It can do without a backup.
+                break
+            worst = max(worst, error)
         timer.cancel()
         return worst
 

@@ -89,8 +89,8 @@ class Startup:
     def _risk(self, assembly: Assembly) -> str | None:
         if assembly.lacks_logs:
             return (
-                "The start of some members is overwritten, and the last writes may have been only there. "
-                "Nothing was changed. Accept that risk with --force."
+                "The start of some members is overwritten. The last writes, or which space is blank, may "
+                "have been recorded only there. Nothing was changed. Accept that risk with --force."
             )
         if self._unsynced.pending and self._roster.redundancy < self._geometry.parity:
             return (
