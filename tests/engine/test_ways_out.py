@@ -1,8 +1,12 @@
 """Starting from drives whose start is overwritten, or that were removed."""
 
+from contextlib import suppress
+from itertools import count
+
 import pytest
 
 from tests.engine.test_losses import listed, unreadable
+from tests.engine.test_recovery import Cut
 from tests.simulator.bench import KIB, Bench, filled, small_geometry
 from tests.simulator.drive import PAGE
 from toleraid.engine import ArrayError, spawn
@@ -126,7 +130,7 @@ def test_two_copies_of_a_failed_member_block_no_start():
 
 
 @pytest.mark.parametrize("comes", ["by add", "at a start"])
-def test_an_old_copy_whose_start_is_overwritten_is_known_for_one(bench, comes):
+def test_an_old_copy_whose_start_is_overwritten_is_not_believed(bench, comes):
     drive = bench.drives[0]
     clone = dict(drive.pages)
     bench.rewrite(0, len(bench.data))
@@ -138,10 +142,11 @@ def test_an_old_copy_whose_start_is_overwritten_is_known_for_one(bench, comes):
     overwrite_start(bench, 0)
     if comes == "by add":
         bench.start(without=[0]).do(bench.commands.add(bench.port(drive)))
+        assert bench.read() == bench.data
+        bench.assert_whole_without(1, 3)
     else:
-        bench.start()
-    assert bench.read() == bench.data
-    bench.assert_whole_without(1, 3)
+        with pytest.raises(ArrayError, match="--force"):
+            bench.start()
 
 
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning", "ignore:coroutine")
@@ -156,3 +161,53 @@ def test_a_broken_fence_is_not_forgotten_in_a_power_cut_during_add():
         bench.crash()
         bench.start(without=[0]).do(bench.commands.add(bench.port(bench.drives[0])))
         bench.assert_whole_without(1, 3)
+
+
+def cut_after(bench, completions, work):
+    """Returns whether the work was done first."""
+    left, is_done = iter(range(completions)), False
+
+    def cut():
+        if next(left, None) is None:
+            raise Cut
+
+    bench.on_completion = cut
+    for port in bench.ports:
+        port.on_completion = cut
+    with suppress(Cut):
+        work()
+        is_done = True
+    bench.on_completion = None
+    bench.crash()
+    return is_done
+
+
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning", "ignore:coroutine")
+@pytest.mark.parametrize("is_behind", [False, True])
+def test_a_broken_fence_is_not_forgotten_in_a_power_cut_during_a_start(is_behind):
+    for completions in count(30, 2):
+        bench = filled(seed=completions)
+        bench.stop()
+        if is_behind:
+            bench.start(without=[0]).rewrite(5 * bench.geometry.stripe_bytes)
+            bench.stop()
+        bench.drives[0].write(bench.geometry.fence_offset, b"x" * 9 * PAGE)
+        bench.drives[0].size += 1024 * KIB  # So that its backup is not found either.
+        bench.drives[1].extra_seconds = lambda op: 0.003
+        is_done = cut_after(bench, completions, bench.start)
+        bench.start().wait()
+        assert bench.read() == bench.data
+        if is_done:
+            break
+
+
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning", "ignore:coroutine")
+def test_force_finds_the_data_after_a_power_cut_at_any_point_of_a_stop():
+    for completions in count():
+        bench = filled(seed=completions)
+        bench.pause(3)  # Until a checkpoint, the journals that are overwritten here are needed.
+        is_done = cut_after(bench, completions, bench.stop)
+        overwrite_start(bench, 0, 2, 4)
+        assert bench.start(force=True).read() == bench.data
+        if is_done:
+            break

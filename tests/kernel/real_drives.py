@@ -14,6 +14,7 @@ from toleraid.nbd import Client
 from .tools import MIB, MOUNT, TOLERAID, Array, Copy, disks, make_ext4, sh, start_udev, toleraid, until
 
 KNOBS = Path("/sys/bus/pseudo/drivers/scsi_debug")
+PARAMETERS = Path("/sys/module/scsi_debug/parameters")
 # As lvm2's own rule does, for a signature that needs no lvm2.
 LINK_FROM_CONTENTS = (
     'SUBSYSTEM=="block", ENV{ID_FS_TYPE}=="swap", SYMLINK+="disk/by-id/lvm-pv-uuid-$env{ID_FS_UUID}"\n'

@@ -234,8 +234,8 @@ def lost():
     blocks = map(int, sh("debugfs", "-R", "blocks /thesis", path).split())
     pieces = [piece_at(geometry, block * 4096, 4096) for block in blocks]
     row = next(piece.start for piece in pieces[64:] if geometry.slots_at(piece.start)[piece.shard] == 0)
-    (real_drives.KNOBS / "medium_error_start").write_text(str((geometry.data_offset_bytes + row) // 512))
-    (real_drives.KNOBS / "medium_error_count").write_text("8")
+    (real_drives.PARAMETERS / "medium_error_start").write_text(str((geometry.data_offset_bytes + row) // 512))
+    (real_drives.PARAMETERS / "medium_error_count").write_text("8")
     (real_drives.KNOBS / "opts").write_text("2")
     Path("/proc/sys/vm/drop_caches").write_text("1")
 

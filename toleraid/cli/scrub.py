@@ -33,13 +33,12 @@ def scrub(
         if repair or wait:
             raise UsageError("--cancel goes with neither --repair nor --wait.")
         result = request(location, "cancel_scrub")
-        print_json(result) if as_json else say(f"Scrub {describe_scrub(result)}.")
-        return
-    with progress_bar(location) if wait else nullcontext():
-        result = request(location, "scrub", repair=repair, wait=wait)
+    else:
+        with progress_bar(location) if wait else nullcontext():
+            result = request(location, "scrub", repair=repair, wait=wait)
     if as_json:
         print_json(result)
-    elif wait:
+    elif wait or cancel:
         say(f"Scrub {describe_scrub(result)}.")
     else:
         say(f"Scrub started. Follow it with: toleraid status {shlex.quote(array)}")

@@ -25,7 +25,7 @@ from .basics.tasks import Future, Signal, run_to_end, sleep, spawn, together
 from .commands import Commands
 from .members.assembly import NOT_FOUND, Muster, assemble, muster
 from .members.restart_state import Continuity, RestartState
-from .members.sighting import Sighting, has_backup, sight
+from .members.sighting import Sighting, read_backup, sight
 from .status import stopped_damage, stopped_status
 from .volume import Volume
 
@@ -54,8 +54,8 @@ __all__ = [
     "Status",
     "Volume",
     "assemble",
-    "has_backup",
     "muster",
+    "read_backup",
     "run_to_end",
     "sight",
     "sleep",

@@ -20,7 +20,7 @@ def first_superblocks(
     """One for each (UUID, path), in slot order."""
     assert len(members) == geometry.slots
     entries = tuple(
-        MemberEntry(uuid, slot, slot, Standing.CURRENT, 0, 0, geometry.data_bytes, 0, path)
+        MemberEntry(uuid, slot, slot, Standing.CURRENT, 0, 0, geometry.data_bytes, 0, path, geometry.fenced)
         for slot, (uuid, path) in enumerate(members)
     )
     return [Superblock(array, uuid, name, created, geometry, consistency, entries) for uuid, _ in members]

@@ -38,7 +38,7 @@ _LOST_KEY = MAX_MEMBERS
 # Every format keeps the preamble and the array's UUID after it, so a newer one is recognised.
 _PREAMBLE = struct.Struct("<8sIIQ")
 _BODY = struct.Struct(f"<16s16s{_NAME_BYTES}sQ BBBBBBHIH2x QQQQQ QQQQQ HHHHI IQQ")
-_ENTRY = struct.Struct(f"<16sBBB5xQQQQ{_PATH_BYTES}s")
+_ENTRY = struct.Struct(f"<16sBBB?4xQQQQ{_PATH_BYTES}s")
 _STALE = struct.Struct("<QQB7x")
 _FORMER = struct.Struct("<16sQ")
 _ROWS = struct.Struct("<QQ")
@@ -104,6 +104,7 @@ class MemberEntry(NamedTuple):
     valid_bytes: int
     journal_tail: int
     last_path: str
+    has_fence: bool = False
 
 
 class StaleRange(NamedTuple):
@@ -233,10 +234,9 @@ class Superblock:
 
 
 def _encode_entry(entry: MemberEntry) -> bytes:
-    uuid, number, slot, *numbers, last_path = entry
-    return _ENTRY.pack(
-        uuid.bytes, number, _NO_SLOT if slot is None else slot, *numbers, os.fsencode(last_path)
-    )
+    uuid, number, slot, standing, *numbers, last_path, has_fence = entry
+    slot = _NO_SLOT if slot is None else slot
+    return _ENTRY.pack(uuid.bytes, number, slot, standing, has_fence, *numbers, os.fsencode(last_path))
 
 
 @lru_cache(maxsize=1)  # They are long only on a bad day, and then change far less often than the rest.
@@ -345,11 +345,9 @@ def _parse(body: bytes, version: int) -> Superblock:
 
 
 def _parse_entry(fields: tuple[Any, ...]) -> MemberEntry:
-    uuid, number, slot, standing, epoch, generation, valid_bytes, tail, path = fields
-    slot = None if slot == _NO_SLOT else slot
-    return MemberEntry(
-        UUID(bytes=uuid), number, slot, Standing(standing), epoch, generation, valid_bytes, tail, _text(path)
-    )
+    uuid, number, slot, standing, has_fence, epoch, generation, valid_bytes, tail, path = fields
+    place = UUID(bytes=uuid), number, None if slot == _NO_SLOT else slot, Standing(standing)
+    return MemberEntry(*place, epoch, generation, valid_bytes, tail, _text(path), has_fence)
 
 
 def _check(superblock: Superblock) -> None:

@@ -52,8 +52,8 @@ class AlertCommand(NamedTuple):
                     argv, stdin=given, stdout=2, env=environment, start_new_session=True
                 )
             code = process.wait(self.seconds)
-        except OSError as error:
-            raise OperatorError(f"{name} could not be started: {error.strerror}.") from None
+        except (OSError, UnicodeError) as error:
+            raise OperatorError(f"{name} could not be started: {error}.") from None
         except subprocess.TimeoutExpired:
             with suppress(OSError):
                 os.killpg(process.pid, signal.SIGKILL)

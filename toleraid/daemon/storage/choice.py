@@ -73,10 +73,8 @@ class Choice:
 
     def check(self) -> None:
         """Raises OperatorError unless the array can start from `drives`."""
-        if (left_out := [path for path in self._scan.overwritten if path not in self.drives]) and self._needs(
-            left_out
-        ):
-            raise OperatorError(self._ways_back(left_out))
+        if self._needs_overwritten_drives():
+            raise OperatorError(self._ways_back())
         reasons = {member: excuse.reason for member, excuse in self.excuses().items()}
         try:
             assemble(list(self.drives.values()), self._array.read_only, self._array.force, reasons)
@@ -89,11 +87,10 @@ class Choice:
         can_spare = _are_enough(list(rest.values()))
         for path, error in unopened.items():
             code = error.errno if isinstance(error, DriveError) else 0
-            accepted = code == errno.EROFS and self._array.force and can_spare
-            if code in _IF_UNOPENED and self.drives[path].superblock.member in current and not accepted:
-                if_locked = " If it has locked itself, --force leaves it out." * (
-                    code == errno.EROFS and can_spare
-                )
+            may_leave_out = code == errno.EROFS and can_spare
+            is_current = self.drives[path].superblock.member in current
+            if code in _IF_UNOPENED and is_current and not (may_leave_out and self._array.force):
+                if_locked = " If it has locked itself, --force leaves it out." * may_leave_out
                 raise OperatorError(f"{error} Nothing was changed. {_IF_UNOPENED[code]}{if_locked}")
         self._unopened |= unopened
         self.drives = rest
@@ -113,9 +110,8 @@ class Choice:
     def _patient_scan(self, inherited: Inherited | None) -> Scan:
         for _ in range(1 + _MORE_SCANS):
             scan = scan_members(self._location, self._array.uuid, self._array.members, inherited)
-            if not _is_short(scan, scan.found.values()) or not any(
-                isinstance(error, TimeoutError) for error in scan.useless.values()
-            ):
+            some_are_silent = any(isinstance(error, TimeoutError) for error in scan.useless.values())
+            if not (some_are_silent and _is_short(scan, scan.found.values())):
                 break
         return scan
 
@@ -124,30 +120,23 @@ class Choice:
             return self._array.read_only or drive.spared_data
         return self._array.read_only and _is_surely_whole(drive)
 
-    def _needs(self, left_out: list[str]) -> bool:
-        """Whether the array is short of members, and would be less so with these."""
-        if not _is_short(self._scan, self.drives.values()):
+    def _needs_overwritten_drives(self) -> bool:
+        """Whether the array is short of members, and would be less so with those that it may not use."""
+        scan = self._scan
+        if scan.overwritten.keys() <= self.drives.keys() or not _is_short(scan, self.drives.values()):
             return False
-        with_them = muster(
-            [*self.drives.values(), *(self._scan.overwritten[path].sighting for path in left_out)]
-        )
-        would_do = (
-            self._array.read_only and self.drives and self.mustered().is_partly_readable and with_them.rescue
-        )
-        return with_them.is_partly_readable and not would_do
+        with_them = muster([*self.drives.values(), *(e.sighting for e in scan.overwritten.values())])
+        is_rescue_anyway = with_them.rescue and self._array.read_only and self.mustered().is_partly_readable
+        return with_them.is_partly_readable and not is_rescue_anyway
 
-    def _ways_back(self, left_out: list[str]) -> str:
+    def _ways_back(self) -> str:
         scan = self._scan
         surely_whole = [e.sighting for e in scan.overwritten.values() if _is_surely_whole(e)]
         spared = [e.sighting for e in scan.overwritten.values() if e.spared_data]
-        flags = (
-            ["--read-only"]
-            if _start_safely([*scan.found.values(), *surely_whole])
-            else ["--read-only", "--force"]
-        )
+        flags = ["--read-only"] + ["--force"] * (not _start_safely([*scan.found.values(), *surely_whole]))
         words = [
             f"Array {self._location.name} cannot start without drives whose start is overwritten.",
-            *(explain(path, scan.overwritten[path]) for path in left_out),
+            *(explain(path, error) for path, error in scan.overwritten.items()),
             "Nothing was changed, and each still has a superblock.",
             f"To see what is left without writing to them, run: {self._command('serve', *flags)}.",
         ]

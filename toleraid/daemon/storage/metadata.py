@@ -6,9 +6,10 @@ import os
 import stat
 from collections.abc import Iterable
 from contextlib import suppress
+from functools import partial
 
 from toleraid.drives import Handle, VirtualLoop
-from toleraid.engine import Sighting, has_backup, run_to_end, sight
+from toleraid.engine import Sighting, read_backup, run_to_end, sight
 from toleraid.ondisk import (
     BACKUP_BYTES,
     SECTOR_BYTES,
@@ -50,14 +51,7 @@ class OverwrittenError(NoSuperblockError):
 def read_sighting(handle: Handle) -> Sighting:
     """Raises SuperblockError, or OSError when the drive cannot be read."""
     failures: list[OSError] = []
-
-    async def read(offset: int, length: int) -> bytes:
-        try:
-            return _read(handle, offset, length)
-        except OSError as error:
-            failures.append(error)
-            return b""
-
+    read = partial(_read_or_note, handle, failures)
     try:
         seen = run_to_end(VirtualLoop(), sight(handle.path, handle.size_bytes, read))
     except SuperblockError:
@@ -74,14 +68,20 @@ def read_sighting(handle: Handle) -> Sighting:
 
 def is_complete(handle: Handle, superblock: Superblock) -> bool:
     """False for a copy that is still being made, as far as its two ends tell."""
-
-    async def read(offset: int, length: int) -> bytes:
-        return _read(handle, offset, length)
-
-    geometry = superblock.geometry
+    geometry, read = superblock.geometry, partial(_read_or_note, handle, [])
     if not geometry.fenced or backup_offset(handle.size_bytes) < geometry.member_bytes:
         return handle.size_bytes >= geometry.member_bytes
-    return run_to_end(VirtualLoop(), has_backup(read, handle.size_bytes, superblock))
+    backup = run_to_end(VirtualLoop(), read_backup(read, handle.size_bytes))
+    return backup is not None and backup.member == superblock.member
+
+
+async def _read_or_note(handle: Handle, failures: list[OSError], offset: int, length: int) -> bytes:
+    """In the form that the engine reads with, though it blocks."""
+    try:
+        return _read(handle, offset, length)
+    except OSError as error:
+        failures.append(error)
+        return b""
 
 
 def _read(handle: Handle, offset: int, length: int) -> bytes:

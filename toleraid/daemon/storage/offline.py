@@ -42,18 +42,18 @@ def examine(path: str) -> Superblock:
 def status_from_members(location: Location) -> Status:
     array = load_config(location).array
     choice = Choice(location, array)
-    status = stopped_status(choice.mustered())
+    refusal = None
     try:
         choice.check()
         tried = ask_each(lambda path: _try_opening(path, array.read_only), list(choice.drives))
         choice.do_without({path: error for path, error in tried.items() if error})
-        status = stopped_status(mustered := choice.mustered())
+        mustered = choice.mustered()
         if mustered.state.dirty or mustered.state.needs_resync:
             _rehearse_recovery(array, list(choice.drives))
-    except OperatorError as refusal:
-        status.can_start, status.note = False, str(refusal)
-    else:
-        status.can_start = True
+    except OperatorError as error:
+        refusal = str(error)
+    status = stopped_status(choice.mustered())
+    status.can_start, status.note = refusal is None, refusal or status.note
     excuses = {str(member): excuse for member, excuse in choice.excuses().items()}
     for member in status.members:
         if excuse := excuses.get(member.uuid or ""):

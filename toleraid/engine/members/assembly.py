@@ -57,7 +57,7 @@ Assembly = Muster[Found]
 def muster(found: Sequence[S], with_removed: bool = False) -> Muster[S]:
     """Of at least one drive."""
     # A spare's superblock lists only itself, and ties in rank with an array that was never written.
-    first = max(found, key=lambda d: (d.superblock.rank, len(d.superblock.members), not d.is_from_backup))
+    first = max(found, key=lambda d: (d.superblock.rank, len(d.superblock.members), _age(d)))
     state, drives = first.superblock, {drive.superblock.member: drive for drive in sorted(found, key=_age)}
     if is_outdated := first.is_from_backup and state.dirty:
         state = _without_logs(state)
@@ -73,14 +73,15 @@ def muster(found: Sequence[S], with_removed: bool = False) -> Muster[S]:
         and entry.standing is Standing.CURRENT
         and not is_old_copy(entry, present[entry.uuid])
     }
-    overwritten = [drive.is_from_backup for drive in (first, *(present[member] for member in current))]
-    if state.dirty and any(overwritten):
+    believed = [first, *(present[member] for member in current)]
+    may_lag = any(_may_lag(drive, state) for drive in believed)
+    if state.dirty and may_lag:
         state = replace(state, needs_resync=True)
     if slots := {e.slot for e in state.members if e.uuid in current and present[e.uuid].fence_broken}:
         suspects = state.suspects | sum(1 << slot for slot in slots if slot is not None)
         state = replace(state, disputed=((0, state.geometry.data_bytes),), suspects=suspects)
     highest_promise = max(drive.superblock.promised_epoch for drive in found)
-    lacks_logs = any(overwritten) if state.dirty else all(overwritten)
+    lacks_logs = may_lag or all(drive.is_from_backup for drive in believed)
     return Muster(state, present, too_small, current, highest_promise, is_outdated, lacks_logs)
 
 
@@ -140,9 +141,14 @@ def _without_logs(backup: Superblock) -> Superblock:
     )
 
 
+def _may_lag(drive: Sighting, state: Superblock) -> bool:
+    """A checkpoint does not renew a backup, and a power cut may come before a stop does."""
+    return drive.is_from_backup and (state.dirty or drive.superblock.dirty)
+
+
 def _as_believed(drive: S, entry: MemberEntry, state: Superblock) -> S:
-    """A checkpoint does not renew a backup. That it is no old copy is then part of what is forced."""
-    if not (drive.is_from_backup and state.dirty and entry.standing is Standing.CURRENT):
+    """That a backup which may lag is no old copy is part of what is forced."""
+    if not (_may_lag(drive, state) and entry.standing is Standing.CURRENT):
         return drive
     generation = max(drive.superblock.generation, entry.seen_generation)
     return replace(drive, superblock=replace(drive.superblock, generation=generation))

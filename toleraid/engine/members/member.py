@@ -53,7 +53,7 @@ class Member:
 
         self.next_copy: int | None = None
         """Which superblock copy to overwrite. None means both: nothing on it is worth keeping."""
-        self.has_fence = False
+        self.has_fence = entry.has_fence
         self.backed_up: object = None
         """What its backup was last given of the things that it must be right about."""
         self.writes_ended = 1  # Its cache may hold writes from a daemon that was killed.
@@ -117,10 +117,11 @@ class Member:
         return (len(self.missing) - 1 if first < 0 else first) * self._geometry.region_bytes
 
     def entry(self, journal_tail: int) -> MemberEntry:
-        seen = self.seen_epoch, self.seen_generation
-        return MemberEntry(
-            self.uuid, self.number, self.slot, self.standing, *seen, self.valid_bytes, journal_tail, self.path
+        place, seen = (
+            (self.uuid, self.number, self.slot, self.standing),
+            (self.seen_epoch, self.seen_generation),
         )
+        return MemberEntry(*place, *seen, self.valid_bytes, journal_tail, self.path, self.has_fence)
 
     def _keeps_reads_waiting(self) -> bool:
         """A hung member ends no read, so its pace says nothing."""

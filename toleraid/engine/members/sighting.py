@@ -54,20 +54,15 @@ async def sight(path: str, size_bytes: int, read: Read) -> Sighting:
     try:
         superblock, copy = newest_copy(copies)
     except SuperblockError as error:
-        if isinstance(error, NewerFormatError) or not (backup := await _read_backup(read, size_bytes)):
+        if isinstance(error, NewerFormatError) or not (backup := await read_backup(read, size_bytes)):
             raise
         has_fence = is_fence(await read(backup.geometry.fence_offset, SECTOR_BYTES), backup)
         return Sighting(path, size_bytes, backup, None, False, has_fence, not has_fence)
-    # A running array puts its superblocks back, but not the fence. That was written before any backup.
+    # A running array puts its superblocks back, but not the fence.
     fence = await read(superblock.geometry.fence_offset, SECTOR_BYTES) if superblock.geometry.fenced else b""
-    has_fence = is_fence(fence, superblock)
-    is_broken = len(fence) > 0 and not has_fence and await has_backup(read, size_bytes, superblock)
+    has_fence, entry = is_fence(fence, superblock), superblock.entry(superblock.member)
+    is_broken = entry is not None and entry.has_fence and len(fence) > 0 and not has_fence
     return Sighting(path, size_bytes, superblock, copy, is_intact(copies[1 - copy]), has_fence, is_broken)
-
-
-async def has_backup(read: Read, size_bytes: int, superblock: Superblock) -> bool:
-    backup = await _read_backup(read, size_bytes)
-    return backup is not None and backup.member == superblock.member
 
 
 async def identify(loop: Loop, pool: Pool, queue: MemberQueue, array: UUID, patience: float) -> Found | None:
@@ -95,7 +90,7 @@ async def _read_slot(read: Read, offset: int) -> bytes:
     return first if is_whole else await read(offset, claimed_bytes(first))
 
 
-async def _read_backup(read: Read, size_bytes: int) -> Superblock | None:
+async def read_backup(read: Read, size_bytes: int) -> Superblock | None:
     if (offset := backup_offset(size_bytes)) < 0:
         return None
     return decode_backup(

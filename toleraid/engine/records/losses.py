@@ -45,14 +45,18 @@ class Losses:
 
     def note(self, start: int, end: int, lost: Sequence[tuple[int, int]]) -> None:
         """Of these rows of one stripe, just those bytes of the array cannot be told."""
-        for shard in range(self._geometry.data) if lost or self.blocks else ():
+        if not (lost or self.blocks):
+            return
+        untold = RangeSet(lost)
+        for shard in range(self._geometry.data):
             first = self._geometry.array_offset(shard, start)
-            last = first + end - start
-            self._set(first, last, RangeSet(lost).within(first, last))
+            self._set(first, first + end - start, untold.within(first, first + end - start))
 
     def note_written(self, extents: Iterable[Extent]) -> None:
         geometry, chunk_bytes = self._geometry, self._geometry.chunk_bytes
-        for extent in extents if self.blocks else ():
+        if not self.blocks:
+            return
+        for extent in extents:
             for stripe in range(extent.start - extent.start % chunk_bytes, extent.end, chunk_bytes):
                 start, end = max(stripe, extent.start), min(stripe + chunk_bytes, extent.end)
                 if (shard := geometry.slots_at(start).index(extent.slot)) < geometry.data:

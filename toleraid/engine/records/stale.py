@@ -99,7 +99,7 @@ class StaleRanges:
         self._roster.stale_changed()
         return True
 
-    def _can_spare(self, member: Member, start: int, end: int) -> bool:
+    def _others_suffice(self, member: Member, start: int, end: int) -> bool:
         """What a member has been given in a rebuild is not yet durable, and one in this slot may leave."""
         others = [other for other in self._roster.serving if other.is_current and other.slot != member.slot]
         return sum([other.holds(start, end) for other in others]) >= self._geometry.data
@@ -130,7 +130,7 @@ class StaleRanges:
                 in_doubt = (
                     fragile.overlaps(*rows) or self._disputes.touch(*rows) or self._unsynced.doubts(*rows)
                 )
-                if not in_doubt and self._can_spare(member, *rows):
+                if not in_doubt and self._others_suffice(member, *rows):
                     member.stale.add(start, end)
                     left, joined = left - 1, True
                     if not left:

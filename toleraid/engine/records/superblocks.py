@@ -264,20 +264,21 @@ class Superblocks:
             if not await transfers.write_metadata(member, [(SUPERBLOCK_OFFSETS[copy], raw)], "superblock"):
                 return
         member.next_copy = 1 - copy
-        # Only now, or a mended fence could vouch for a member before anything records that it was broken.
-        if member.backed_up != essence:
-            member.backed_up = essence
-            await self._back_up(replace(state, member=member.uuid), own, member)
+        # A fence is mended only after a state of this run, which records that it was broken.
+        if member.backed_up != essence and (member.has_fence or self.activated):
+            is_written = await self._back_up(replace(state, member=member.uuid), own, member)
+            member.backed_up = essence if is_written else None
         member.seen_epoch, member.seen_generation = state.promised_epoch, state.generation
 
-    async def _back_up(self, state: Superblock, encoded: bytes, member: Member) -> None:
+    async def _back_up(self, state: Superblock, encoded: bytes, member: Member) -> bool:
         """A fence is not written twice, so that its loss still shows at the next start."""
         size_bytes = member.queue.device.size_bytes if member.queue else 0
         for offset, raw in backup_writes(state, encoded, size_bytes)[member.has_fence :]:
             writes = [(offset, aligned_copy(self._pool, raw))]
             if not await self._transfers.write_metadata(member, writes, "superblock", if_room=True):
-                return
+                return False
             member.has_fence = True
+        return True
 
 
 def _essence(state: Superblock) -> object:

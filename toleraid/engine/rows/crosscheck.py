@@ -100,8 +100,8 @@ class Crosschecker:
         return verdicts
 
     def _note_losses(self, verdict: Verdict) -> None:
-        rows, sound = verdict.rows, verdict.rows.without(verdict.wrong)
-        untold = [] if verdict.decodable else [s for s in range(rows.code.data) if s not in sound]
+        rows = verdict.rows  # Where culprits are known, it is decodable.
+        untold = [] if verdict.decodable else [s for s in range(rows.code.data) if s not in rows.symbols]
         offsets = [self._geometry.array_offset(s // rows.per_shard, rows.start_of(s)) for s in untold]
         self._losses.note(rows.start, rows.end, [(offset, offset + rows.symbol_bytes) for offset in offsets])
 
