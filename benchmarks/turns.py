@@ -73,7 +73,7 @@ class Trial:
         flags, at = (zones * geometry.zones)[: geometry.zones], geometry.zone_bitmap_offset
         zone_map = at, bitmap.encode(flags, self._uuid, at)
         for superblock in first_superblocks(self._uuid, "big", 0, geometry, consistency, members):
-            writes = [*initial_writes(superblock, all_zeros=True), zone_map]
+            writes = [*initial_writes(superblock, in_use=True), zone_map]
             self._pages.append(
                 {
                     at + i: raw[i : i + SECTOR_BYTES]

@@ -31,6 +31,7 @@ DAEMON_NEEDS = {
     "attach": {"common", "systemd"},
     "storage": {"common", "config"},
     "doctor": {"common", "monitor", "storage"},
+    "handover": {"common", "config", "attach", "storage"},
     "supervisor": {"common", "systemd", "config", "monitor", "attach", "storage"},
 }
 FLOORS = "basics", "members", "records", "rows", "requests", "upkeep"

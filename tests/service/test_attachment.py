@@ -31,7 +31,7 @@ class PretendDriver:
     def __exit__(self, *_):
         pass
 
-    def connect(self, link, size_bytes, flags, backend, patience_seconds):
+    def connect(self, link, size_bytes, flags, backend, patience_seconds, sector_bytes=4096):
         self.calls.append(("connect", patience_seconds))
         (kernel.SYS_BLOCK / "nbd7/queue").mkdir(parents=True)
         for name, value in {"backend": backend, "size": size_bytes // 512, "ro": 0, "dev": "43:999"}.items():

@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 COMMANDS = {
     "demo": "demo",
     "create": "create",
+    "adopt": "handover",
+    "release": "handover",
     "import": "importing",
     "serve": "serve",
     "status": "status",
@@ -33,6 +35,7 @@ COMMANDS = {
     "add": "membership",
     "remove": "membership",
     "replace": "membership",
+    "grow": "grow",
     "attach": "attach",
     "detach": "attach",
     "top": "top",

@@ -4,7 +4,7 @@ from toleraid.daemon.common.control_client import NotServingError, request
 from toleraid.daemon.common.location import Location, locate
 from toleraid.daemon.common.messages import Message
 from toleraid.daemon.common.text import format_duration, format_size
-from toleraid.daemon.monitor.verdict import condition, describe_safety, next_steps, troubles
+from toleraid.daemon.monitor.verdict import condition, describe_safety, has_room_to_grow, next_steps, troubles
 
 from .output import describe_shape, print_fields, print_json, print_line, print_table
 
@@ -51,6 +51,8 @@ def print_status(report: Message, array: str) -> None:
                 f"{format_size(report['size_bytes'])} ({describe_shape(report)}, {report['consistency']})",
             ),
             ("In use", _in_use(report)),
+            ("Unchecked", _unchecked(report)),
+            ("Can grow", f"by {format_size(report['growable_bytes'])}" if has_room_to_grow(report) else None),
             (
                 "Serving",
                 daemon and " and ".join(daemon["uris"]) + (", read-only" if report["read_only"] else ""),
@@ -81,6 +83,13 @@ def _first_damage(report: Message, kind: str) -> str | None:
 def _in_use(report: Message) -> str | None:
     used = report.get("used_bytes")  # A daemon of an earlier release does not say.
     return None if used is None else f"{format_size(used)} ({used / report['size_bytes']:.0%})"
+
+
+def _unchecked(report: Message) -> str | None:
+    if not (size := report.get("unchecked_bytes")):
+        return None
+    waits = ". The check waits until every member is active" * (report["redundancy"] < report["parity"])
+    return f"{format_size(size)} has the parity that md left, and is read without hedging{waits}"
 
 
 def _read_from_members(location: Location) -> Message:

@@ -15,7 +15,7 @@ def status(array: Array, as_json: Json = False) -> None:
 
 
 def initialise(array: Array, as_json: Json = False) -> None:
-    """Write zeros to all blank space, as md needs before it takes the drives over.
+    """Write zeros to all blank space, while the array is served, so that `release` need not.
 
     Waits for that, and exits 1 unless the array is then clean and wholly in use.
     """

@@ -187,6 +187,10 @@ class Device(ABC):
         """Its size now. Never waits for the drive."""
         return self.size_bytes
 
+    def take_up_room(self) -> None:
+        """Whatever it has gained since it was opened is part of it from now on."""
+        self.size_bytes = max(self.size_bytes, self.present_bytes())
+
     def has_room(self, size: int) -> bool:
         """False if writing this much could run out of space. Never waits for the drive."""
         return True
@@ -240,6 +244,10 @@ class Layer(Device):
 
     def present_bytes(self) -> int:
         return self._inner.present_bytes()
+
+    def take_up_room(self) -> None:
+        self._inner.take_up_room()
+        self.size_bytes = self._inner.size_bytes
 
     def has_room(self, size: int) -> bool:
         return self._inner.has_room(size)

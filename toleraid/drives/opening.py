@@ -13,7 +13,7 @@ from .device import Handle
 from .limits import limits_enabled
 
 _DEPTH = 32
-_LARGEST_SECTOR_BYTES = 4096
+_USUAL_SECTOR_BYTES, _LARGEST_SECTOR_BYTES = 512, 4096
 _NVME_TIMEOUT = Path("/sys/module/nvme_core/parameters/io_timeout")
 
 
@@ -61,6 +61,14 @@ def is_read_only(path: str) -> bool:
     return bool(os.statvfs(path).f_flag & os.ST_RDONLY)
 
 
+def logical_sector_bytes(handle: Handle) -> int:
+    """Of a file, what a loop device or a virtual disk would make of it."""
+    status = os.fstat(handle.fd)
+    if not stat.S_ISBLK(status.st_mode):
+        return _USUAL_SECTOR_BYTES
+    return _queue_limit(sysfs_folder(status.st_rdev), "logical_block_size", _USUAL_SECTOR_BYTES)
+
+
 def _check_writable(path: str, folder: Path) -> None:
     """The kernel opens both kinds for writing, and then fails the writes."""
     if is_read_only(path):
@@ -81,7 +89,7 @@ def _describe(path: str, fd: int) -> Handle:
         return Handle(path, fd, size_bytes, direct, can_unmap=True, depth=_DEPTH, can_discard=True)
 
     folder = sysfs_folder(status.st_rdev)
-    sector_bytes = _queue_limit(folder, "logical_block_size", 512)
+    sector_bytes = _queue_limit(folder, "logical_block_size", _USUAL_SECTOR_BYTES)
     if sector_bytes > _LARGEST_SECTOR_BYTES:
         raise DriveError(f"{path} has {sector_bytes}-byte sectors, and 4096 is the most.", errno.EINVAL)
     can_unmap = _queue_limit(folder, "write_zeroes_max_bytes", 0) > 0

@@ -1,7 +1,8 @@
 """An array's drives, and one run on them after another.
 
 When a run halts the array has, in effect, crashed. Its drives are then watched, and once enough of them
-answer, a new run starts by the same recovery as after a power cut.
+answer, a new run starts by the same recovery as after a power cut. A run also has one size, so a growth
+ends it, and begins the next.
 """
 
 from collections.abc import Sequence
@@ -12,10 +13,11 @@ from random import Random
 from uuid import UUID
 
 from toleraid.drives import Device, Loop, MemberQueue, OverlayDevice, Pool
-from toleraid.ondisk import Standing
+from toleraid.ondisk import Geometry, Standing
 
 from .basics.context import Context
 from .basics.events import Event
+from .basics.gate import Gate
 from .basics.reports import ArrayError, Counters, Report
 from .basics.settings import LiveSettings, Settings
 from .basics.tasks import Halted, Signal, sleep, spawn, together
@@ -26,6 +28,7 @@ from .run import Run
 
 _IDENTIFY_SECONDS = 10.0
 _RESUME_EVERY_SECONDS = 0.5
+_IDLE_POLL_SECONDS = 0.001
 
 
 class Array:
@@ -50,6 +53,8 @@ class Array:
         self.drives = [
             MemberQueue(loop, OverlayDevice(loop, d) if settings.read_only else d) for d in devices
         ]
+        self.gate = Gate(loop)
+        """For clients and commands. It is closed while a run hands over to the next."""
         self.on_members_changed: Event[[]] = Event()
         self.on_halted_dirty: Event[[]] = Event()
         self._pool = pool
@@ -93,6 +98,41 @@ class Array:
         for queue in self.drives:
             queue.watcher = None  # The `cost` policy sets its own, and no other should pay for them.
 
+    async def grow(self) -> None:
+        """Raises ArrayError or Halted."""
+        run = self.run
+        grown = run.upkeep.growth.plan()
+        await run.upkeep.growth.prepare(grown)
+        await self.gate.close()
+        try:
+            if self._stopping or not run.running:
+                raise ArrayError("The array stopped or restarted meanwhile. Data is safe. Try again.")
+            run.upkeep.growth.check(grown)
+            await self._hand_over(run, grown)
+        finally:
+            self.gate.open()
+
+    async def _hand_over(self, run: Run, grown: Geometry) -> None:
+        self._resuming, refusal = True, ""
+        try:
+            try:
+                await run.stop()
+                await run.upkeep.growth.finish_preparing(grown)
+                await run.stop()
+                await run.upkeep.growth.record(grown)
+            except ArrayError as error:
+                refusal = str(error)
+            # A drive that still held a read would be left out.
+            while any(member.queue and member.queue.outstanding for member in run.roster.members):
+                await sleep(self.loop, _IDLE_POLL_SECONDS)
+            if not await self._succeed(run):
+                raise Halted
+        finally:
+            self._resuming = False
+            self._resumed.notify()
+        if refusal:
+            raise ArrayError(refusal)
+
     async def identify(self, queue: MemberQueue) -> Found | None:
         return await identify(self.loop, self._pool, queue, self._uuid, _IDENTIFY_SECONDS)
 
@@ -130,8 +170,10 @@ class Array:
             while await run.upkeep.lifecycle.rest(_RESUME_EVERY_SECONDS):
                 await self._welcome_latecomers(run)
                 await self._take_back_after_timeouts(run)
-            if self._stopping:
-                return
+            if not run.roster.halted:
+                await self._resumed.until(lambda: not self._resuming)
+            if self._stopping or self.run is not run:
+                continue
             self._report("error", f"{run.roster.halt_reason} The array has halted, and blames no member.")
             while self.run is run and not self._stopping:
                 await sleep(self.loop, _RESUME_EVERY_SECONDS)
@@ -181,20 +223,28 @@ class Array:
             while halted.records.superblocks.busy:
                 await sleep(self.loop, _RESUME_EVERY_SECONDS / 10)
             await self._assemble()
-            halted.close()
-            await self._drain()
-            self.run = await self._start_run(await self._assemble())
-            claimed = [member.drive for member in self.run.roster.members]
-            self._latecomers = [queue for queue in self.drives if queue not in claimed]
+            if await self._succeed(halted):
+                self._report("info", "The array has resumed.")
         except ArrayError as error:
             halted.roster.halt_reason = str(error)
-        else:
-            self.run.configure(self.settings)  # They may have changed while it started.
-            self.on_members_changed.emit()
-            self._report("info", "The array has resumed.")
         finally:
             self._resuming = False
             self._resumed.notify()
+
+    async def _succeed(self, old: Run) -> bool:
+        """With a new run. If none can start, the old one stays, halted."""
+        old.close()
+        await self._drain()
+        try:
+            self.run = await self._start_run(await self._assemble())
+        except ArrayError as error:
+            old.roster.halt_reason = str(error)
+            return False
+        claimed = [member.drive for member in self.run.roster.members]
+        self._latecomers = [queue for queue in self.drives if queue not in claimed]
+        self.run.configure(self.settings)  # They may have changed while it started.
+        self.on_members_changed.emit()
+        return True
 
     async def _drain(self) -> None:
         """Gives abandoned I/O a moment to end. A drive that still holds any is left out."""

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 from uuid import UUID
 
 from toleraid.drives import Device, MemberQueue, summaries
+from toleraid.ondisk import Geometry
 
 from .array import Array
 from .basics.reports import ArrayError, Damage, ScrubResult, Status
@@ -47,19 +48,41 @@ class Commands:
         return found is not None and found.drive in self._array.drives
 
     async def wait(self) -> Status:
+        while True:
+            await self._array.gate.opened()
+            await self._settle()
+            if not self._array.gate.is_closed:
+                return self.status()
+
+    async def _settle(self) -> None:
         if self._array.run.roster.halted:
             await self._array.try_to_resume()
         await self._array.run.requests.backlog.drain()
         await self._array.run.upkeep.lagging.settle()
         await self._array.run.upkeep.scheduler.settle()
-        return self.status()
 
     def initialise(self) -> None:
         """Begins to zero all blank space. `wait` waits for that."""
         self._check_changeable()
         upkeep = self._array.run.upkeep
-        upkeep.first_sync.is_wanted = self._array.run.records.zones.blank > 0
+        upkeep.first_sync.want(b"\1" * self._array.run.geometry.zones)
         upkeep.scheduler.reschedule()
+
+    def is_initialising(self) -> bool:
+        """False also while that cannot go on."""
+        run = self._array.run
+        first_sync = run.upkeep.first_sync
+        return run.running and first_sync.is_wanted and first_sync.job not in run.upkeep.scheduler.postponed
+
+    async def grow(self) -> Geometry:
+        await self._array.gate.opened()
+        self._check_changeable()
+        run = self._array.run
+        try:
+            await self._array.grow()
+        except Halted:
+            raise _halted_meanwhile(run) from None
+        return self._array.run.geometry
 
     async def fail(self, member: UUID) -> None:
         await self._command(lambda run: run.upkeep.membership.fail(self._member(member)))
@@ -135,6 +158,7 @@ class Commands:
 
     async def start_scrub(self, repair: bool) -> None:
         await self._array.run.requests.backlog.drain()
+        await self._array.gate.opened()
         run = self._array.run
         if repair or run.roster.halted:
             self._check_changeable()
@@ -149,6 +173,7 @@ class Commands:
             scrub.begin(repair)
 
     async def cancel_scrub(self) -> ScrubResult:
+        await self._array.gate.opened()
         scrub = self._array.run.upkeep.scrub
         if (running := scrub.running) is None:
             raise ArrayError("No scrub is running, so nothing was changed.")
@@ -162,9 +187,12 @@ class Commands:
         if (scrub := run.upkeep.scrub.latest) is None:
             raise ArrayError("No scrub has been started.")
         await run.roster.news.until(lambda: scrub.finished or scrub.cancelled or not run.running)
-        if not (scrub.finished or scrub.cancelled):
-            raise ArrayError("The array stopped before the scrub ended. It goes on when the array does.")
-        return scrub
+        if scrub.finished or scrub.cancelled:
+            return scrub
+        await self._array.gate.opened()
+        if self._array.run is not run and self._array.run.upkeep.scrub.latest:
+            return await self.scrub_result()
+        raise ArrayError("The array stopped before the scrub ended. It goes on when the array does.")
 
     def _member(self, uuid: UUID) -> Member:
         if (member := self._array.run.roster.find(uuid)) is None:
@@ -180,19 +208,21 @@ class Commands:
             )
 
     async def _command(self, act: Callable[[Run], Awaitable[T]]) -> T:
+        await self._array.gate.opened()
         self._check_changeable()
         run = self._array.run
+        self._array.gate.enter()
         try:
             return await act(run)
         except Halted:
-            raise ArrayError(
-                f"The array halted meanwhile. {run.roster.halt_reason} "
-                "Once it has resumed, `status` shows whether the command took effect."
-            ) from None
+            raise _halted_meanwhile(run) from None
+        finally:
+            self._array.gate.leave()
 
     async def _with_new_drive(
         self, device: Device, act: Callable[[Run, MemberQueue, Found | None], Awaitable[str]]
     ) -> str:
+        await self._array.gate.opened()
         queue = MemberQueue(self._array.loop, device)
         try:
             found = await self._array.identify(queue)
@@ -206,3 +236,10 @@ class Commands:
             if all(member.drive is not queue for member in self._array.run.roster.members):
                 self._array.release(queue)
             raise
+
+
+def _halted_meanwhile(run: Run) -> ArrayError:
+    return ArrayError(
+        f"The array halted meanwhile. {run.roster.halt_reason} "
+        "Once it has resumed, `status` shows whether the command took effect."
+    )

@@ -27,6 +27,8 @@ def running_status(run: Run, now: float) -> Status:
     status.policy = run.rows.hedging.settings.policy.value
     status.reduced_redundancy_bytes = _reduced_redundancy_bytes(run)
     status.used_bytes = run.records.zones.used_bytes(0, run.geometry.data_bytes) * run.geometry.data
+    status.unchecked_bytes = (run.records.unchecked.end - run.records.unchecked.start) * run.geometry.data
+    status.growable_bytes = run.upkeep.growth.room_bytes() * run.geometry.data
     status.disputed_bytes = run.records.disputes.rows.total * run.geometry.data
     status.lost_bytes = (lost := _lost(run)).total
     status.damage = list(islice(_damage(run.geometry, lost, run.records.disputes.rows), _DAMAGE_LISTED))
@@ -86,6 +88,10 @@ def stopped_status(mustered: Muster[Sighting]) -> Status:
     status.reduced_redundancy_bytes = RangeSet(rows[:2] for rows in state.stale).total * state.geometry.data
     if status.redundancy < state.geometry.parity:
         status.reduced_redundancy_bytes = status.size_bytes
+    else:
+        smallest_bytes = min(mustered.present[member].size_bytes for member in mustered.current)
+        status.growable_bytes = state.geometry.room_on(smallest_bytes) * state.geometry.data
+    status.unchecked_bytes = (state.unchecked[1] - state.unchecked[0]) * state.geometry.data
     status.disputed_bytes = RangeSet(state.disputed).total * state.geometry.data
     status.lost_bytes = RangeSet(state.lost).total
     status.damage = list(islice(stopped_damage(state), _DAMAGE_LISTED))
@@ -112,6 +118,7 @@ def _status(name: ArrayState, state: Superblock, members: list[MemberStatus], re
         consistency=state.consistency.value,
         members=members,
         redundancy=redundancy,
+        sector_bytes=state.sector_bytes,
     )
 
 
@@ -124,7 +131,8 @@ def _state(run: Run) -> ArrayState:
         return "recovering"
     if roster.redundancy < run.geometry.parity:
         return "degraded"
-    return "syncing" if run.records.unsynced.pending or run.upkeep.first_sync.is_wanted else "clean"
+    is_parity_in_doubt = run.records.unsynced.pending or run.records.unchecked.pending
+    return "syncing" if is_parity_in_doubt or run.upkeep.first_sync.is_wanted else "clean"
 
 
 def _reduced_redundancy_bytes(run: Run) -> int:

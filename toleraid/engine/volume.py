@@ -24,6 +24,7 @@ class Volume:
         self._array = array
         self._loop = array.loop
         self._counters = array.counters
+        self._gate = array.gate
         self._continuity = array.continuity
         self._latencies = latencies_by_kind()
         self._read_latencies = self._latencies["read"]
@@ -50,15 +51,17 @@ class Volume:
     def read(self, offset: int, length: int, done: ReadDone) -> None:
         self._counters.reads += 1
         self._counters.read_bytes += length
-        run = self._array.run
-        if run.roster.halted:
-            self._on_read(run, self._loop.now, 0, offset, length, done, errno.EIO, ())
-        else:
-            self._read(run, self._loop.now, offset, length, done)
+        self._read(self._loop.now, offset, length, done)
 
-    def _read(self, run: Run, began: float, offset: int, length: int, done: ReadDone) -> None:
-        on_read = partial(self._on_read, run, began, run.records.zones.blankings, offset, length, done)
-        run.requests.merged_reads.read(offset, length, on_read)
+    def _read(self, began: float, offset: int, length: int, done: ReadDone) -> None:
+        run = self._array.run
+        if self._gate.is_closed:
+            self._gate.hold(partial(self._read, began, offset, length, done))
+        elif run.roster.halted:
+            self._on_read(run, began, 0, offset, length, done, errno.EIO, ())
+        else:
+            on_read = partial(self._on_read, run, began, run.records.zones.blankings, offset, length, done)
+            run.requests.merged_reads.read(offset, length, on_read)
 
     def allocation(self, offset: int, length: int, most: int) -> Sequence[tuple[int, bool]]:
         run = self._array.run
@@ -68,16 +71,28 @@ class Volume:
         )
 
     def write(self, offset: int, payload: memoryview, fua: bool, done: Done) -> None:
+        if self._gate.is_closed:
+            self._gate.hold(partial(self.write, offset, payload, fua, done))
+            return
         self._counters.write_bytes += len(payload)
         spawn(self._change(self._array.run.requests.streams.write(offset, payload), len(payload), fua, done))
 
     def zero(self, offset: int, length: int, fua: bool, may_unmap: bool, done: Done) -> None:
+        if self._gate.is_closed:
+            self._gate.hold(partial(self.zero, offset, length, fua, may_unmap, done))
+            return
         spawn(self._change(self._array.run.requests.writes.zero(offset, length, may_unmap), 0, fua, done))
 
     def trim(self, offset: int, length: int, fua: bool, done: Done) -> None:
+        if self._gate.is_closed:
+            self._gate.hold(partial(self.trim, offset, length, fua, done))
+            return
         spawn(self._change(self._array.run.requests.writes.trim(offset, length), 0, fua, done))
 
     def flush(self, done: Done) -> None:
+        if self._gate.is_closed:
+            self._gate.hold(partial(self.flush, done))
+            return
         spawn(self._flush(done))
 
     def _on_read(
@@ -92,9 +107,12 @@ class Volume:
         views: Sequence[memoryview],
     ) -> None:
         if run.roster.halted:  # Any member may have lost its cache, and only recovery restores that.
+            if self._gate.is_closed or run is not self._array.run:  # The gate does not count reads.
+                self._read(began, offset, length, done)
+                return
             error, views = errno.EIO, ()
         elif blankings != run.records.zones.blankings and self._lost_its_rows(run, blankings, offset, length):
-            self._read(run, began, offset, length, done)
+            self._read(began, offset, length, done)
             return
         self._read_latencies.record(self._loop.now - began, length)
         if error:
@@ -114,11 +132,13 @@ class Volume:
     def _answer(self, kind: str, began: float, length: int, done: Done, error: int) -> None:
         self._latencies[kind].record(self._loop.now - began, length)
         self._request_errors += error != 0
+        self._gate.leave()
         done(error)
 
     async def _change(self, work: Coroutine[Any, Any, int], length: int, fua: bool, done: Done) -> None:
         run, began = self._array.run, self._loop.now
         self._counters.writes += 1
+        self._gate.enter()
         run.upkeep.lagging.client_waits()
         try:
             error = await work
@@ -133,6 +153,7 @@ class Volume:
 
     async def _flush(self, done: Done) -> None:
         run, began, acknowledged = self._array.run, self._loop.now, self._writes_acknowledged
+        self._gate.enter()
         run.upkeep.lagging.client_waits()
         try:
             await run.requests.writes.flush()

@@ -12,7 +12,8 @@ class Export(Protocol):
     """
 
     @property
-    def size_bytes(self) -> int: ...
+    def size_bytes(self) -> int:
+        """It may grow."""
 
     @property
     def read_only(self) -> bool: ...

@@ -74,7 +74,13 @@ class Driver:
         self._socket.close()
 
     def connect(
-        self, link: socket.socket, size_bytes: int, flags: int, backend: str, patience_seconds: int
+        self,
+        link: socket.socket,
+        size_bytes: int,
+        flags: int,
+        backend: str,
+        patience_seconds: int,
+        sector_bytes: int = BLOCK_BYTES,
     ) -> int:
         """Returns the N of a free /dev/nbdN. Without a link, its requests wait `patience_seconds`."""
         reply = self._call(
@@ -82,7 +88,7 @@ class Driver:
             self._family,
             _CONNECT,
             SIZE_BYTES=size_bytes,
-            BLOCK_SIZE_BYTES=BLOCK_BYTES,
+            BLOCK_SIZE_BYTES=sector_bytes,
             TIMEOUT=0,
             SERVER_FLAGS=flags,
             SOCKETS=_only(link),
@@ -104,6 +110,16 @@ class Driver:
             SOCKETS=_only(link),
             BACKEND_IDENTIFIER=backend,
             **patience,
+        )
+
+    def resize(self, index: int, backend: str, size_bytes: int) -> None:
+        self._call(
+            _Message,
+            self._family,
+            _RECONFIGURE,
+            INDEX=index,
+            SIZE_BYTES=size_bytes,
+            BACKEND_IDENTIFIER=backend,
         )
 
     def disconnect(self, index: int) -> None:

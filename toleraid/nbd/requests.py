@@ -171,13 +171,18 @@ class RequestParser:
         if command in (READ, BLOCK_STATUS):
             if length > MAX_PAYLOAD_BYTES and command == READ:
                 return errno.EOVERFLOW if self._structured else errno.EINVAL
-            return 0 if length and offset + length <= self._size_bytes else errno.EINVAL
+            return 0 if length and self._holds(offset + length) else errno.EINVAL
         if command == FLUSH:
             return errno.EINVAL if offset or length else 0
         if self._export.read_only:
             return errno.EPERM
         if not length or (command == WRITE and length > MAX_PAYLOAD_BYTES):
             return errno.EINVAL
-        if offset + length > self._size_bytes:
+        if not self._holds(offset + length):
             return errno.EINVAL if command == TRIM else errno.ENOSPC
         return 0
+
+    def _holds(self, end: int) -> bool:
+        if end > self._size_bytes:  # It may have grown, and the kernel's client have been told.
+            self._size_bytes = self._export.size_bytes
+        return end <= self._size_bytes

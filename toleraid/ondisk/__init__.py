@@ -1,7 +1,7 @@
 """The on-disk format as bytes and arithmetic, with no I/O. docs/format.md describes it byte by byte."""
 
 from .backup import BACKUP_BYTES, backup_offset, backup_writes, decode_backup, is_fence
-from .formatting import first_superblocks, initial_writes
+from .formatting import bitmap_writes, first_superblocks, initial_writes, spare_entry, spare_superblock
 from .geometry import (
     PROBE_OFFSET,
     SECTOR_BYTES,
@@ -13,6 +13,7 @@ from .geometry import (
 )
 from .superblock import (
     FORMAT_VERSION,
+    LOGICAL_SECTORS,
     MAX_DISPUTED_RANGES,
     MAX_FORMER_MEMBERS,
     MAX_FRESH_RANGES,
@@ -38,6 +39,7 @@ from .superblock import (
 __all__ = [
     "BACKUP_BYTES",
     "FORMAT_VERSION",
+    "LOGICAL_SECTORS",
     "MAX_DISPUTED_RANGES",
     "MAX_FORMER_MEMBERS",
     "MAX_FRESH_RANGES",
@@ -63,6 +65,7 @@ __all__ = [
     "SuperblockError",
     "backup_offset",
     "backup_writes",
+    "bitmap_writes",
     "claimed_bytes",
     "decode_backup",
     "first_superblocks",
@@ -71,4 +74,6 @@ __all__ = [
     "is_intact",
     "newest_copy",
     "readdressed",
+    "spare_entry",
+    "spare_superblock",
 ]

@@ -1,6 +1,7 @@
 """What a new array's members must hold."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from uuid import UUID
 
 from . import bitmap
@@ -26,15 +27,27 @@ def first_superblocks(
     return [Superblock(array, uuid, name, created, geometry, consistency, entries) for uuid, _ in members]
 
 
-def initial_writes(superblock: Superblock, all_zeros: bool, drive_bytes: int = 0) -> list[tuple[int, bytes]]:
-    """Offsets and whole sectors, superblocks last. `all_zeros` vouches for every member's data area."""
+def spare_entry(uuid: UUID, number: int, path: str = "") -> MemberEntry:
+    return MemberEntry(uuid, number, None, Standing.SPARE, 0, 0, 0, 0, path)
+
+
+def spare_superblock(state: Superblock, entry: MemberEntry) -> Superblock:
+    """With a rank that speaks for nobody."""
+    unranked = replace(state, promised_epoch=0, epoch=0, generation=0)
+    return replace(unranked, member=entry.uuid, members=(entry,), stale=(), lost=())
+
+
+def bitmap_writes(array: UUID, geometry: Geometry, zones: bytes | bytearray) -> list[tuple[int, bytes]]:
+    """Both, with no write intended."""
+    bitmaps = {geometry.intent_bitmap_offset: bytes(geometry.regions), geometry.zone_bitmap_offset: zones}
+    return [(offset, bitmap.encode(flags, array, offset)) for offset, flags in bitmaps.items()]
+
+
+def initial_writes(superblock: Superblock, in_use: bool, drive_bytes: int = 0) -> list[tuple[int, bytes]]:
+    """Offsets and whole sectors, superblocks last. Unless it is `in_use`, the data area is blank."""
     geometry = superblock.geometry
-    bitmaps = {
-        geometry.intent_bitmap_offset: bytes(geometry.regions),
-        geometry.zone_bitmap_offset: bytes([all_zeros]) * geometry.zones,
-    }
     return [
-        *((offset, bitmap.encode(flags, superblock.array, offset)) for offset, flags in bitmaps.items()),
+        *bitmap_writes(superblock.array, geometry, bytes([in_use]) * geometry.zones),
         *backup_writes(superblock, superblock.encode(), drive_bytes),
-        *((offset, superblock.encode()) for offset in SUPERBLOCK_OFFSETS),
+        *((offset, superblock.encode()) for offset in reversed(SUPERBLOCK_OFFSETS)),
     ]

@@ -24,12 +24,13 @@ PROBE_OFFSET = 60 * KIB
 
 _TILE_BYTES = 64 * KIB
 _MIN_MEMBER_BYTES = 16 * MIB
-_BITMAPS_OFFSET = 128 * KIB
+_SUPERBLOCKS_END = 128 * KIB
 _MAX_METADATA_BYTES = 256 * MIB
 _MIN_JOURNAL_BYTES, _MAX_JOURNAL_BYTES = 64 * KIB, 32 * MIB
 _MIN_STAGE_BYTES, _MAX_STAGE_BYTES = 48 * KIB, 16 * MIB
 _MAX_REGIONS, _MAX_ZONES = 1 << 19, 1 << 21
 _MAX_DATA_BYTES = 1 << 50
+_ROOM_PER_BITMAP = 8
 
 
 class GeometryError(ValueError):
@@ -58,6 +59,8 @@ class Geometry:
     journal_bytes: int
     fenced: bool = False
     """The last sector before the data area is the fence: see `backup.py`."""
+    bitmaps_last: bool = False
+    """They lie behind the logs. Each growth moves them to the other side, so that the old ones last."""
 
     @classmethod
     def plan(
@@ -74,27 +77,48 @@ class Geometry:
         _need(member_bytes >= _MIN_MEMBER_BYTES, f"A member needs 16 MiB or more, not {member_bytes} bytes.")
         _need(member_bytes <= _MAX_DATA_BYTES, f"A member may have 1 PiB at most, not {member_bytes} bytes.")
         data_offset = min(member_bytes // 16 // MIB * MIB, _MAX_METADATA_BYTES)
-        data_bytes = (member_bytes - _slack(member_bytes) - data_offset) // chunk_bytes * chunk_bytes
+        data_bytes = _usable_bytes(member_bytes, data_offset, chunk_bytes)
+        return cls.around(members - parity, parity, chunk_bytes, layout, expansion, data_offset, data_bytes)
+
+    @classmethod
+    def around(
+        cls,
+        data: int,
+        parity: int,
+        chunk_bytes: int,
+        layout: Layout,
+        expansion: int,
+        data_offset_bytes: int,
+        data_bytes: int,
+        least_zone_bytes: int = MIB,
+        bitmaps_last: bool = False,
+    ) -> "Geometry":
+        """With the metadata fitted in before a given data area."""
+        room, least = data_offset_bytes - _SUPERBLOCKS_END, min(least_zone_bytes, MIB)
+        most_units = max(1, room // _ROOM_PER_BITMAP // bitmap.PAGE_BYTES) * bitmap.UNITS_PER_PAGE
         # Small regions shorten a catch-up; large ones spare writes a bitmap update.
-        region_bytes = max(min(_unit(data_bytes, 1024), 64 * MIB), _unit(data_bytes, _MAX_REGIONS))
-        zone_bytes = _unit(data_bytes, _MAX_ZONES)
+        preferred_region_bytes = min(_unit(data_bytes, 1024, least), 64 * MIB)
+        region_bytes = _unit(data_bytes, min(most_units, _MAX_REGIONS), preferred_region_bytes)
+        zone_bytes = _unit(data_bytes, min(most_units, _MAX_ZONES), least_zone_bytes)
         bitmaps = sum(bitmap.size_bytes(-(-data_bytes // unit)) for unit in (region_bytes, zone_bytes))
-        return cls(
-            data=members - parity,
-            parity=parity,
-            chunk_bytes=chunk_bytes,
-            layout=layout,
-            expansion=expansion,
-            data_offset_bytes=data_offset,
-            data_bytes=data_bytes,
-            region_bytes=region_bytes,
-            zone_bytes=zone_bytes,
-            journal_bytes=min(data_offset - _BITMAPS_OFFSET - bitmaps, _MAX_JOURNAL_BYTES),
-        ).with_stage()
+        journal_bytes = min(room - bitmaps - SECTOR_BYTES * bitmaps_last, _MAX_JOURNAL_BYTES)
+        code, area = (data, parity, chunk_bytes, layout, expansion), (data_offset_bytes, data_bytes)
+        return cls(*code, *area, region_bytes, zone_bytes, journal_bytes, False, bitmaps_last).with_stage()
+
+    def room_on(self, member_bytes: int) -> int:
+        """By how much the data area could grow, if the smallest member were that large."""
+        usable = _usable_bytes(min(member_bytes, _MAX_DATA_BYTES), self.data_offset_bytes, self.chunk_bytes)
+        return max(0, usable - self.data_bytes)
+
+    def grown(self, more_bytes: int) -> "Geometry":
+        """Each of its zones is one or more of ours, and its bitmaps lie clear of ours."""
+        code = self.data, self.parity, self.chunk_bytes, self.layout, self.expansion
+        area = self.data_offset_bytes, self.data_bytes + more_bytes
+        return self.around(*code, *area, self.zone_bytes, not self.bitmaps_last)
 
     def with_stage(self) -> "Geometry":
         """With the journal shortened, if need be, to leave room for the stage and the fence."""
-        room = self.fence_offset - self.journal_offset
+        room = (self.intent_bitmap_offset if self.bitmaps_last else self.fence_offset) - self.journal_offset
         share = min(_MAX_STAGE_BYTES, room * 2 // 5 // SECTOR_BYTES * SECTOR_BYTES)
         journal_bytes = min(self.journal_bytes, max(self._least_journal_bytes, room - share))
         return replace(self, journal_bytes=journal_bytes, fenced=journal_bytes <= room)
@@ -113,7 +137,7 @@ class Geometry:
         )
         _need(
             self._least_journal_bytes <= self.journal_bytes <= _MAX_JOURNAL_BYTES
-            and self.stage_offset <= self._logs_end <= self.data_offset_bytes <= _MAX_METADATA_BYTES
+            and self.stage_offset <= self._logs_end <= self.data_offset_bytes <= _MAX_DATA_BYTES
             and self.journal_bytes % SECTOR_BYTES == self.data_offset_bytes % SECTOR_BYTES == 0,
             "The metadata does not fit before the data area.",
         )
@@ -144,9 +168,13 @@ class Geometry:
     def zones(self) -> int:
         return -(-self.data_bytes // self.zone_bytes)
 
+    @cached_property
+    def bitmaps_bytes(self) -> int:
+        return bitmap.size_bytes(self.regions) + bitmap.size_bytes(self.zones)
+
     @property
     def intent_bitmap_offset(self) -> int:
-        return _BITMAPS_OFFSET
+        return self.fence_offset - self.bitmaps_bytes if self.bitmaps_last else _SUPERBLOCKS_END
 
     @property
     def zone_bitmap_offset(self) -> int:
@@ -154,7 +182,7 @@ class Geometry:
 
     @cached_property
     def journal_offset(self) -> int:
-        return self.zone_bitmap_offset + bitmap.size_bytes(self.zones)
+        return _SUPERBLOCKS_END + (0 if self.bitmaps_last else self.bitmaps_bytes)
 
     @property
     def stage_offset(self) -> int:
@@ -172,6 +200,8 @@ class Geometry:
 
     @property
     def _logs_end(self) -> int:
+        if self.bitmaps_last:
+            return self.intent_bitmap_offset
         return self.fence_offset if self.fenced else self.data_offset_bytes
 
     @property
@@ -254,16 +284,17 @@ def _check_code(data: int, parity: int, chunk_bytes: int, expansion: int) -> Non
     )
 
 
-def _slack(member_bytes: int) -> int:
-    """Left unused, for a superblock at the far end, and so that a slightly smaller replacement fits.
+def _usable_bytes(member_bytes: int, data_offset_bytes: int, chunk_bytes: int) -> int:
+    """Some slack is left, for a superblock at the far end, and so that a slightly smaller replacement fits.
 
     Drives that are sold as one size differ by up to 0.02%.
     """
-    return min(member_bytes // 64, max(16 * MIB, member_bytes // 4096))
+    slack = max(256 * KIB, min(member_bytes // 64, max(16 * MIB, member_bytes // 4096)))
+    return (member_bytes - slack - data_offset_bytes) // chunk_bytes * chunk_bytes
 
 
-def _unit(data_bytes: int, most_units: int) -> int:
-    return max(MIB, 1 << ((data_bytes - 1) // most_units).bit_length())
+def _unit(data_bytes: int, most_units: int, least_bytes: int) -> int:
+    return max(least_bytes, 1 << ((data_bytes - 1) // most_units).bit_length())
 
 
 def _is_power_of_two(number: int) -> bool:

@@ -15,7 +15,7 @@ from uuid import UUID
 
 from xxhash import xxh3_64_intdigest
 
-from . import ranges
+from . import md, ranges
 from .geometry import SECTOR_BYTES, SUPERBLOCK_SLOT_BYTES, Geometry, Layout
 
 FORMAT_VERSION = 2
@@ -28,16 +28,17 @@ MAX_FORMER_MEMBERS = 64
 MAX_DISPUTED_RANGES = 128
 MAX_FRESH_RANGES = 16
 MAX_REMOVED_MEMBERS = 4
+LOGICAL_SECTORS = 512, 1024, 2048, SECTOR_BYTES
 
 _MAGIC = b"TOLERAID"
 _NAME_BYTES, _PATH_BYTES = 64, 200
 _NO_SLOT = 0xFF
-_DIRTY, _NEEDS_RESYNC, _TRIMMING, _SCRUBBING, _FENCED = 1, 2, 4, 8, 16
+_DIRTY, _NEEDS_RESYNC, _TRIMMING, _SCRUBBING, _FENCED, _BITMAPS_LAST, _ADOPTED = 1, 2, 4, 8, 16, 32, 64
 _LOST_KEY = MAX_MEMBERS
 
 # Every format keeps the preamble and the array's UUID after it, so a newer one is recognised.
 _PREAMBLE = struct.Struct("<8sIIQ")
-_BODY = struct.Struct(f"<16s16s{_NAME_BYTES}sQ BBBBBBHIH2x QQQQQ QQQQQ HHHHI IQQ")
+_BODY = struct.Struct(f"<16s16s{_NAME_BYTES}sQ BBBBBBHIHH QQQQQ QQQQQ HHHHI IQQ")
 _ENTRY = struct.Struct(f"<16sBBB?4xQQQQ{_PATH_BYTES}s")
 _STALE = struct.Struct("<QQB7x")
 _FORMER = struct.Struct("<16sQ")
@@ -52,7 +53,9 @@ _LISTS = (
     (MAX_FRESH_RANGES, _ROWS),
     (MAX_REMOVED_MEMBERS, _ENTRY),
 )
-_MOST_FIXED_BYTES = 256 + _SCRUB.size + sum(most * form.size for most, form in _LISTS if form is not _STALE)
+_ADOPTION_BYTES = _ROWS.size + md.ARRAY_BYTES
+_MOST_FIXED_BYTES = 256 + _SCRUB.size + _ADOPTION_BYTES
+_MOST_FIXED_BYTES += sum(most * form.size for most, form in _LISTS if form is not _STALE)
 assert _MOST_FIXED_BYTES + MAX_STALE_BYTES + MAX_LOST_BYTES <= SUPERBLOCK_SLOT_BYTES
 
 
@@ -152,6 +155,12 @@ class Superblock:
     removed: tuple[MemberEntry, ...] = ()
     """Former members whose slot has had no current one since. The intent bitmap has all that they missed."""
     scrub: ScrubMark | None = None
+    origin: md.MdArray | None = None
+    """What it was when it was adopted."""
+    unchecked: tuple[int, int] = (0, 0)
+    """The start and end of the rows whose parity is as md left it, and may be wrong."""
+    sector_bytes: int = SECTOR_BYTES
+    """The logical sector of its kernel device."""
     dirty: bool = False
     """Writes may have been in flight."""
     needs_resync: bool = False
@@ -188,6 +197,7 @@ class Superblock:
         g = self.geometry
         flags = _DIRTY * self.dirty | _NEEDS_RESYNC * self.needs_resync | _TRIMMING * self.trimming
         flags |= _SCRUBBING * (self.scrub is not None) | _FENCED * g.fenced
+        flags |= _BITMAPS_LAST * g.bitmaps_last | _ADOPTED * (self.origin is not None)
         parts = [
             _BODY.pack(
                 *(self.array.bytes, self.member.bytes, os.fsencode(self.name), self.created),
@@ -198,6 +208,7 @@ class Superblock:
                     len(self.fresh),
                     g.chunk_bytes,
                     len(self.removed),
+                    self.sector_bytes % SECTOR_BYTES,
                 ),
                 *(g.data_offset_bytes, g.data_bytes, g.region_bytes, g.zone_bytes, g.journal_bytes),
                 *(self.promised_epoch, self.epoch, self.generation, self.journal_id, self.checkpoint),
@@ -209,7 +220,9 @@ class Superblock:
         parts += [_FORMER.pack(uuid.bytes, epoch) for uuid, epoch in self.former]
         parts += [_ROWS.pack(*rows) for rows in (*self.disputed, *self.fresh)]
         parts += map(_encode_entry, self.removed)
-        parts += [_SCRUB.pack(*self.scrub) if self.scrub else b"", _packed(self.stale, self.lost)]
+        parts += [_SCRUB.pack(*self.scrub)] if self.scrub else []
+        parts += [_ROWS.pack(*self.unchecked), self.origin.pack()] if self.origin else []
+        parts.append(_packed(self.stale, self.lost))
         body = b"".join(parts)
         return _sealed(body + bytes(-(_PREAMBLE.size + len(body)) % SECTOR_BYTES))
 
@@ -294,11 +307,11 @@ def _parse(body: bytes, version: int) -> Superblock:
     """Format 1 is format 2 with zeros for what it lacked."""
     array, member, name, created, *fields = _BODY.unpack_from(body)
     data, parity, layout, expansion, consistency, flags, fresh_count, chunk_bytes, *fields = fields
-    removed_count, *fields = fields
+    removed_count, sector_bytes, *fields = fields
     *fields, suspects, stage_era, stage_id, stage_floor = fields
     fields += fresh_count, removed_count
     *sizes, promised_epoch, epoch, generation, journal_id, checkpoint = fields[: -len(_LISTS)]
-    if flags & ~(_DIRTY | _NEEDS_RESYNC | _TRIMMING | _SCRUBBING | _FENCED):
+    if flags >= 2 * _ADOPTED:
         raise ValueError("a flag is out of range")
     lists, at = [], _BODY.size
     for count, (most, form) in zip(fields[-len(_LISTS) :], _LISTS, strict=True):
@@ -308,11 +321,14 @@ def _parse(body: bytes, version: int) -> Superblock:
         at += count * form.size
     entries, stale, former, disputed, fresh, removed = lists
     scrub = ScrubMark(*_SCRUB.unpack_from(body, at)) if flags & _SCRUBBING else None
-    packed = ranges.unpack(body[at + _SCRUB.size * (scrub is not None) :])
+    at += _SCRUB.size * (scrub is not None)
+    origin = md.unpack_array(body, at + _ROWS.size) if flags & _ADOPTED else None
+    unchecked = _ROWS.unpack_from(body, at) if origin else (0, 0)
+    packed = ranges.unpack(body[at + _ADOPTION_BYTES * (origin is not None) :])
     lost = packed.pop(_LOST_KEY, ())
     stale += [(start, end, number) for number, rows in packed.items() for start, end in rows]
     shape = data, parity, chunk_bytes, _LAYOUTS[layout], expansion
-    sizes.append(bool(flags & _FENCED))
+    sizes += bool(flags & _FENCED), bool(flags & _BITMAPS_LAST)
     return Superblock(
         array=UUID(bytes=array),
         member=UUID(bytes=member),
@@ -329,6 +345,9 @@ def _parse(body: bytes, version: int) -> Superblock:
         lost=tuple(lost),
         removed=tuple(map(_parse_entry, removed)),
         scrub=scrub,
+        origin=origin,
+        unchecked=unchecked,
+        sector_bytes=sector_bytes or SECTOR_BYTES,
         dirty=bool(flags & _DIRTY),
         needs_resync=bool(flags & _NEEDS_RESYNC),
         trimming=bool(flags & _TRIMMING),
@@ -376,6 +395,11 @@ def _check(superblock: Superblock) -> None:
             raise ValueError("some stripes are out of range")
     if not all(start < end <= geometry.size_bytes for start, end in superblock.lost):
         raise ValueError("some lost bytes are out of range")
+    start, end = superblock.unchecked
+    if not start <= end <= geometry.data_bytes or (start | end) % SECTOR_BYTES:
+        raise ValueError("the unchecked rows are out of range")
+    if superblock.sector_bytes not in LOGICAL_SECTORS:
+        raise ValueError("the sector size is out of range")
     if (scrub := superblock.scrub) and (
         scrub.next_row > geometry.data_bytes or scrub.next_row % SECTOR_BYTES
     ):

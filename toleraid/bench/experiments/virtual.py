@@ -121,7 +121,7 @@ class VirtualArray:
         named = [(member, memory.path) for member, memory in zip(members, memories, strict=True)]
         superblocks = first_superblocks(uuid, "experiment", 0, geometry, consistency, named)
         for memory, superblock in zip(memories, superblocks, strict=True):
-            for offset, contents in initial_writes(superblock, all_zeros=True):
+            for offset, contents in initial_writes(superblock, in_use=True):
                 memory.store(offset, contents)
 
         self.drives = [EmulatedDevice(loop, memory, Behaviour(), Random(rng.random())) for memory in memories]

@@ -37,7 +37,7 @@ def attach(location: Location, patience_seconds: int | None) -> Device:
         try:
             if device:
                 check_fit(device, link)
-                driver.offer(device.number, identity.backend, link.socket, patience_seconds)
+                offer(driver, device, link, patience_seconds)
             else:
                 device = _connect(driver, identity, link, patience_seconds or DEFAULT_PATIENCE_SECONDS)
         except OSError as error:
@@ -49,6 +49,13 @@ def attach(location: Location, patience_seconds: int | None) -> Device:
             raise _refusal(error) from None
         device.publish()
     return device
+
+
+def offer(driver: kernel.Driver, device: Device, link: Link, patience_seconds: int | None = None) -> None:
+    """The link comes first: on recent kernels, a new size waits for the requests in flight."""
+    driver.offer(device.number, device.identity.backend, link.socket, patience_seconds)
+    if link.size_bytes > device.size_bytes:
+        driver.resize(device.number, device.identity.backend, link.size_bytes)
 
 
 def detach(location: Location, force: bool) -> Device | None:
@@ -105,10 +112,10 @@ def disconnect(device: Device, claim: int | None) -> None:
 
 
 def check_fit(device: Device, link: Link) -> None:
-    """A file system that is mounted must find the same device when it goes on."""
+    """A file system that is mounted must find the same device when it goes on, if perhaps larger."""
     if link.status["uuid"] != device.identity.uuid:
         difference = f"another array, {link.status['uuid']}"
-    elif link.size_bytes != device.size_bytes:
+    elif link.size_bytes < device.size_bytes:
         difference = f"{link.size_bytes} bytes in place of {device.size_bytes}"
     elif link.read_only and not device.read_only:
         difference = "the array read-only"
@@ -161,7 +168,10 @@ def _existing(location: Location, identity: ArrayIdentity) -> Device | None:
 
 
 def _connect(driver: kernel.Driver, identity: ArrayIdentity, link: Link, patience_seconds: int) -> Device:
-    number = driver.connect(link.socket, link.size_bytes, link.flags, identity.backend, patience_seconds)
+    sector_bytes = link.status.get("sector_bytes", kernel.BLOCK_BYTES)  # An earlier release does not say.
+    number = driver.connect(
+        link.socket, link.size_bytes, link.flags, identity.backend, patience_seconds, sector_bytes
+    )
     device = Device(number, identity)
     device.keeper_file.unlink(missing_ok=True)  # It dismisses the keeper of this number's last array.
     # Left at 128 KiB, no request would cover a whole stripe.

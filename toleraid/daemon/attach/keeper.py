@@ -161,7 +161,7 @@ class Keeper:
     def _offer(self, link: Link) -> None:
         with self._device.identity.locked():
             if self._is_wanted():
-                self._driver.offer(self._device.number, self._device.identity.backend, link.socket)
+                attachment.offer(self._driver, self._device, link)
 
     def _complain(self, cause: object) -> None:
         if str(cause) == self._complaint:

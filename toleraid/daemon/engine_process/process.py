@@ -59,7 +59,7 @@ _IDLE_TURNS_PER_SNAPSHOT = 4
 _COLLECT_EVERY_SECONDS = 1.0
 _COLLECTIONS_PER_FULL = 60
 _ONLY_ASKING = {"status", "damage", "holds", "check_replaceable"}
-_OPEN_ENDED = {"wait", "scrub_result", "cancel_scrub"}
+_OPEN_ENDED = {"wait", "scrub_result", "cancel_scrub", "grow"}
 
 
 class EngineProcess:
@@ -150,6 +150,9 @@ class EngineProcess:
 
     async def do_initialise(self) -> None:
         self._commands.initialise()
+
+    async def do_grow(self) -> Message:
+        return asdict(await self._commands.grow())
 
     async def do_start_scrub(self, repair: bool) -> None:
         await self._commands.start_scrub(repair)

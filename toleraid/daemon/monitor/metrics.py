@@ -32,6 +32,8 @@ _OF_ARRAY = {
     "parity": ("array_parity_members", "Members that a whole array can lose."),
     "redundancy": ("array_redundancy_members", "Members that it can still lose. Negative once too many are."),
     "reduced_redundancy_bytes": ("array_reduced_redundancy_bytes", "Data with less than full redundancy."),
+    "unchecked_bytes": ("array_unchecked_bytes", "Data whose parity is still as md left it."),
+    "growable_bytes": ("array_growable_bytes", "What `toleraid grow` would add."),
     "disputed_bytes": ("array_disputed_bytes", "Data among which shards were found to disagree."),
     "lost_bytes": ("array_lost_bytes", "Data that gives I/O errors until it is written again."),
     "connections": ("connections", "NBD clients."),

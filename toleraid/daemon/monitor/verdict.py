@@ -14,6 +14,11 @@ def is_damaged(report: Message) -> bool:
     return bool(report.get("lost_bytes") or report.get("disputed_bytes"))
 
 
+def has_room_to_grow(report: Message) -> bool:
+    """More than drives of one nominal size differ by."""
+    return bool(100 * report.get("growable_bytes", 0) >= report["size_bytes"])
+
+
 def condition(report: Message) -> str:
     """The state, unless that would sound better than it is."""
     return (
@@ -51,6 +56,8 @@ def _describe_redundancy(report: Message) -> str:
         return f"{lose}, but some of it has less redundancy than that"
     if is_damaged(report):
         return lose
+    if report.get("unchecked_bytes"):
+        return f"{lose}, and parity is only as good as md left it until it has been checked"
     return f"{lose} and keep all data" if spare else f"all data is readable, but {lose}"
 
 
@@ -132,3 +139,5 @@ def next_steps(report: Message, array: str) -> Iterator[str]:
         yield f"Find the rows that disagree, and mend them: {command('scrub', '--repair', '--wait')}"
     if report["state"] in ("recovering", "syncing"):
         yield f"It is usable meanwhile. To follow the work: {command('wait')}"
+    elif has_room_to_grow(report) and not report["read_only"]:
+        yield f"Take up the room that every member now has: {command('grow')}"

@@ -78,8 +78,14 @@ def other_paths(place: Backing) -> list[str]:
 
 def is_held(path: str) -> bool:
     """Whether it is a path of a multipath device, or the inside of some other mapping."""
-    named = identity(path)
-    return named is not None and named.inode is None and any(sysfs_folder(named.device).glob("holders/*"))
+    return bool(holders_of(path))
+
+
+def holders_of(path: str) -> list[str]:
+    """The kernel's names of the devices that are built on it."""
+    if (named := identity(path)) is None or named.inode is not None:
+        return []
+    return sorted(holder.name for holder in sysfs_folder(named.device).glob("holders/*"))
 
 
 def _trace(named: Identity) -> Backing:

@@ -53,7 +53,7 @@ def import_array(
     arrays, remarks = find_arrays(devices)
     array = _pick(arrays, location, uuid, were_named=bool(devices), remarks=remarks)
     state = array.mustered.state
-    if other := array.config or _configs_in(location.config.parent).get(state.array):
+    if other := config_of(state.array, location):
         raise OperatorError(f"Array {state.name} already has the config {other}, so none was written.")
     # A member that is away is looked for where it was. Whatever else comes there is only read.
     away = [e.last_path for e in state.members if e.uuid not in array.mustered.present and e.last_path]
@@ -64,6 +64,11 @@ def import_array(
         write_config(location, state.array, paths, undo)
         undo.pop_all()
     return array, remarks
+
+
+def config_of(array: UUID, near: Location) -> Path | None:
+    """In the usual folder, or beside that config."""
+    return (_configs_in(config_folder()) | _configs_in(near.config.parent)).get(array)
 
 
 def _pick(

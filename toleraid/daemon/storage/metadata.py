@@ -22,6 +22,7 @@ from toleraid.ondisk import (
     backup_offset,
     decode_backup,
 )
+from toleraid.ondisk.handover import Marker, find_marker
 
 from ..common.errors import OperatorError
 from .signatures import Signature, find_signatures
@@ -48,6 +49,15 @@ class OverwrittenError(NoSuperblockError):
         return not self.sighting.fence_broken and (self.holding is None or self.holding.is_partition_table)
 
 
+class InPassageError(SuperblockError):
+    def __init__(self, marker: Marker) -> None:
+        self.marker = marker
+        command = "release" if marker.to_md else "adopt"
+        super().__init__(
+            f"is part of an array whose `toleraid {command}` was interrupted: repeat that command"
+        )
+
+
 def read_sighting(handle: Handle) -> Sighting:
     """Raises SuperblockError, or OSError when the drive cannot be read."""
     failures: list[OSError] = []
@@ -55,6 +65,8 @@ def read_sighting(handle: Handle) -> Sighting:
     try:
         seen = run_to_end(VirtualLoop(), sight(handle.path, handle.size_bytes, read))
     except SuperblockError:
+        if not failures and (marker := find_marker(read_start(handle))):
+            raise InPassageError(marker) from None
         if failures:
             raise failures[0] from None
         raise
@@ -84,6 +96,11 @@ async def _read_or_note(handle: Handle, failures: list[OSError], offset: int, le
         return b""
 
 
+def read_start(handle: Handle) -> bytes:
+    """The two sectors in which md's superblock may lie. Raises OSError."""
+    return _read(handle, 0, 2 * SECTOR_BYTES)
+
+
 def _read(handle: Handle, offset: int, length: int) -> bytes:
     with mmap.mmap(-1, length) as aligned:
         return aligned[: os.preadv(handle.fd, [aligned], offset)]
@@ -102,13 +119,12 @@ def write_durably(handle: Handle, writes: Iterable[tuple[int, bytes]]) -> None:
         raise OperatorError(f"Cannot write to {handle.path}: {error.strerror}.") from None
 
 
-def erase_superblocks(handle: Handle) -> None:
-    """The backup only if there is one, since a member that fills its drive has data there."""
-    writes, far = (
-        [(0, bytes(SUPERBLOCK_OFFSETS[-1] + SUPERBLOCK_SLOT_BYTES))],
-        backup_offset(handle.size_bytes),
-    )
-    with suppress(OSError):
+def erase_superblocks(handle: Handle, sparing: int | None = None) -> None:
+    """And all between them, but for the sector at the offset `sparing`."""
+    end, far = SUPERBLOCK_OFFSETS[-1] + SUPERBLOCK_SLOT_BYTES, backup_offset(handle.size_bytes)
+    spans = [(0, end)] if sparing is None else [(0, sparing), (sparing + SECTOR_BYTES, end)]
+    writes = [(first, bytes(last - first)) for first, last in spans if first < last]
+    with suppress(OSError):  # Only a backup that is there, since a member that fills its drive has data.
         if far > 0 and decode_backup(_read(handle, far, BACKUP_BYTES), handle.size_bytes):
             writes.insert(0, (far, bytes(SECTOR_BYTES)))
     write_durably(handle, writes)
@@ -134,6 +150,7 @@ def reserve_metadata(handles: Iterable[Handle], geometry: Geometry) -> None:
         if free.f_bavail * free.f_frsize >= _AMPLE_ROOM_FACTOR * length * devices.count(device):
             with suppress(OSError):
                 os.posix_fallocate(handle.fd, 0, length)
+                os.posix_fallocate(handle.fd, geometry.intent_bitmap_offset, geometry.bitmaps_bytes)
                 os.posix_fallocate(handle.fd, geometry.fence_offset, SECTOR_BYTES)
                 os.posix_fallocate(handle.fd, backup_offset(handle.size_bytes), BACKUP_BYTES)
 

@@ -1,8 +1,10 @@
 """What can be done to members and arrays with no daemon."""
 
 import errno
-from contextlib import closing
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
 from random import SystemRandom
+from uuid import UUID
 
 from toleraid.drives import DriveError, GuardedDevice, Handle, Pool, ThreadLoop, open_drive
 from toleraid.drives.opening import is_read_only
@@ -75,14 +77,20 @@ def _try_opening(path: str, read_only: bool) -> None:
 def _rehearse_recovery(array: ArrayTable, paths: list[str]) -> None:
     """Raises OperatorError if it would need --force. A read-only engine recovers in memory."""
     opened = ask_each(lambda path: open_drive(path, writable=False, exclusive=False), paths, Handle.close)
+    handles = [handle for handle in opened.values() if isinstance(handle, Handle)]
+    with unserved(array.uuid, handles, Settings(read_only=True, force=array.force)):
+        pass
+
+
+@contextmanager
+def unserved(array: UUID, handles: Sequence[Handle], settings: Settings) -> Iterator[Array]:
+    """An engine with no clients, which runs while its loop is turned. It closes the handles."""
     loop = ThreadLoop()
-    devices = [
-        GuardedDevice(loop, loop.device(handle)) for handle in opened.values() if isinstance(handle, Handle)
-    ]
-    settings = Settings(read_only=True, force=array.force)
-    engine = Array(loop, Pool(_POOL_BYTES), array.uuid, devices, settings, lambda *_: None, SystemRandom())
+    devices = [GuardedDevice(loop, loop.device(handle)) for handle in handles]
+    engine = Array(loop, Pool(_POOL_BYTES), array, devices, settings, lambda *_: None, SystemRandom())
     try:
         run_to_end(loop, engine.start())
+        yield engine
         run_to_end(loop, engine.stop())
     except ArrayError as error:
         raise OperatorError(str(error)) from None

@@ -15,7 +15,7 @@ from toleraid.ondisk import NoSuperblockError, SuperblockError
 from ..common.errors import OperatorError
 from .backing import backing_of, identity, loop_devices
 from .discovery import explain, is_claimed, open_when_free
-from .metadata import OverwrittenError, erase_superblocks, is_hole, read_sighting
+from .metadata import InPassageError, OverwrittenError, erase_superblocks, is_hole, read_sighting
 from .signatures import erase_signatures, find_signatures
 
 _A_MEMBER = "a member of toleraid array"
@@ -36,10 +36,10 @@ def check_distinct(paths: Sequence[str]) -> None:
             raise OperatorError(f"{first} and {second} are the same storage, {how}.")
 
 
-def claim(path: str) -> Handle:
-    """Opens a drive for writing, unless anything else is using it."""
+def claim(path: str, writable: bool = True) -> Handle:
+    """Opens a drive, unless anything else is using it."""
     try:
-        handle = open_when_free(path, writable=True)
+        handle = open_when_free(path, writable=writable)
     except DriveError as error:
         raise OperatorError(str(error)) from None
     if user := _other_user(handle):
@@ -56,6 +56,8 @@ def contents(handle: Handle) -> list[str]:
         return [f"{_A_MEMBER} {read_sighting(handle).superblock.name}"]
     except OverwrittenError as error:
         ours = [f"what is left of {_A_MEMBER} {error.sighting.superblock.name}"]
+    except InPassageError as error:
+        ours = [f"data that is intact ({handle.path} {error})"]
     except NoSuperblockError:
         ours = []
     except SuperblockError:
@@ -71,6 +73,8 @@ def check_expendable(holdings: dict[str, list[str]], *, force: bool) -> None:
     if found and not force:
         if any(_A_MEMBER in sentence for sentence in found):
             found.append("To use that array again, `toleraid import` writes its config.")
+        if any("linux_raid_member" in sentence for sentence in found):
+            found.append("To keep an md array's data, `toleraid adopt` takes it over as it is.")
         raise OperatorError(" ".join([*found, "If that may be destroyed, repeat with --force."]))
 
 
@@ -107,8 +111,9 @@ def _swap_areas() -> list[str]:
 
 
 def _has_record_lock(fd: int) -> bool:
+    is_writable = fcntl.fcntl(fd, fcntl.F_GETFL) & os.O_RDWR
     try:
-        fcntl.lockf(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        fcntl.lockf(fd, (fcntl.LOCK_EX if is_writable else fcntl.LOCK_SH) | fcntl.LOCK_NB)
         fcntl.lockf(fd, fcntl.LOCK_UN)
     except OSError as error:
         return error.errno in (errno.EACCES, errno.EAGAIN)

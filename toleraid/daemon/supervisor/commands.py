@@ -7,7 +7,7 @@ from dataclasses import asdict, replace
 
 from toleraid.drives import Handle
 from toleraid.engine import Settings
-from toleraid.ondisk import Geometry, SuperblockError
+from toleraid.ondisk import Geometry, Layout, SuperblockError
 
 from ..common.errors import OperatorError
 from ..common.location import Location
@@ -69,7 +69,7 @@ class ServedArray:
     def commands(self) -> Commands:
         commands = self.status, self.wait, self.scrub, self.cancel_scrub, self.damage, self.initialise
         settings = self.set_reads, self.emulate, self.emulation
-        membership = self.fail, self.remove, self.add, self.replace
+        membership = self.fail, self.remove, self.add, self.replace, self.grow
         return {command.__name__: command for command in (*commands, *settings, *membership)}
 
     def completed(self, status: Message) -> Message:
@@ -159,6 +159,13 @@ class ServedArray:
                 "Name a spare or a new drive. `add` takes a failed one back, to catch up."
             )
         return str(self.engine.call("replace_by_spare", old=leaving, spare=member["uuid"]))
+
+    def grow(self) -> Message:
+        old_bytes, fields = self._geometry.size_bytes, self.engine.call("grow")
+        self._geometry = Geometry(**fields | {"layout": Layout(fields["layout"])})
+        size_bytes = self._geometry.size_bytes
+        log("info", f"The array has grown from {format_size(old_bytes)} to {format_size(size_bytes)}.")
+        return {"old_size_bytes": old_bytes, "size_bytes": size_bytes}
 
     def on_removed(self, device_number: int) -> None:
         for member in self.member_paths.forget_device(self._members(), device_number):

@@ -4,13 +4,15 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Literal
 
+from toleraid.ondisk import SECTOR_BYTES
+
 Level = Literal["info", "warning", "error"]
 Report = Callable[[Level, str], None]
 """Takes one line for the log. Must not block."""
 
 ArrayState = Literal["clean", "syncing", "degraded", "recovering", "failed", "stopped"]
 MemberState = Literal["active", "rebuilding", "lagging", "missing", "failed", "spare"]
-Work = Literal["initialise", "resync", "rebuild", "scrub"]
+Work = Literal["initialise", "resync", "rebuild", "check", "scrub"]
 
 
 class ArrayError(Exception):
@@ -140,6 +142,12 @@ class Status:
     """Those that are not blank. None for a stopped array."""
     reduced_redundancy_bytes: int = 0
     """Bytes of the array that some slot holds no good shard of."""
+    unchecked_bytes: int = 0
+    """Bytes of an adopted array whose parity is still as md left it. Reads of them are not hedged."""
+    growable_bytes: int = 0
+    """What `grow` would add."""
+    sector_bytes: int = SECTOR_BYTES
+    """The logical sector of its kernel device."""
     disputed_bytes: int = 0
     """Bytes of the array among which shards were found to disagree. Only a scrub clears them."""
     lost_bytes: int = 0

@@ -14,6 +14,7 @@ from .stage_order import StageOrder
 from .stage_reader import StageReader
 from .stale import StaleRanges
 from .superblocks import Superblocks
+from .unchecked import Unchecked
 from .unsynced import Unsynced
 from .zones import Zones
 
@@ -25,6 +26,7 @@ class RecordsFloor:
         loop, pool, geometry, settings = context.loop, context.pool, context.geometry, context.settings
         roster, transfers = members.roster, members.transfers
         self.unsynced = Unsynced(geometry, roster)
+        self.unchecked = Unchecked(state)
         self.intent = IntentBitmap(loop, pool, geometry, state.array, roster, transfers, self.unsynced)
         self.zones = Zones(loop, pool, geometry, state, roster, transfers)
         self.disputes = Disputes(state, settings.current.force)
@@ -40,6 +42,7 @@ class RecordsFloor:
             self.intent,
             self.zones,
             self.unsynced,
+            self.unchecked,
             self.disputes,
             self.losses,
             self.journal,
@@ -49,7 +52,14 @@ class RecordsFloor:
         )
         self.checkpoints = Checkpoints(loop, roster, transfers, self.journal, self.superblocks)
         self.stale = StaleRanges(
-            geometry, roster, transfers, self.unsynced, self.disputes, self.losses, self.superblocks
+            geometry,
+            roster,
+            transfers,
+            self.unsynced,
+            self.unchecked,
+            self.disputes,
+            self.losses,
+            self.superblocks,
         )
         self.copies = Copies(
             loop,

@@ -19,6 +19,7 @@ from ..members.transfers import Transfers
 from .disputes import Disputes
 from .losses import Losses
 from .superblocks import Superblocks
+from .unchecked import Unchecked
 from .unsynced import Unsynced
 
 _ONE_JOINED_IN: Final = 8
@@ -31,6 +32,7 @@ class StaleRanges:
         roster: Roster,
         transfers: Transfers,
         unsynced: Unsynced,
+        unchecked: Unchecked,
         disputes: Disputes,
         losses: Losses,
         superblocks: Superblocks,
@@ -40,6 +42,7 @@ class StaleRanges:
         self._roster = roster
         self._transfers = transfers
         self._unsynced = unsynced
+        self._unchecked = unchecked
         self._disputes = disputes
         self._losses = losses
         self._superblocks = superblocks
@@ -123,14 +126,12 @@ class StaleRanges:
     def _join_the_nearest(self, changing_start: int, changing_end: int) -> bool:
         fragile, joined = self._losses.rows(), False
         fragile.add(changing_start, changing_end)
+        doubts = fragile.overlaps, self._disputes.touch, self._unsynced.doubts, self._unchecked.touch
         for member in self._roster.members:
             left = len(member.stale) // _ONE_JOINED_IN + 1
             for start, end in member.stale.narrowest_gaps():
                 rows = self._geometry.whole_groups(start, end)
-                in_doubt = (
-                    fragile.overlaps(*rows) or self._disputes.touch(*rows) or self._unsynced.doubts(*rows)
-                )
-                if not in_doubt and self._others_suffice(member, *rows):
+                if not any(doubt(*rows) for doubt in doubts) and self._others_suffice(member, *rows):
                     member.stale.add(start, end)
                     left, joined = left - 1, True
                     if not left:

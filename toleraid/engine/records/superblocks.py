@@ -28,6 +28,7 @@ from toleraid.ondisk import (
     FORMAT_VERSION,
     MAX_FORMER_MEMBERS,
     SUPERBLOCK_OFFSETS,
+    Geometry,
     ScrubMark,
     StaleRange,
     Standing,
@@ -48,6 +49,7 @@ from .disputes import Disputes
 from .journal import Journal
 from .losses import Losses
 from .stage_order import StageOrder
+from .unchecked import Unchecked
 from .unsynced import Unsynced
 from .zones import Zones
 
@@ -66,6 +68,7 @@ class Superblocks:
         intent: IntentBitmap,
         zones: Zones,
         unsynced: Unsynced,
+        unchecked: Unchecked,
         disputes: Disputes,
         losses: Losses,
         journal: Journal,
@@ -92,6 +95,7 @@ class Superblocks:
         self._intent = intent
         self._zones = zones
         self._unsynced = unsynced
+        self._unchecked = unchecked
         self._disputes = disputes
         self._losses = losses
         self._stale: tuple[StaleRange, ...] = ()
@@ -148,6 +152,13 @@ class Superblocks:
         """Makes the present state durable."""
         await self._rounds.request()
         await self.agreed()
+
+    async def commit_grown(self, grown: Geometry, stage_id: int) -> None:
+        """The last act of a run that has stopped clean. Its logs move, so a new id disowns the old stage."""
+        self._journal.geometry, self._stage.id = grown, stage_id
+        for member in self._roster.serving:
+            member.valid_bytes = grown.data_bytes
+        await self.commit()
 
     async def _commit(self) -> None:
         with suppress(Halted):
@@ -231,6 +242,7 @@ class Superblocks:
             lost=self._losses.for_superblock(),
             removed=tuple(self._roster.removed),
             scrub=self.scrub,
+            unchecked=self._unchecked.for_superblock,
             former=tuple(self.former),
             disputed=tuple(self._disputes.rows),
             suspects=self._disputes.suspects,
@@ -286,4 +298,4 @@ def _essence(state: Superblock) -> object:
     standings = [(entry.uuid, entry.slot, entry.standing) for entry in state.members]
     harm = state.stale, state.lost, state.disputed, state.suspects
     age = state.promised_epoch, state.epoch, None if state.dirty else state.generation
-    return age, state.geometry.fenced, standings, harm
+    return age, state.geometry, standings, harm

@@ -7,7 +7,8 @@ and nothing is derived from them, then or when there is no spare left to show it
 Whatever mends goes through here, so it never spreads damage.
 
 Rows that a crash left in doubt may be torn, which is nobody's fault. Their data counts as it is found, and
-their parity only if a spare symbol confirms it.
+their parity only if a spare symbol confirms it. In rows that are unchecked since an adoption the data counts
+as it is found too, and what is missing comes from the first parity, as under md.
 """
 
 from collections.abc import Iterable, Sequence
@@ -26,6 +27,7 @@ from ..members.roster import Roster
 from ..members.transfers import Transfers
 from ..records.disputes import Disputes
 from ..records.losses import Losses
+from ..records.unchecked import Unchecked
 from ..records.unsynced import Unsynced
 from .bands import Want, rows_of
 from .codewords import Codewords
@@ -73,18 +75,21 @@ class Crosschecker:
         roster: Roster,
         transfers: Transfers,
         unsynced: Unsynced,
+        unchecked: Unchecked,
         disputes: Disputes,
         losses: Losses,
         shards: ShardReader,
     ) -> None:
         self.on_read_error: Event[[Member, int, int]] = Event()
         self.on_lost_row: Event[[int]] = Event()
+        self.on_guessed_row: Event[[int]] = Event()
         self._loop = loop
         self._pool = pool
         self._geometry = geometry
         self._roster = roster
         self._transfers = transfers
         self._unsynced = unsynced
+        self._unchecked = unchecked
         self._disputes = disputes
         self._losses = losses
         self._shards = shards
@@ -127,8 +132,13 @@ class Crosschecker:
 
     async def _of_disagreeing(self, group: Codewords, candidates: list[list[int]], pacer: Pacer) -> Verdict:
         torn = self._unsynced.doubts(group.start, group.end)
-        if torn and not self._disputes.touch(group.start, group.end):
+        is_disputed = self._disputes.touch(group.start, group.end)
+        if torn and not is_disputed:
             return Verdict(group, False, [], self._unsynced.forced)
+        if self._unchecked.touch(group.start, group.end) and not is_disputed:
+            if len(group.data()) < group.code.data:
+                self.on_guessed_row.emit(group.start)
+            return Verdict(group, False, [], True)
         # Members that were convicted in these rows before need no second conviction, only leaving out.
         known = self._suspected(group)
         wrong = await _attribute(group, [*candidates, *[known] * (0 < len(known) <= group.spare)], pacer)

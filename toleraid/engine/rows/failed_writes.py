@@ -97,7 +97,7 @@ class FailedWrites:
         if not self._stale.mark([m for m in touched if m not in rows.members.values()], rows.start, rows.end):
             return False
         data, k = rows.data(), rows.code.data
-        trusted = self._unsynced.forced or self._trust.may_reconstruct(rows.start, rows.end)
+        trusted = self._unsynced.forced or self._trust.may_stand_in(rows.start, rows.end)
         if rows.spare < 0 or (len(data) < k and not trusted):
             return await self._stale.give_up_parity(rows.start, rows.end)
         # The write as it was meant is a consistent row, so it still tells what the absent data is.

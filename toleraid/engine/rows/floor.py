@@ -28,7 +28,7 @@ class RowsFloor:
         self.locks = RangeLocks(loop)
         self.codec = Codec(geometry)
         self.hedging = Hedging(context.settings.current.reads, geometry.parity)
-        self.trust = ParityTrust(roster, records.unsynced, records.disputes)
+        self.trust = ParityTrust(roster, records.unsynced, records.unchecked, records.disputes)
         self.shards = ShardReader(loop, pool, geometry, roster, transfers, records.zones, self.codec)
         self.crosschecker = Crosschecker(
             loop,
@@ -37,6 +37,7 @@ class RowsFloor:
             roster,
             transfers,
             records.unsynced,
+            records.unchecked,
             records.disputes,
             records.losses,
             self.shards,
@@ -86,7 +87,7 @@ class RowsFloor:
             self.failed_writes,
         )
         self.planner = ParityPlanner(
-            pool, geometry, roster, records.disputes, self.codec, self.hedging, self.reader
+            pool, geometry, roster, records.disputes, records.unchecked, self.codec, self.hedging, self.reader
         )
         self.initialiser = ZoneInitialiser(
             geometry, roster, transfers, records.zones, records.disputes, records.superblocks, self.updater

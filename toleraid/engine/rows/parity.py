@@ -9,6 +9,7 @@ from toleraid.policy import Hedging
 from ..members.extents import Extent, aligned_copy
 from ..members.roster import Roster
 from ..records.disputes import Disputes
+from ..records.unchecked import Unchecked
 from .bands import Band, Piece, Want, span_of
 from .codec import Codec
 from .reader import RowReader
@@ -42,6 +43,7 @@ class ParityPlanner:
         geometry: Geometry,
         roster: Roster,
         disputes: Disputes,
+        unchecked: Unchecked,
         codec: Codec,
         hedging: Hedging,
         reader: RowReader,
@@ -50,6 +52,7 @@ class ParityPlanner:
         self._geometry = geometry
         self._roster = roster
         self._disputes = disputes
+        self._unchecked = unchecked
         self._codec = codec
         self._hedging = hedging
         self._reader = reader
@@ -70,7 +73,10 @@ class ParityPlanner:
             return None if found is None else self._reconstruct_write(write, kept, found, parities)
         old = [write.sectors_of(piece) for piece in write.band]
         old += [(slot, start, end) for slot in parities]
-        modify_first = self._is_exposed(write) or self._cost(old) < self._cost(kept)
+        # An update of wrong parity would leave the new bytes without protection.
+        modify_first = self._is_exposed(write) or (
+            self._cost(old) < self._cost(kept) and not self._unchecked.touch(start, end)
+        )
         for modify in modify_first, not modify_first:
             if (found := await self._reader.fetch(old if modify else kept)) is not None:
                 if modify:

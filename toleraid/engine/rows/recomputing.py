@@ -1,4 +1,4 @@
-"""Recomputing the parity of rows that a crash may have torn, from their data as it is found."""
+"""Recomputing the parity of rows in which it is in doubt, from their data as it is found."""
 
 from toleraid.drives import Loop, Priority
 from toleraid.ondisk import Geometry
@@ -52,21 +52,25 @@ class ParityRecomputer:
         holds = await self._locks.take(start, end, exclusive=True)
         await self._locks.conceal(holds)
         try:
-            if self._zones.are_blank(start, end):
-                return True
-            pacer = Pacer(self._loop)
-            for rows in await self._shards.read_all(start, end, Priority.BACKGROUND):
-                await pacer.after(len(rows.symbols))
-                if len(rows.data()) == rows.code.data and not self._disputes.touch(rows.start, rows.end):
-                    if not await self._rewriter.parity(rows, rows.data(), Priority.BACKGROUND):
-                        return False
-                    continue
-                for verdict in await self._crosschecker.judge(rows, pacer):
-                    if not await self._settle(verdict):
-                        return False
-            return True
+            return await self.recompute_held(start, end)
         finally:
             self._locks.release(*holds)
+
+    async def recompute_held(self, start: int, end: int) -> bool:
+        """Likewise, of rows that the caller has locked and concealed."""
+        if self._zones.are_blank(start, end):
+            return True
+        pacer = Pacer(self._loop)
+        for rows in await self._shards.read_all(start, end, Priority.BACKGROUND):
+            await pacer.after(len(rows.symbols))
+            if len(rows.data()) == rows.code.data and not self._disputes.touch(rows.start, rows.end):
+                if not await self._rewriter.parity(rows, rows.data(), Priority.BACKGROUND):
+                    return False
+                continue
+            for verdict in await self._crosschecker.judge(rows, pacer):
+                if not await self._settle(verdict):
+                    return False
+        return True
 
     async def _settle(self, verdict: Verdict) -> bool:
         rows = verdict.rows

@@ -26,6 +26,7 @@ from ..members.transfers import Transfers
 from ..records.disputes import Disputes
 from ..records.journal import Journal
 from ..records.log_reader import LogIndex, LogReader, UnreadableLogError
+from ..records.unchecked import Unchecked
 from ..records.unsynced import Unsynced
 from ..records.zones import Zones
 from ..rows.locks import buckets_of
@@ -54,6 +55,7 @@ class Evidence:
         transfers: Transfers,
         zones: Zones,
         unsynced: Unsynced,
+        unchecked: Unchecked,
         disputes: Disputes,
         journal: Journal,
         shards: ShardReader,
@@ -63,6 +65,7 @@ class Evidence:
         self._transfers = transfers
         self._zones = zones
         self._unsynced = unsynced
+        self._unchecked = unchecked
         self._disputes = disputes
         self._journal = journal
         self._shards = shards
@@ -134,7 +137,8 @@ class Evidence:
 
     async def _is_torn(self, sighting: Sighting) -> bool:
         start, end = self._geometry.whole_groups(sighting.start, sighting.end)
-        if self._disputes.touch(start, end) or self._unsynced.doubts(start, end):
+        doubts = self._disputes.touch, self._unsynced.doubts, self._unchecked.touch
+        if any(doubt(start, end) for doubt in doubts):
             return False
         return any(
             not rows.agree()

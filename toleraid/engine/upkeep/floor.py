@@ -9,11 +9,13 @@ from ..requests.floor import RequestsFloor
 from ..rows.floor import RowsFloor
 from .evidence import Evidence
 from .first_sync import FirstSync
+from .growth import Growth
 from .inventory import Inventory
 from .jobs import JobRunner
 from .lagging import Lagging
 from .lifecycle import Lifecycle
 from .membership import Membership
+from .parity_check import ParityCheck
 from .promotion import Promotion
 from .rebuild import Rebuild
 from .recovery import Recovery
@@ -50,6 +52,7 @@ class UpkeepFloor:
             members.timer,
             records.intent,
             records.unsynced,
+            records.unchecked,
             rows.locks,
             requests.stage,
             self.lifecycle,
@@ -85,6 +88,7 @@ class UpkeepFloor:
             transfers,
             records.zones,
             records.unsynced,
+            records.unchecked,
             records.disputes,
             records.journal,
             rows.shards,
@@ -180,6 +184,22 @@ class UpkeepFloor:
             rows.recomputer,
         )
         self.first_sync = FirstSync(geometry, report, records.zones, rows.initialiser)
+        self.parity_check = ParityCheck(
+            loop,
+            geometry,
+            report,
+            roster,
+            transfers,
+            records.zones,
+            records.unsynced,
+            records.unchecked,
+            records.disputes,
+            records.superblocks,
+            rows.locks,
+            rows.shards,
+            rows.updater,
+            rows.recomputer,
+        )
         self.scrub = Scrub(
             loop,
             geometry,
@@ -188,6 +208,7 @@ class UpkeepFloor:
             roster,
             records.zones,
             records.unsynced,
+            records.unchecked,
             records.disputes,
             records.superblocks,
             rows.locks,
@@ -205,9 +226,24 @@ class UpkeepFloor:
             self.membership,
             self.promotion,
             self.scrub,
-            restoring=[self.resync.job, self.rebuild.job, self.first_sync.job],
+            restoring=[self.resync.job, self.rebuild.job, self.first_sync.job, self.parity_check.job],
             retrying=self.rebuild.stale_job,
             pace=partial(JobRunner, loop, geometry, settings, context.counters, roster, self.lifecycle),
+        )
+        self.growth = Growth(
+            loop,
+            pool,
+            geometry,
+            context.rng,
+            roster,
+            transfers,
+            records.zones,
+            records.unsynced,
+            records.superblocks,
+            rows.initialiser,
+            self.lifecycle,
+            self.scheduler,
+            self.first_sync,
         )
 
         roster.on_set_aside.connect(self.lagging.await_return)
@@ -216,4 +252,5 @@ class UpkeepFloor:
         rows.crosschecker.on_read_error.connect(self.repairs.on_read_error)
         rows.recomputer.on_read_error.connect(self.repairs.on_read_error)
         rows.crosschecker.on_lost_row.connect(self.repairs.on_lost_row)
+        rows.crosschecker.on_guessed_row.connect(self.repairs.on_guessed_row)
         rows.writer.on_lost_row.connect(self.repairs.on_lost_row)

@@ -23,6 +23,7 @@ from ..members.member import Member
 from ..members.roster import Roster
 from ..members.timing import WriteTimer
 from ..records.bitmaps import IntentBitmap
+from ..records.unchecked import Unchecked
 from ..records.unsynced import Unsynced
 from ..requests.stage import Stage
 from ..rows.locks import RangeLocks
@@ -52,6 +53,7 @@ class Lagging:
         timer: WriteTimer,
         intent: IntentBitmap,
         unsynced: Unsynced,
+        unchecked: Unchecked,
         locks: RangeLocks,
         stage: Stage,
         lifecycle: Lifecycle,
@@ -66,6 +68,7 @@ class Lagging:
         self._timer = timer
         self._intent = intent
         self._unsynced = unsynced
+        self._unchecked = unchecked
         self._locks = locks
         self._stage = stage
         self._lifecycle = lifecycle
@@ -141,9 +144,8 @@ class Lagging:
         parities_left = roster.parities_without(member) if member.is_current else roster.redundancy
         if not member.is_current and member.queue and member.queue.longest_wait() > _NEEDED_SECONDS:
             parities_left = 1  # However badly its rebuild is needed, that is not progressing.
-        return (
-            others < self._settings.current.max_lagging and parities_left >= 1 and not self._unsynced.pending
-        )
+        is_parity_in_doubt = self._unsynced.pending or self._unchecked.pending
+        return others < self._settings.current.max_lagging and parities_left >= 1 and not is_parity_in_doubt
 
     async def _try(self, member: Member) -> None:
         queue = member.queue

@@ -7,7 +7,6 @@ member catches up first.
 
 import os
 from contextlib import suppress
-from dataclasses import replace
 from random import Random
 from uuid import UUID
 
@@ -22,6 +21,8 @@ from toleraid.ondisk import (
     Standing,
     backup_offset,
     backup_writes,
+    spare_entry,
+    spare_superblock,
 )
 
 from ..basics.events import Event
@@ -151,18 +152,8 @@ class Membership:
         """As a spare, or straight into the slot of `replacing`, so that no other slot can take it first."""
         self._check_size(queue)
         uuid = UUID(int=self._rng.getrandbits(128), version=4)
-        # Apart from any commit, which it could hold up, and with a rank that speaks for nobody.
-        latest = self._superblocks.latest
-        own = replace(
-            latest,
-            member=uuid,
-            members=(self._spare_entry(uuid),),
-            stale=(),
-            lost=(),
-            promised_epoch=0,
-            epoch=0,
-            generation=0,
-        )
+        # Apart from any commit, which it could hold up.
+        own = spare_superblock(self._superblocks.latest, self._spare_entry(uuid))
         writes = [(offset, own.encode()) for offset in SUPERBLOCK_OFFSETS]
         writes += backup_writes(own, own.encode(), queue.device.size_bytes)
         if error := await self._overwrite(queue, writes, self._settings.current.member_timeout_seconds):
@@ -299,7 +290,7 @@ class Membership:
     def _spare_entry(self, uuid: UUID) -> MemberEntry:
         if not (free := set(range(MAX_MEMBERS)) - {member.number for member in self._roster.members}):
             raise ArrayError(f"The array already lists {MAX_MEMBERS} drives. Remove a spare or a failed one.")
-        return MemberEntry(uuid, min(free), None, Standing.SPARE, 0, 0, 0, 0, "")
+        return spare_entry(uuid, min(free))
 
     def _check_size(self, queue: MemberQueue) -> None:
         device, needed = queue.device, self._geometry.member_bytes

@@ -44,7 +44,7 @@ class Repairs:
         self._rewriter = rewriter
         self._lifecycle = lifecycle
         self._waiting: dict[Member, dict[tuple[int, int], None]] = {}
-        self._quiet_until: dict[Member | None, float] = {}
+        self._quiet_until: dict[Member | str, float] = {}
 
     @property
     def busy(self) -> bool:
@@ -63,12 +63,21 @@ class Repairs:
 
     def on_lost_row(self, row: int) -> None:
         geometry = self._geometry
-        if not self._roster.halted and self._may_report(None):
+        if not self._roster.halted and self._may_report("lost"):
             self._report(
                 "error",
                 f"A row of the stripe at byte {geometry.stripe_start(row)} has too few readable shards, "
                 "or shards that disagree. "
                 "Its lost blocks give I/O errors until they are rewritten; other data is safe.",
+            )
+
+    def on_guessed_row(self, row: int) -> None:
+        if self._may_report("guessed"):
+            offset = self._geometry.stripe_start(row)
+            self._report(
+                "warning",
+                f"The two parities that md left disagree in the stripe at byte {offset}. A block that cannot "
+                "be read there was taken from the first, as md would have done, and may be wrong.",
             )
 
     async def _work_through(self, member: Member) -> None:
@@ -104,7 +113,7 @@ class Repairs:
         finally:
             self._locks.release(*holds)
 
-    def _may_report(self, subject: Member | None) -> bool:
+    def _may_report(self, subject: Member | str) -> bool:
         now = self._loop.now
         if now < self._quiet_until.get(subject, now):
             return False

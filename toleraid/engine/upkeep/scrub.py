@@ -17,6 +17,7 @@ from ..basics.tasks import spawn
 from ..members.roster import Roster
 from ..records.disputes import Disputes
 from ..records.superblocks import Superblocks
+from ..records.unchecked import Unchecked
 from ..records.unsynced import Unsynced
 from ..records.zones import Zones
 from ..rows.crosscheck import Crosschecker, Verdict
@@ -40,6 +41,7 @@ class Scrub:
         roster: Roster,
         zones: Zones,
         unsynced: Unsynced,
+        unchecked: Unchecked,
         disputes: Disputes,
         superblocks: Superblocks,
         locks: RangeLocks,
@@ -58,6 +60,7 @@ class Scrub:
         self._roster = roster
         self._zones = zones
         self._unsynced = unsynced
+        self._unchecked = unchecked
         self._disputes = disputes
         self._superblocks = superblocks
         self._locks = locks
@@ -171,7 +174,8 @@ class Scrub:
         self._roster.news.notify()
 
     async def _step(self, result: ScrubResult, start: int, end: int) -> bool:
-        if self._unsynced.doubts(start, end):
+        awaits_check = self._unchecked.touch(start, end) and not self._disputes.touch(start, end)
+        if awaits_check or self._unsynced.doubts(start, end):
             result.unchecked_bytes += end - start
             return True
         holds = await self._locks.take(start, end, exclusive=False)
