@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from tests.simulator.bench import KIB, small_geometry
+from tests.simulator.changes import Adopted, Growing, GrowingInChaos
 from tests.simulator.chaos import Chaos
 from tests.simulator.disasters import Disasters
 from tests.simulator.story import Story
@@ -32,6 +33,19 @@ def test_beyond_its_limits_the_array_fails_requests_and_never_lies(seeds):
         (chaos := Chaos(seed)).play(crashes=20)
         models.append(chaos.model)
     assert sum(model.answered for model in models) > sum(model.refused for model in models) > 0
+
+
+@pytest.mark.parametrize("kind", [Growing, GrowingInChaos])
+def test_nothing_is_lost_in_a_growth(kind):
+    for story in (stories := list(map(kind, range(10)))):
+        story.play(crashes=20)
+    assert any(story.geometry.bitmaps_last for story in stories)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_wrong_parity_from_md_is_never_believed(seed):
+    (story := Adopted(seed)).play(crashes=20)
+    assert not story.has_wrong_parity
 
 
 @pytest.mark.parametrize(("data", "parity", "chunk"), [(3, 2, 512 * KIB), (28, 4, 4 * KIB)])
@@ -127,3 +141,20 @@ LOSES = f"{LIES}|Errno 5"
 def test_the_simulator_bites(sabotage, consistency, focus, symptom):
     words = "--sabotage", sabotage, "--consistency", consistency, "--focus", focus, "--crashes", "4000"
     assert re.search(f"Error: .*({symptom})", simulate(*words, "--until", symptom, interpreted=True))
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    ("sabotage", "story"),
+    [
+        ("unchecked_parity_trusted", "adopted"),
+        ("checked_rows_not_flushed", "adopted"),
+        ("uneven_zones_joined", "growing"),
+        ("gained_rows_not_zeroed", "growing"),
+        ("clients_not_held_back", "growing"),
+    ],
+)
+def test_the_simulator_bites_in_adoption_and_growth(sabotage, story):
+    symptom = f"{LOSES}|errno 5"
+    words = "--sabotage", sabotage, "--story", story, "--crashes", "4000", "--until", symptom
+    assert re.search(f"Error: .*({symptom})", simulate(*words, interpreted=True))

@@ -8,16 +8,18 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from contextlib import contextmanager
 from pathlib import Path
 
 CHECKOUT = Path(__file__).resolve().parents[2]
 CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "toleraid" / "kernel"
+MDADM = CACHE.with_name("mdadm")
 MEMBERS = 4
 
 # Not nbd: attach has to cope with its absence, and then to load it.
 BOOT_MODULES = "virtio_pci virtio_blk virtio_scsi sd_mod 9pnet_virtio 9p overlay crc32c_generic ext4"
 START = """\
-export PATH=/usr/sbin:/usr/bin:/sbin:/bin HOME=/root LANG=C.UTF-8
+export PATH=/usr/sbin:/usr/bin:/sbin:/bin:{mdadm}/sbin:{mdadm}/usr/sbin HOME=/root LANG=C.UTF-8
 cd {checkout}
 mount -t proc proc /proc
 mount -t sysfs sysfs /sys
@@ -35,20 +37,30 @@ def output(*argv, **keywords):
 
 
 def fetch_kernel():
-    """Unpacks Debian's current kernel into the cache, once, without installing it."""
-    if CACHE.exists():
-        return
-    CACHE.parent.mkdir(parents=True, exist_ok=True)
-    package = re.search(r"Depends: (linux-image-\S+)", output("apt-cache", "depends", "linux-image-amd64"))[1]
-    print(f"Fetching {package} into {CACHE}", file=sys.stderr)
-    with tempfile.TemporaryDirectory(dir=CACHE.parent) as folder:
+    """Unpacks Debian's current kernel and mdadm into the cache, once, without installing them."""
+    if not MDADM.exists():
+        with _unpacked("mdadm", MDADM):
+            pass
+    if not CACHE.exists():
+        package = re.search(
+            r"Depends: (linux-image-\S+)", output("apt-cache", "depends", "linux-image-amd64")
+        )
+        with _unpacked(package[1], CACHE) as tree:
+            if not (tree / "lib").exists():
+                (tree / "lib").symlink_to("usr/lib")
+            output("depmod", "--basedir", tree, kernel_version(tree))
+
+
+@contextmanager
+def _unpacked(package, place):
+    place.parent.mkdir(parents=True, exist_ok=True)
+    print(f"Fetching {package} into {place}", file=sys.stderr)
+    with tempfile.TemporaryDirectory(dir=place.parent) as folder:
         output("apt-get", "download", package, cwd=folder)
         tree = Path(folder, "tree")
         output("dpkg-deb", "--extract", next(Path(folder).glob("*.deb")), tree)
-        if not (tree / "lib").exists():
-            (tree / "lib").symlink_to("usr/lib")
-        output("depmod", "--basedir", tree, kernel_version(tree))
-        tree.rename(CACHE)
+        yield tree
+        tree.rename(place)
 
 
 def kernel_version(tree=CACHE):
@@ -86,6 +98,7 @@ class Machine:
         values = {
             "checkout": CHECKOUT,
             "modules": CACHE / "lib/modules",
+            "mdadm": MDADM,
             "python": sys.executable,
             "scenario": scenario.name,
         }

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from toleraid.daemon.storage.offline import examine
 from toleraid.engine.rows.bands import piece_at
 
-from . import real_drives
+from . import real_drives, with_md
 from .tools import (
     MOUNT,
     Array,
@@ -367,6 +367,9 @@ SCENARIOS = {
         Scenario("late", "a drive that is slow to spin up", (real_drives.late,)),
         Scenario("timeouts", "a command that the kernel has to recover", (real_drives.timeouts,)),
         Scenario("trim", "trims on drives with and without discard", (real_drives.trim,)),
+        Scenario("adopt", "ext4 in a partition, from md and back", (with_md.adopt,)),
+        Scenario("md-kinds", "other md arrays, adopted or refused", (with_md.kinds,)),
+        Scenario("grow", "a mounted ext4 is grown, and then handed to md", (with_md.grow,)),
         Scenario(
             "crypt",
             "members on dm-crypt, across a reboot",

@@ -10,15 +10,18 @@ import zlib
 from tests import IS_COMPILED
 
 from . import sabotage
+from .changes import Adopted, Growing, GrowingInChaos
 from .chaos import Chaos
 from .disasters import Disasters
 
 CRASHES_PER_SEED = 20
+STORIES = {"growing": Growing, "growing-in-chaos": GrowingInChaos, "adopted": Adopted}
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--seed", type=int, default=0, help="the first seed")
 parser.add_argument("--crashes", type=int, default=100_000, help="in all; each seed has twenty")
 parser.add_argument("--chaos", action="store_true", help="more faults than the array can survive")
+parser.add_argument("--story", choices=STORIES, help="by default, disasters")
 parser.add_argument("--consistency", choices=["journal", "bitmap"], help="by default each seed picks")
 parser.add_argument("--focus", help="an event or episode, such as take_a_copy, to happen far more often")
 parser.add_argument("--sabotage", help="a function of sabotage.py, which takes a safeguard away")
@@ -33,8 +36,9 @@ if arguments.sabotage:
 sys.unraisablehook = lambda _: None
 began, failed, crashes, digest, is_last = time.monotonic(), [], 0, 0, False
 seeds = range(arguments.seed, arguments.seed - (-arguments.crashes // CRASHES_PER_SEED))
+kind = STORIES.get(arguments.story, Chaos if arguments.chaos else Disasters)
 for seed in seeds:
-    story = (Chaos if arguments.chaos else Disasters)(seed, arguments.consistency, arguments.focus)
+    story = kind(seed, arguments.consistency, arguments.focus)
     try:
         story.play(CRASHES_PER_SEED)
     except Exception as error:

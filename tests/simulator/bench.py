@@ -1,11 +1,22 @@
 """The real engine on simulated drives, with calls that block in virtual time."""
 
+from dataclasses import replace
 from random import Random
 from uuid import UUID
 
 from toleraid.drives import GuardedDevice, MergingDevice, Pool, VirtualLoop
 from toleraid.engine import Array, Commands, Continuity, RestartState, Settings, Volume, run_to_end, sleep
-from toleraid.ondisk import Consistency, Geometry, Layout, first_superblocks, initial_writes
+from toleraid.ondisk import (
+    SUPERBLOCK_OFFSETS,
+    SUPERBLOCK_SLOT_BYTES,
+    Consistency,
+    Geometry,
+    Layout,
+    Superblock,
+    first_superblocks,
+    initial_writes,
+)
+from toleraid.ondisk.md import MdArray
 
 from .drive import PAGE, Drive, Port
 
@@ -60,6 +71,28 @@ class Bench:
             drive.write(0, bytes(min(geometry.data_offset_bytes, geometry.journal_offset + (1 << 20))))
         self.drives.append(drive)
         return drive
+
+    def enlarge_drives(self, more_bytes):
+        """With junk. Not one that was cut short."""
+        for drive in self.drives:
+            if drive.size == self.drive_bytes:
+                drive.write(drive.size, self.rng.randbytes(min(more_bytes, 1 << 20)))
+                drive.size += more_bytes
+        self.drive_bytes += more_bytes
+
+    def pass_for_adopted(self, wrong_rows=()):
+        """Of an array that is stopped. One or all of the parities of those rows become junk."""
+        geometry = self.geometry
+        shape = 2, 6, 2, geometry.slots, False, geometry.chunk_bytes
+        origin = MdArray(self.uuid, b"md", 0, 0, *shape, geometry.data_offset_bytes, geometry.data_bytes)
+        for drive in self.drives:
+            for at in SUPERBLOCK_OFFSETS:
+                own = Superblock.decode(drive.read(at, SUPERBLOCK_SLOT_BYTES))
+                drive.write(at, replace(own, origin=origin, unchecked=(0, geometry.data_bytes)).encode())
+        for row in wrong_rows:
+            parities = geometry.slots_at(row)[geometry.data :]
+            for slot in self.rng.choice([parities, [self.rng.choice(parities)]]):
+                self.drives[slot].write(geometry.data_offset_bytes + row, self.rng.randbytes(PAGE))
 
     def port(self, drive):
         self.ports.append(Port(self.loop, drive, on_completion=self.on_completion))
@@ -135,6 +168,10 @@ class Bench:
         assert self.wait().state == "clean"
         self.stop()
         assert self.start(without=lost).read() == self.data
+
+    def grow(self):
+        self.geometry = self.do(self.commands.grow())
+        self.data += bytes(self.geometry.size_bytes - len(self.data))
 
     def drain(self):
         self.do(self.array.run.requests.backlog.drain())

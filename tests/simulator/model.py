@@ -20,6 +20,11 @@ class Model:
         self.reads = {}
         self.answered = self.refused = 0
 
+    def grow(self, size_bytes):
+        for _ in range(len(self.now), size_bytes // SECTOR):
+            self.now.append({ZEROS})
+            self.after_crash.append([ZEROS])
+
     def begin_write(self, sectors, contents):
         self.being_written.update(sectors)
         for sector, content in zip(sectors, contents, strict=True):

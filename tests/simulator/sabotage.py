@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from toleraid.drives import OUT_OF_SPACE, Kind, guard
 from toleraid.engine import array, volume
+from toleraid.engine.basics import gate
 from toleraid.engine.members import assembly, restart_state, transfers
 from toleraid.engine.records import (
     bitmaps,
@@ -15,10 +16,11 @@ from toleraid.engine.records import (
     stage_order,
     stage_ring,
     superblocks,
+    unchecked,
 )
 from toleraid.engine.requests import backlog, first_writes, pending, replayable, streams, trims
 from toleraid.engine.rows import crosscheck, locks, parity, recomputing
-from toleraid.engine.upkeep import evidence, rebuild, recovery, replay, scrub
+from toleraid.engine.upkeep import evidence, growth, parity_check, rebuild, recovery, replay, scrub
 
 
 async def nothing(*_):
@@ -280,6 +282,29 @@ def repair_is_no_update():
         return _Overriding(updater, update=update)
 
     _hand_over(scrub.Scrub, "_updater", without_intent)
+
+
+def unchecked_parity_trusted():
+    _patch(unchecked.Unchecked, "touch", lambda *_: False)
+
+
+def checked_rows_not_flushed():
+    _hand_over(parity_check.ParityCheck, "_transfers", lambda own: _Overriding(own, flush=nothing))
+
+
+def uneven_zones_joined():
+    _patch(growth.Growth, "_uneven", lambda self, _: bytearray(self._geometry.zones))
+
+
+def gained_rows_not_zeroed():
+    async def no_failures(*_):
+        return []
+
+    _hand_over(growth.Growth, "_transfers", lambda own: _Overriding(own, write_rows=no_failures))
+
+
+def clients_not_held_back():
+    _patch(gate.Gate, "close", nothing)
 
 
 def _hand_over(part, name, alter):

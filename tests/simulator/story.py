@@ -29,6 +29,8 @@ class Crash(BaseException):
 class Story:
     shapes = ((2, 1), (1, 2), (2, 2), (3, 1), (3, 2), (4, 2), (6, 2), (2, 3), (4, 3), (1, 4), (3, 4), (5, 4))
 
+    blank_chance = 0.5
+
     def __init__(self, seed, consistency=None, focus=None):
         """`focus` names an event or episode that is to happen far more often than the others."""
         self.focus = focus
@@ -53,7 +55,7 @@ class Story:
             self.geometry,
             "journal" if self.journaling else "bitmap",
             rng.random(),
-            blank=rng.random() < 0.5,
+            blank=rng.random() < self.blank_chance,
             files=rng.random() < 0.5,
         )
         self.bench.on_completion = self._count_down

@@ -241,9 +241,10 @@ def _sector_warnings(marker: Marker, handles: Mapping[str, Handle]) -> list[str]
 def _write(marker: Marker, handles: Mapping[str, Handle], numbers: Mapping[str, int]) -> None:
     array = marker.md_array
     offset = md.OFFSETS[array.minor]
-    for path, handle in handles.items():
-        put_marker(handle, marker._replace(number=numbers[path]))
-        erase_superblocks(handle, sparing=offset)
+    # Spares first, since only the others' superblocks list them.
+    for path in sorted(handles, key=lambda path: (numbers[path] < array.disks, numbers[path])):
+        put_marker(handles[path], marker._replace(number=numbers[path]))
+        erase_superblocks(handles[path], sparing=offset)
     for path, handle in handles.items():
         number = numbers[path]
         superblock = md.encode(

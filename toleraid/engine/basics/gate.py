@@ -8,6 +8,7 @@ from .tasks import Signal
 class Gate:
     def __init__(self, loop: Loop) -> None:
         self.is_closed = False
+        self._loop = loop
         self._inside = 0
         self._held: list[Callback] = []
         self._changed = Signal(loop)
@@ -37,4 +38,4 @@ class Gate:
         self.is_closed, held, self._held = False, self._held, []
         self._changed.notify()
         for resume in held:
-            resume()
+            self._loop.call_soon(resume)

@@ -161,7 +161,8 @@ class Copies:
             ring.take(copy)
         copy.asked += chosen
         copy.tried += chosen
-        self._send_soon()
+        if chosen:
+            self._send_soon()
         return bool(chosen)
 
     def _watch(self, copy: Copy, seconds: float) -> None:

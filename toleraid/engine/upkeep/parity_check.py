@@ -16,7 +16,7 @@ from ..records.superblocks import Superblocks
 from ..records.unchecked import Unchecked
 from ..records.unsynced import Unsynced
 from ..records.zones import Zones
-from ..rows.locks import RangeLocks
+from ..rows.locks import BUCKET_BYTES, RangeLocks
 from ..rows.recomputing import ParityRecomputer
 from ..rows.shards import ShardReader
 from ..rows.updates import RowUpdater
@@ -77,6 +77,7 @@ class ParityCheck:
             finish=self._finish,
             needless_until=zones.blank_until,
             on_done=self._advance,
+            step_bytes=min(BUCKET_BYTES, self._geometry.region_bytes),
         )
 
     def _advance(self, row: int) -> None:
