@@ -130,3 +130,30 @@ def test_a_scrub_blames_nobody_for_parity_that_is_not_checked_yet():
     bench.stop()
     result = bench.start(read_only=True).scrub()
     assert (result.mismatches, result.unchecked_bytes) == (0, bench.geometry.data_bytes)
+
+
+def test_parity_that_was_put_right_outlasts_a_power_cut(consistency):
+    bench = adopted(consistency)
+    bench.wait()
+    for drive in bench.drives:
+        drive.forget_cache()
+    bench.crash()
+    bench.start().assert_whole_without(0, 1)
+
+
+@pytest.mark.parametrize("parity", [1, 2])
+@pytest.mark.parametrize("how", ["is reset", "misses a start"])
+def test_the_check_alone_never_has_a_members_data_rebuilt(parity, how):
+    bench = filled(parity=parity, rows=4096 * KIB, unit=4096 * KIB)
+    bench.stop()
+    bench.pass_for_adopted(range(0, bench.geometry.data_bytes, 8 * PAGE))
+    bench.start(background_bytes_per_second=1024 * KIB).pause(1.5)
+    if how == "is reset":
+        bench.drives[1].lose_cache()
+    else:
+        bench.crash()
+        bench.start(without=[1]).do(bench.commands.add(bench.port(bench.drives[1])))
+    bench.pause(10)
+    if bench.member(1).state == "failed":
+        bench.do(bench.commands.readd(bench.uuid_of(1)))
+    bench.assert_whole_without(0)

@@ -61,6 +61,7 @@ def test_requests_of_every_kind_pass_through_a_growth_without_an_error(bench):
         volume.read(size_bytes - PAGE, PAGE, lambda error, views: errors.append(error or views[0] != last))
         volume.flush(errors.append)
         bench.pause(0.003)
+        assert bench.commands.status().state == "clean"
         if volume.size_bytes > size_bytes:
             break
     bench.pause(1)
@@ -129,3 +130,31 @@ def test_a_scrub_and_whoever_waits_for_it_go_on(bench):
     spawn(bench.commands.grow())
     assert bench.do(bench.commands.scrub_result()).finished
     assert bench.wait().size_bytes > len(bench.data)
+
+
+def test_a_zone_in_use_that_was_cut_short_gains_only_zeros():
+    bench = filled(rows=48 * KIB)
+    bench.enlarge_drives(64 * KIB)
+    bench.grow()
+    assert bench.read() == bench.data
+    bench.assert_whole_without(0, 1)
+
+
+@pytest.mark.parametrize("seconds_in", [0, 0.008])
+def test_a_member_that_hangs_keeps_no_reader_waiting(seconds_in):
+    bench = filled()
+    bench.enlarge_drives(64 * KIB)
+
+    async def refused():
+        with pytest.raises(ArrayError, match="keeps its size"):
+            await bench.commands.grow()
+        ended.append(True)
+
+    ended = []
+    bench.loop.call_later(seconds_in, lambda: setattr(bench.drives[1], "hung", True))
+    spawn(refused())
+    while not ended:
+        began = bench.loop.now
+        assert bench.read(0, bench.geometry.stripe_bytes) == bench.data[: bench.geometry.stripe_bytes]
+        assert bench.loop.now < began + 1
+        bench.pause(0.5)

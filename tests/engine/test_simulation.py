@@ -148,9 +148,7 @@ def test_the_simulator_bites(sabotage, consistency, focus, symptom):
     ("sabotage", "story"),
     [
         ("unchecked_parity_trusted", "adopted"),
-        ("checked_rows_not_flushed", "adopted"),
         ("uneven_zones_joined", "growing"),
-        ("gained_rows_not_zeroed", "growing"),
         ("clients_not_held_back", "growing"),
     ],
 )

@@ -64,7 +64,8 @@ def adopt():
     (ours := Copy(MOUNT / "ours", 12, sync_every=2)).reach(12)
     toleraid("wait", array.name)
     compare(MOUNT / "ours", ours.finish())
-    assert (hedges := array.status()["counters"]["hedges"])
+    hedges = array.status()["counters"]["hedges"]
+    assert hedges
     array.unmount_and_check(f"{device}p1")
     toleraid("release", array.name, refused="detach")
     toleraid("detach", array.name)

@@ -20,7 +20,8 @@ from toleraid.engine.records import (
 )
 from toleraid.engine.requests import backlog, first_writes, pending, replayable, streams, trims
 from toleraid.engine.rows import crosscheck, locks, parity, recomputing
-from toleraid.engine.upkeep import evidence, growth, parity_check, rebuild, recovery, replay, scrub
+from toleraid.engine.upkeep import growth, rebuild, scrub
+from toleraid.engine.upkeep.start import evidence, recovery, replay
 
 
 async def nothing(*_):
@@ -288,19 +289,8 @@ def unchecked_parity_trusted():
     _patch(unchecked.Unchecked, "touch", lambda *_: False)
 
 
-def checked_rows_not_flushed():
-    _hand_over(parity_check.ParityCheck, "_transfers", lambda own: _Overriding(own, flush=nothing))
-
-
 def uneven_zones_joined():
     _patch(growth.Growth, "_uneven", lambda self, _: bytearray(self._geometry.zones))
-
-
-def gained_rows_not_zeroed():
-    async def no_failures(*_):
-        return []
-
-    _hand_over(growth.Growth, "_transfers", lambda own: _Overriding(own, write_rows=no_failures))
 
 
 def clients_not_held_back():

@@ -8,7 +8,7 @@ from random import Random
 import pytest
 
 from tests.system.md_members import describe, make_members, md_member, read_as_md, write_superblock
-from tests.system.tools import KIB, MIB, absent, assert_holds_without, fill
+from tests.system.tools import KIB, MIB, absent, assert_holds_without, fill, overwrite
 from toleraid.bench.harness import LocalArray
 from toleraid.daemon.common.errors import OperatorError
 from toleraid.daemon.common.location import locate
@@ -16,7 +16,7 @@ from toleraid.daemon.handover import adoption, holdings, release
 from toleraid.daemon.storage import metadata
 from toleraid.daemon.storage.discovery import scan
 from toleraid.daemon.storage.offline import status_from_members
-from toleraid.ondisk import Consistency
+from toleraid.ondisk import Consistency, md
 
 DATA = Random(0).randbytes(768 * KIB)
 SMALL = {"data_offset_bytes": MIB, "data_bytes": 256 * KIB}
@@ -56,7 +56,7 @@ def adopt(array, without=()):
 
 
 def hand_back(array):
-    release.release_array(locate(str(array.config)), lambda _: True)
+    return release.release_array(locate(str(array.config)), lambda _: True)
 
 
 def with_md(array):
@@ -114,10 +114,10 @@ def test_release_finishes_and_never_leaves_the_array_to_both(folder, cleanup, mi
     assert writes > 20
 
 
-def cut_when(command, array, holds):
+def cut_when(command, array, holds, first=0):
     """At the first write after which that is so."""
     saved = {path: path.read_bytes() for path in array.members}
-    for writes in count():
+    for writes in count(first):
         with power_for(writes):
             command(array)
         if holds():
@@ -129,24 +129,24 @@ def cut_when(command, array, holds):
 def test_adopt_does_not_finish_if_md_has_gone_on_without_a_member(folder, cleanup):
     array = from_md(folder, cleanup)
     cut_when(adopt, array, lambda: len(with_md(array)) == 3)
-    with pytest.raises(OperatorError, match="no drive was named for slot 3"):
-        adopt(array, without=array.members[3:])
+    with pytest.raises(OperatorError, match="no drive was named for slot 2, 3"):
+        adopt(array, without=array.members[2:])
     for number in 1, 2, 3:
         write_superblock(array.members[number], describe(**SMALL, events=42), number, roles={0: 0xFFFE})
     with pytest.raises(OperatorError, match="degraded"):
         adopt(array)
 
 
-def test_adopt_finishes_without_a_drive_that_died_once_md_cannot_start(folder, cleanup):
+def test_adopt_finishes_without_a_drive_that_died(folder, cleanup):
     array = from_md(folder, cleanup)
-    cut_when(adopt, array, lambda: len(with_md(array)) == 2)
-    assert "will start degraded" in adopt(array, without=array.members[3:]).warnings[0]
+    cut_when(adopt, array, lambda: len(with_md(array)) == 3)
+    assert "will start degraded" in adopt(array, without=array.members[1:2]).warnings[0]
     assert status_from_members(locate(str(array.config))).can_start
 
 
 def test_a_drive_that_missed_the_adoption_catches_up(folder, cleanup):
     array = from_md(folder, cleanup)
-    cut_when(adopt, array, lambda: len(scan(list(map(str, array.members))).found) == 3)
+    cut_when(adopt, array, lambda: len(scan(list(map(str, array.members))).found) == 3, first=18)
     array.run("import", *array.members)
     assert "adopt` was interrupted" in array.run("status").stdout
     with array.serving():
@@ -161,6 +161,7 @@ def test_release_does_not_finish_if_the_array_has_been_written_without_a_member(
     array = from_md(folder, cleanup)
     adopt(array)
     cut_when(hand_back, array, lambda: len(with_us(array)) == 3)
+    outdated = array.members[0].read_bytes()
     with array.serving():
         data = fill(array, len(DATA))
     with pytest.raises(OperatorError, match="not clean"):
@@ -170,15 +171,30 @@ def test_release_does_not_finish_if_the_array_has_been_written_without_a_member(
         array.run("wait")
     hand_back(array)
     assert read_as_md(array.members, len(data)) == data
+    array.config.with_suffix(".toml.released").rename(array.config)
+    array.members[0].write_bytes(outdated)
+    assert "lacks 1 member" in hand_back(array).warnings[0] and not md_member(array.members[0])
 
 
-def test_release_finishes_without_a_drive_that_died_once_we_cannot_start(folder, cleanup):
+def test_release_finishes_without_a_drive_that_died(folder, cleanup):
     array = from_md(folder, cleanup)
     adopt(array)
     cut_when(hand_back, array, lambda: len(with_us(array)) == 3)
-    with absent(array.members[3]), pytest.raises(OperatorError, match="cannot be found"):
+    with absent(*array.members[1:3]), pytest.raises(OperatorError, match="cannot be found"):
         hand_back(array)
-    cut_when(hand_back, array, lambda: len(with_us(array)) == 2)
-    with absent(array.members[3]):
-        hand_back(array)
-    assert with_md(array) == array.members[:3]
+    with absent(array.members[1]):
+        assert "lacks 1 member" in hand_back(array).warnings[0]
+    assert len(with_md(array)) == 3
+
+
+def test_release_gives_md_no_drive_that_it_has_gone_on_without(folder, cleanup):
+    array = from_md(folder, cleanup)
+    adopt(array)
+    cut_when(hand_back, array, lambda: len(with_md(array)) == 3, first=16)
+    given = md_member(array.members[0])
+    overwrite(
+        array.members[0],
+        4 * KIB,
+        md.encode(given.array._replace(events=given.array.events + 1), 0, given.device, 2 * MIB, 0),
+    )
+    assert "--add" in hand_back(array).warnings[0] and not md_member(array.members[3])

@@ -88,7 +88,8 @@ def _in_use(report: Message) -> str | None:
 def _unchecked(report: Message) -> str | None:
     if not (size := report.get("unchecked_bytes")):
         return None
-    waits = ". The check waits until every member is active" * (report["redundancy"] < report["parity"])
+    is_any_out = any(m["slot"] is not None and m["state"] != "active" for m in report["members"])
+    waits = ". The check waits until every member is active" * is_any_out
     return f"{format_size(size)} has the parity that md left, and is read without hedging{waits}"
 
 

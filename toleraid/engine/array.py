@@ -18,13 +18,14 @@ from toleraid.ondisk import Geometry, Standing
 from .basics.context import Context
 from .basics.events import Event
 from .basics.gate import Gate
-from .basics.reports import ArrayError, Counters, Report
+from .basics.reports import ArrayError, Counters, Report, Status
 from .basics.settings import LiveSettings, Settings
 from .basics.tasks import Halted, Signal, sleep, spawn, together
 from .members.assembly import Assembly, assemble
 from .members.restart_state import Continuity, RestartState
 from .members.sighting import Found, identify
 from .run import Run
+from .status import running_status
 
 _IDENTIFY_SECONDS = 10.0
 _RESUME_EVERY_SECONDS = 0.5
@@ -54,7 +55,9 @@ class Array:
             MemberQueue(loop, OverlayDevice(loop, d) if settings.read_only else d) for d in devices
         ]
         self.gate = Gate(loop)
-        """For clients and commands. It is closed while a run hands over to the next."""
+        """For changes and commands. It is closed while a run hands over to the next."""
+        self.read_gate = Gate(loop)
+        """Closed only at the end of that. It counts no read: one that is cut off is made again."""
         self.on_members_changed: Event[[]] = Event()
         self.on_halted_dirty: Event[[]] = Event()
         self._pool = pool
@@ -62,6 +65,7 @@ class Array:
         self._rng = rng
         self._uuid = uuid
         self._latecomers: list[MemberQueue] = []
+        self._status_meanwhile: Status | None = None
         self._stopping = False
         self._resuming = False
         self._resumed = Signal(loop)
@@ -122,16 +126,24 @@ class Array:
                 await run.upkeep.growth.record(grown)
             except ArrayError as error:
                 refusal = str(error)
+            await self.read_gate.close()
             # A drive that still held a read would be left out.
             while any(member.queue and member.queue.outstanding for member in run.roster.members):
                 await sleep(self.loop, _IDLE_POLL_SECONDS)
+            self._status_meanwhile = self.status()
             if not await self._succeed(run):
                 raise Halted
         finally:
+            self.read_gate.open()
+            self._status_meanwhile = None
             self._resuming = False
             self._resumed.notify()
         if refusal:
             raise ArrayError(refusal)
+
+    def status(self) -> Status:
+        """A run that is making way for a larger one has not failed."""
+        return self._status_meanwhile or running_status(self.run, self.loop.now)
 
     async def identify(self, queue: MemberQueue) -> Found | None:
         return await identify(self.loop, self._pool, queue, self._uuid, _IDENTIFY_SECONDS)

@@ -14,7 +14,7 @@ from .basics.tasks import Halted
 from .members.member import Member
 from .members.sighting import Found
 from .run import Run
-from .status import running_damage, running_status
+from .status import running_damage
 
 T = TypeVar("T")
 
@@ -24,7 +24,7 @@ class Commands:
         self._array = array
 
     def status(self) -> Status:
-        return running_status(self._array.run, self._array.loop.now)
+        return self._array.status()
 
     def snapshot(self) -> dict[str, Any]:
         """`status` with latencies and queues. It shares objects with the engine, so encode it at once."""
@@ -187,9 +187,9 @@ class Commands:
         if (scrub := run.upkeep.scrub.latest) is None:
             raise ArrayError("No scrub has been started.")
         await run.roster.news.until(lambda: scrub.finished or scrub.cancelled or not run.running)
+        await self._array.gate.opened()
         if scrub.finished or scrub.cancelled:
             return scrub
-        await self._array.gate.opened()
         if self._array.run is not run and self._array.run.upkeep.scrub.latest:
             return await self.scrub_result()
         raise ArrayError("The array stopped before the scrub ended. It goes on when the array does.")

@@ -24,7 +24,7 @@ class Volume:
         self._array = array
         self._loop = array.loop
         self._counters = array.counters
-        self._gate = array.gate
+        self._gate, self._read_gate = array.gate, array.read_gate
         self._continuity = array.continuity
         self._latencies = latencies_by_kind()
         self._read_latencies = self._latencies["read"]
@@ -55,8 +55,8 @@ class Volume:
 
     def _read(self, began: float, offset: int, length: int, done: ReadDone) -> None:
         run = self._array.run
-        if self._gate.is_closed:
-            self._gate.hold(partial(self._read, began, offset, length, done))
+        if self._read_gate.is_closed:
+            self._read_gate.hold(partial(self._read, began, offset, length, done))
         elif run.roster.halted:
             self._on_read(run, began, 0, offset, length, done, errno.EIO, ())
         else:
@@ -107,7 +107,7 @@ class Volume:
         views: Sequence[memoryview],
     ) -> None:
         if run.roster.halted:  # Any member may have lost its cache, and only recovery restores that.
-            if self._gate.is_closed or run is not self._array.run:  # The gate does not count reads.
+            if self._read_gate.is_closed or run is not self._array.run:
                 self._read(began, offset, length, done)
                 return
             error, views = errno.EIO, ()

@@ -167,8 +167,8 @@ def _by_number(
                 f"{path} cannot be a member, which needs {geometry.member_bytes} bytes. {remedy}"
             )
     absent = [slot for slot in range(geometry.slots) if slot not in drives]
-    marked = sum(not drive.md_member for number, drive in drives.items() if number < geometry.slots)
-    if absent and not may_finish_without(len(absent), marked, geometry.data, geometry.parity):
+    has_begun = any(not drive.md_member for drive in drives.values())
+    if absent and not (has_begun and may_finish_without(len(absent), geometry.data, geometry.parity)):
         raise OperatorError(
             f"The array has {geometry.slots} members, and no drive was named for slot "
             f"{', '.join(map(str, absent))}. Name them all. If one is lost, the array is degraded: assemble "

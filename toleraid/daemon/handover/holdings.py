@@ -70,6 +70,6 @@ def put_marker(handle: Handle, marker: Marker) -> None:
     write_durably(handle, [(offset, marker.encode() + rest)])
 
 
-def may_finish_without(absent: int, marked: int, data: int, parity: int) -> bool:
-    """A drive may die half-way. Whoever had the array must be unable to start it, and we able."""
-    return absent <= parity and data + parity - marked < data
+def may_finish_without(absent: int, data: int, parity: int) -> bool:
+    """A drive may die half-way. Those that are left out must be too few to be needed, or to start alone."""
+    return absent <= parity and absent < data

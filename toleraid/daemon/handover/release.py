@@ -4,6 +4,7 @@
 2. Each drive gets a marker, and loses toleraid's superblocks.   Until too few have those, toleraid starts the
    array, degraded. If it then writes, the markers are void.
 3. Each drive gets md's bitmap, and md's superblock in place of the marker.   Once enough have, md starts it.
+   The markers that are left are then void too.
 4. The config is put aside.
 """
 
@@ -70,6 +71,11 @@ def release_array(location: Location, on_progress: OnProgress) -> Released:
         if marker is None:
             marker = _zero_blank_space(config.uuid, handles, on_progress)
         warnings = _sector_warnings(marker, handles)
+        if absent := len(set(range(marker.md_array.disks)) - set(numbers.values())):
+            warnings.append(
+                f"The array lacks {counted(absent, 'member')} under md. Have that rebuilt with: "
+                "mdadm /dev/mdX --add DRIVE"
+            )
         try:
             _write(marker, handles, numbers)
         except OperatorError as error:
@@ -141,13 +147,17 @@ def _interrupted(array: UUID, drives: Mapping[str, Holding]) -> tuple[Marker, di
         p: d.marker for p, d in drives.items() if d.marker and d.marker.to_md and d.marker.array == array
     }
     given = {path: member for path, drive in drives.items() if (member := _given_to_md(array, drive))}
+    # Those of another try have other events, and so have md's superblocks once it has gone on without them.
+    marked = {p: own for p, own in marked.items() if all(m.array == own.md_array for m in given.values())}
     if marked:
         marker = max(marked.values(), key=lambda marker: marker.rank)
     elif given:
         marker = Marker(array, True, next(iter(given.values())).array, 0)
     else:
         return None
-    if not given and any(state.rank > marker.rank for state in ours.values()):
+    if given:
+        ours = {}
+    elif any(state.rank > marker.rank for state in ours.values()):
         return None
     numbers = {path: member.number for path, member in given.items()}
     numbers |= {path: own.number for path, own in marked.items() if own.rank == marker.rank}
@@ -158,8 +168,7 @@ def _interrupted(array: UUID, drives: Mapping[str, Holding]) -> tuple[Marker, di
     numbers = _one_path_each(numbers)
     disks, parity = marker.md_array.disks, 2 if marker.md_array.level == 6 else 1
     absent = disks - sum(number < disks for number in numbers.values())
-    gone = sum(number < disks and path not in ours for path, number in numbers.items())
-    if absent and not may_finish_without(absent, gone, disks - parity, parity):
+    if absent and not may_finish_without(absent, disks - parity, parity):
         raise OperatorError(
             f"An earlier release was interrupted, and {counted(absent, 'member')} cannot be found. The data "
             "is safe. Reconnect the drives, and repeat the command."
@@ -206,16 +215,16 @@ def _zero_blank_space(array: UUID, handles: Mapping[str, Handle], on_progress: O
 
 
 def _md_array(state: Superblock) -> md.MdArray:
-    geometry = state.geometry
+    geometry, events = state.geometry, _EVENTS_SKIPPED + state.generation
     if origin := state.origin:
-        return origin._replace(events=origin.events + _EVENTS_SKIPPED, data_bytes=geometry.data_bytes)
+        return origin._replace(events=origin.events + events, data_bytes=geometry.data_bytes)
     # With this machine's name before it, mdadm calls the device /dev/md/NAME.
     name = f"{socket.gethostname()}:{state.name}".encode()
     return md.MdArray(
         uuid=state.array,
         name=name if len(name) <= md.NAME_BYTES else state.name.encode()[: md.NAME_BYTES],
         created=state.created,
-        events=_EVENTS_SKIPPED,
+        events=events,
         minor=2,
         level=4 + geometry.parity,
         layout=_LAYOUT_CODES[geometry.layout],

@@ -73,6 +73,12 @@ class Roster:
     def in_slot(self, slot: int | None) -> list[Member]:
         return [member for member in self.members if member.slot == slot]
 
+    @property
+    def is_complete(self) -> bool:
+        """Each slot has a current member, and no other."""
+        is_any_behind = any(member.slot is not None and not member.is_current for member in self.members)
+        return self.redundancy == self._geometry.parity and not is_any_behind
+
     def is_indispensable(self, member: Member) -> bool:
         return member.is_current and self.parities_without(member) < 0
 

@@ -1,4 +1,4 @@
-"""Writing the journal. `rows/updates.py` has the order of a write, and `upkeep/recovery.py` the replay.
+"""Writing the journal. `rows/updates.py` has the order of a write, and `upkeep/start/` the replay.
 
 Each member has its own log with one batch in flight, so a torn batch is always the last, and
 whatever arrives meanwhile shares the next. Records enter every log in sequence order, so the oldest

@@ -7,10 +7,8 @@ from ..members.floor import MembersFloor
 from ..records.floor import RecordsFloor
 from ..requests.floor import RequestsFloor
 from ..rows.floor import RowsFloor
-from .evidence import Evidence
 from .first_sync import FirstSync
 from .growth import Growth
-from .inventory import Inventory
 from .jobs import JobRunner
 from .lagging import Lagging
 from .lifecycle import Lifecycle
@@ -18,13 +16,15 @@ from .membership import Membership
 from .parity_check import ParityCheck
 from .promotion import Promotion
 from .rebuild import Rebuild
-from .recovery import Recovery
 from .repairs import Repairs
-from .replay import Replay
 from .resync import Resync
 from .scheduler import Scheduler
 from .scrub import Scrub
-from .startup import Startup
+from .start.evidence import Evidence
+from .start.inventory import Inventory
+from .start.recovery import Recovery
+from .start.replay import Replay
+from .start.startup import Startup
 from .tidying import Tidying
 from .timeouts import Timeouts
 
@@ -197,7 +197,6 @@ class UpkeepFloor:
             records.superblocks,
             rows.locks,
             rows.shards,
-            rows.updater,
             rows.recomputer,
         )
         self.scrub = Scrub(

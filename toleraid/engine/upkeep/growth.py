@@ -1,7 +1,7 @@
 """Taking up the room that every member has gained. One run records that, and the next one serves it.
 
 1. Where zones must become larger, zero the blank part of each that is partly in use.   Nothing has changed.
-2. Hold the clients back, and stop clean.   The logs are now empty, and no intent bit is needed.
+2. Hold writes back, and stop clean.   The logs are now empty, and no intent bit is needed.
 3. Zero what the last zone gains, and write the new bitmaps over the logs.   The old bitmaps still count.
 4. Commit the new geometry.   A start takes the newest it finds. Every member has the bitmaps of both.
 """
@@ -101,6 +101,9 @@ class Growth:
             while self._first_sync.is_wanted and await self._lifecycle.rest(_POLL_SECONDS):
                 if self._first_sync.job in self._scheduler.postponed:
                     raise ArrayError(f"Blank space could not be zeroed: see the log. {_UNCHANGED}")
+        await (
+            self._superblocks.commit()
+        )  # So that a member that hangs is found before any write waits for it.
 
     async def finish_preparing(self, grown: Geometry) -> None:
         geometry = self._geometry
@@ -136,9 +139,7 @@ class Growth:
 
     def _check_whole(self) -> None:
         """What a member has missed is known only by regions, which change."""
-        roster = self._roster
-        is_any_behind = any(member.slot is not None and not member.is_current for member in roster.members)
-        if is_any_behind or roster.redundancy < self._geometry.parity or self._unsynced.pending:
+        if not self._roster.is_complete or self._unsynced.pending:
             raise ArrayError(
                 f"Every member must be active for the array to grow, and no resync be left. {_UNCHANGED} "
                 "`wait` for any rebuild, `replace` or `remove` any member that is out, and try again."

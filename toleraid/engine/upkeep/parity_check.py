@@ -1,7 +1,8 @@
 """Checking the parity of an adopted array, from its first row to its last, and putting it right.
 
 The data is what md's clients have always seen, so it is the parity that gives way. The check pauses while a
-member is away, since the parity that is wrong may be that member's.
+member is away, since the parity that is wrong may be that member's. It sets no intent bit: a member
+that then left would have its data in the whole region rebuilt, from parity that is still wrong.
 """
 
 from toleraid.drives import Loop, Priority
@@ -19,7 +20,6 @@ from ..records.zones import Zones
 from ..rows.locks import BUCKET_BYTES, RangeLocks
 from ..rows.recomputing import ParityRecomputer
 from ..rows.shards import ShardReader
-from ..rows.updates import RowUpdater
 from .jobs import Job
 
 _RECORD_EVERY_SECONDS = 30.0
@@ -40,7 +40,6 @@ class ParityCheck:
         superblocks: Superblocks,
         locks: RangeLocks,
         shards: ShardReader,
-        updater: RowUpdater,
         recomputer: ParityRecomputer,
     ) -> None:
         self._loop = loop
@@ -55,18 +54,13 @@ class ParityCheck:
         self._superblocks = superblocks
         self._locks = locks
         self._shards = shards
-        self._updater = updater
         self._recomputer = recomputer
         self._recorded_at = loop.now
         self._wrong_bytes = 0
 
-    @property
-    def _is_whole(self) -> bool:
-        return self._roster.redundancy == self._geometry.parity
-
     def job(self) -> Job | None:
         unchecked, zones = self._unchecked, self._zones
-        if not unchecked.pending or self._unsynced.pending or not self._is_whole:
+        if not unchecked.pending or self._unsynced.pending or not self._roster.is_complete:
             return None
         return Job(
             "check",
@@ -84,12 +78,13 @@ class ParityCheck:
         self._unchecked.start = row
 
     async def _step(self, start: int, end: int) -> bool:
+        version = self._roster.version
         if self._loop.now > self._recorded_at + _RECORD_EVERY_SECONDS:
             await self._record()
         for rows in self._disputes.rows.gaps(start, end):  # The rest is not believed before a scrub.
             if not await self._is_sound(*rows) and not await self._put_right(*rows):
                 return False
-        return self._is_whole
+        return self._roster.is_complete and self._roster.version == version
 
     async def _is_sound(self, start: int, end: int) -> bool:
         """Without keeping readers out."""
@@ -105,20 +100,14 @@ class ParityCheck:
         return is_sound
 
     async def _put_right(self, start: int, end: int) -> bool:
-        """As an update, so that a member that leaves before the new parity is durable is given it later."""
-        async with self._updater.update(start, end) as update:
-            await self._updater.permitted(update)
-            await self._updater.conceal(update)
-            is_done = self._is_whole and await self._recomputer.recompute_held(start, end)
-            await self._superblocks.agreed()
+        is_done = self._roster.is_complete and await self._recomputer.recompute(start, end)
+        await self._transfers.flush(self._roster.serving)
         return is_done
 
     async def _record(self) -> None:
         unchecked, self._recorded_at = self._unchecked, self._loop.now
         start = unchecked.start
         await self._zones.outwait_blanking(0, start)  # Or a crash could bring back rows that were skipped.
-        await self._transfers.flush(self._roster.serving)
-        await self._superblocks.agreed()
         unchecked.for_superblock = max(unchecked.for_superblock, (start, unchecked.end))
         await self._superblocks.commit()
 

@@ -4,15 +4,15 @@ from collections.abc import Sequence
 
 from toleraid.drives import Priority
 
-from ..basics.ranges import RangeSet
-from ..basics.reports import ArrayError
-from ..members.extents import Extent
-from ..members.member import Member
-from ..members.roster import Roster
-from ..members.transfers import Transfers
-from ..records.journal import KINDS, Journal
-from ..records.log_reader import READ_AHEAD_BYTES, LogIndex, LogReader, UnreadableLogError
-from ..records.stale import StaleRanges
+from ...basics.ranges import RangeSet
+from ...basics.reports import ArrayError
+from ...members.extents import Extent
+from ...members.member import Member
+from ...members.roster import Roster
+from ...members.transfers import Transfers
+from ...records.journal import KINDS, Journal
+from ...records.log_reader import READ_AHEAD_BYTES, LogIndex, LogReader, UnreadableLogError
+from ...records.stale import StaleRanges
 
 _MOST_AT_ONCE = 64
 

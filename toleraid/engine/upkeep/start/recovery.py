@@ -12,19 +12,19 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from toleraid.drives import Loop
 
-from ..basics.reports import ArrayError, Report
-from ..basics.settings import LiveSettings
-from ..basics.tasks import together
-from ..members.member import Member
-from ..members.roster import Roster
-from ..members.transfers import Transfers
-from ..records.bitmaps import IntentBitmap
-from ..records.log_reader import LogIndex, UnreadableLogError
-from ..records.stage_order import StageOrder
-from ..records.stage_reader import FoundStage, StageReader
-from ..records.superblocks import Superblocks
-from ..records.unsynced import Unsynced
-from ..records.zones import Zones
+from ...basics.reports import ArrayError, Report
+from ...basics.settings import LiveSettings
+from ...basics.tasks import together
+from ...members.member import Member
+from ...members.roster import Roster
+from ...members.transfers import Transfers
+from ...records.bitmaps import IntentBitmap
+from ...records.log_reader import LogIndex, UnreadableLogError
+from ...records.stage_order import StageOrder
+from ...records.stage_reader import FoundStage, StageReader
+from ...records.superblocks import Superblocks
+from ...records.unsynced import Unsynced
+from ...records.zones import Zones
 from .evidence import Evidence, proven_begun
 from .replay import Replay
 

@@ -3,15 +3,15 @@
 from toleraid.drives import Loop
 from toleraid.ondisk import Geometry, Standing
 
-from ..basics.flags import units_of
-from ..basics.reports import Report
-from ..members.assembly import Assembly
-from ..members.roster import Roster
-from ..records.bitmaps import IntentBitmap
-from ..records.journal import Journal
-from ..records.unsynced import Unsynced
-from ..records.zones import Zones
-from .membership import Membership
+from ...basics.flags import units_of
+from ...basics.reports import Report
+from ...members.assembly import Assembly
+from ...members.roster import Roster
+from ...records.bitmaps import IntentBitmap
+from ...records.journal import Journal
+from ...records.unsynced import Unsynced
+from ...records.zones import Zones
+from ..membership import Membership
 from .recovery import Recovery
 
 

@@ -19,18 +19,18 @@ from toleraid.drives import ZEROS, Loop, Priority
 from toleraid.ondisk import SECTOR_BYTES, Geometry
 from toleraid.ondisk.journal import Record
 
-from ..basics.ranges import RangeSet
-from ..basics.tasks import together
-from ..members.member import Member
-from ..members.transfers import Transfers
-from ..records.disputes import Disputes
-from ..records.journal import Journal
-from ..records.log_reader import LogIndex, LogReader, UnreadableLogError
-from ..records.unchecked import Unchecked
-from ..records.unsynced import Unsynced
-from ..records.zones import Zones
-from ..rows.locks import buckets_of
-from ..rows.shards import ShardReader
+from ...basics.ranges import RangeSet
+from ...basics.tasks import together
+from ...members.member import Member
+from ...members.transfers import Transfers
+from ...records.disputes import Disputes
+from ...records.journal import Journal
+from ...records.log_reader import LogIndex, LogReader, UnreadableLogError
+from ...records.unchecked import Unchecked
+from ...records.unsynced import Unsynced
+from ...records.zones import Zones
+from ...rows.locks import buckets_of
+from ...rows.shards import ShardReader
 
 _MOST_STEPS_SAMPLED = 64
 _ZEROS_DIGEST = xxh3_64_intdigest(ZEROS[:SECTOR_BYTES])

@@ -1,21 +1,21 @@
-"""From the superblocks that were found to an array that can serve."""
+"""The order of a start, and what it refuses."""
 
 from random import Random
 
 from toleraid.drives import Loop
 from toleraid.ondisk import FORMAT_VERSION, Geometry, Standing, Superblock
 
-from ..basics.reports import ArrayError, Report
-from ..basics.settings import LiveSettings
-from ..basics.tasks import wait_at_most
-from ..members.assembly import Assembly
-from ..members.roster import Roster
-from ..records.journal import Journal
-from ..records.stage_order import StageOrder
-from ..records.stage_reader import FoundStage
-from ..records.superblocks import Superblocks
-from ..records.unsynced import Unsynced
-from ..requests.backlog import Backlog
+from ...basics.reports import ArrayError, Report
+from ...basics.settings import LiveSettings
+from ...basics.tasks import wait_at_most
+from ...members.assembly import Assembly
+from ...members.roster import Roster
+from ...records.journal import Journal
+from ...records.stage_order import StageOrder
+from ...records.stage_reader import FoundStage
+from ...records.superblocks import Superblocks
+from ...records.unsynced import Unsynced
+from ...requests.backlog import Backlog
 from .inventory import Inventory
 from .recovery import Recovery
 
