@@ -11,7 +11,7 @@ from random import Random
 
 import pytest
 
-from toleraid.textfiles import LONGEST_LINE, TextFileError, read_lines
+from toleraid.textfiles import LONGEST_LINE, TextFileError, TextFileWarning, markup_of, read_lines
 
 LINES = [f"{number},café,盘\n" for number in range(2000)]
 TEXT = "".join(LINES)
@@ -38,7 +38,26 @@ def test_files_that_were_joined(read):
 
 
 def test_names_in_an_unknown_code_page_stay_distinct(read):
-    assert read("é\nè".encode("cp1252")) == ["\\xe9\n", "\\xe8"]
+    with pytest.warns(TextFileWarning, match="not UTF-8 from line 2") as warned:
+        assert read("e\né\nè".encode("cp1252")) == ["e\n", "\\xe9\n", "\\xe8"]
+    assert len(warned) == 1
+
+
+@pytest.mark.parametrize(
+    ("start", "name"),
+    [
+        ('\n[\n  {"node": 1', "JSON"),
+        ('{"sysstat": {', "JSON"),
+        ("<!DOCTYPE html>", "HTML"),
+        ('<?xml version="1.0"?>', "XML"),
+        ("# HELP node_disk_reads x", "Prometheus's text format"),
+        ("[2024-01-02] node,start", None),
+        ("{host},time,drive", None),
+        ("# time,drive", None),
+    ],
+)
+def test_markup_is_named(start, name):
+    assert markup_of(start.splitlines(keepends=True)) == name
 
 
 def test_stray_zeros_do_not_make_a_file_binary(read):

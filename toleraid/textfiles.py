@@ -9,8 +9,9 @@ import gzip
 import io
 import lzma
 import re
+import warnings
 import zlib
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterable
 from contextlib import ExitStack
 from typing import Any
 
@@ -36,9 +37,24 @@ _CONTAINERS = (
     (0, b"PK\3\4", "a zip archive or a workbook. Unpack it, or save it as CSV"),
     (0, b"\xd0\xcf\x11\xe0", "a workbook. Save it as CSV"),
     (0, b"\x28\xb5\x2f\xfd", "compressed with zstd. Pipe it through zstdcat"),
+    (0, b"PAR1\x15", "Parquet, which is not read. Save it as CSV"),
+    (0, b"SQLite format 3\0", "an SQLite database, which is not read. Save the table as CSV"),
+    (0, b"%PDF-", "a PDF, which is not read. Save its table as CSV"),
     (257, b"ustar\0", "a tar archive. Unpack it, and name one of its files"),
     (257, b"ustar  \0", "a tar archive. Unpack it, and name one of its files"),
 )
+
+_MARKUP = (
+    (re.compile(r'\{\s*"[^"]*"\s*:|\[\s*(\{\s*"|\[\s*["\d])'), "JSON"),
+    (re.compile(r"<(!doctype html|html|table)\b", re.IGNORECASE), "HTML"),
+    (re.compile(r"<\?xml\b"), "XML"),
+    (re.compile(r"# (HELP|TYPE) [\w:]+ "), "Prometheus's text format"),
+)
+_UNDECODED = re.compile("[\udc80-\udcff]")
+
+
+class TextFileWarning(UserWarning):
+    """The message is a sentence for the user."""
 
 
 class TextFileError(Exception):
@@ -68,20 +84,32 @@ def detect_encoding(head: bytes) -> tuple[bytes, str]:
     return b"", "utf-8"
 
 
+def markup_of(first_lines: Iterable[str]) -> str | None:
+    """The name of their format, if it is one whose words could pass for a table's."""
+    start = "".join(first_lines).lstrip()
+    return next((name for pattern, name in _MARKUP if pattern.match(start)), None)
+
+
 def read_lines(path: str) -> Generator[str, None, None]:
     """Each ends in a plain newline, except a last one that was saved without. Raises TextFileError.
 
-    Bytes of an unknown code page become escapes such as \\xe9, so names that differ stay different.
+    Bytes of an unknown code page become escapes such as \\xe9, so names that differ stay different. The first
+    of them gives a TextFileWarning.
     """
     name = display_name(path)
     try:
         with ExitStack() as stack:
             text = _open_text(path, stack)
-            number = 0
+            number, has_warned = 0, False
             while line := text.readline(LONGEST_LINE):
                 number += 1
                 if len(line) == LONGEST_LINE and not line.endswith("\n"):
                     raise TextFileError(f"{name}: line {number} is over {LONGEST_LINE} characters long.")
+                if not line.isascii() and _UNDECODED.search(line):
+                    line = line.encode(errors="surrogateescape").decode(errors="backslashreplace")
+                    if not has_warned:
+                        has_warned = True
+                        warnings.warn(_legacy_warning(name, number), stacklevel=1)
                 yield line.removeprefix("\ufeff")  # Files that were joined have a mark each.
     except EOFError:
         raise TextFileError(f"{name} is cut short: its compressed data ends early. Copy it again.") from None
@@ -89,6 +117,13 @@ def read_lines(path: str) -> Generator[str, None, None]:
         if isinstance(error, OSError) and error.errno:
             raise TextFileError(f"Cannot read {name}: {error.strerror}.") from None
         raise TextFileError(f"{name} has damaged compressed data ({error}). Copy it again.") from None
+
+
+def _legacy_warning(name: str, line: int) -> TextFileWarning:
+    return TextFileWarning(
+        f"{name} is not UTF-8 from line {line} on, so some letters show as escapes such as \\xfc. Save it as "
+        "UTF-8, or if it is from Western Windows, convert it with: iconv -f cp1252 -t utf-8"
+    )
 
 
 def _open_text(path: str, stack: ExitStack) -> io.TextIOWrapper:
@@ -106,7 +141,8 @@ def _open_text(path: str, stack: ExitStack) -> io.TextIOWrapper:
     sample = sample.rstrip("\0") or sample
     if len(_CONTROL.findall(sample)) > _MOST_CONTROL_SHARE * len(sample) or _container(head):
         raise BinaryFileError(display_name(path), head)
-    return io.TextIOWrapper(io.BufferedReader(_Rejoined(head, stream)), encoding, "backslashreplace")
+    errors = "surrogateescape" if encoding == "utf-8" else "backslashreplace"
+    return io.TextIOWrapper(io.BufferedReader(_Rejoined(head, stream)), encoding, errors)
 
 
 def _container(head: bytes) -> str | None:

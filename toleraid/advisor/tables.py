@@ -11,7 +11,7 @@ from itertools import chain, islice
 from os.path import isfile
 from typing import NamedTuple
 
-from toleraid.textfiles import display_name, read_lines
+from toleraid.textfiles import display_name, markup_of, read_lines
 
 from .errors import AdvisorError, quoted
 
@@ -89,6 +89,8 @@ class Table:
         self._path = path
         rest = iter(read_lines(path) if lines is None else lines)
         self._head = list(islice(rest, _SAMPLE_LINES))
+        if markup := markup_of(self._head[:_LINES_BEFORE_HEADER]):
+            raise AdvisorError(f"{self.name} is {markup}, and {markup} is not read here. Save it as CSV.")
         # A file is opened anew for each pass, so that thousands of tables hold no descriptors.
         self._pipe = None if isfile(path) else rest
         self.header_line, self.separator, self.headings = self._find_header(columns)

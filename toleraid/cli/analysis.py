@@ -1,17 +1,20 @@
 """What the commands that need the extra `analysis` share."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from toleraid.advisor.errors import AdvisorError, MisuseError
 from toleraid.advisor.spellings import DateOrder, DecimalMark
 from toleraid.daemon.common.errors import OperatorError, UsageError
-from toleraid.textfiles import TextFileError
+from toleraid.textfiles import TextFileError, TextFileWarning
+
+from .output import warn
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -43,11 +46,30 @@ def advising(command: str, plot: Path | None) -> Iterator[None]:
         if plot.suffix.lower() not in _PICTURES:  # Which also keeps it from overwriting an input.
             raise UsageError(f"--plot: {plot} must end in {', '.join(_PICTURES[:-1])} or {_PICTURES[-1]}.")
     try:
-        yield
+        with warning_of_files():
+            yield
     except MisuseError as error:
         raise UsageError(str(error)) from None
     except (AdvisorError, TextFileError) as error:
         raise OperatorError(str(error)) from None
+
+
+@contextmanager
+def warning_of_files() -> Iterator[None]:
+    """Says each once, however often a file is read."""
+    said, show_others = set[str](), warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *place: Any) -> None:
+        if category is not TextFileWarning:
+            show_others(message, category, *place)
+        elif str(message) not in said:
+            said.add(str(message))
+            warn(str(message))
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", TextFileWarning)
+        warnings.showwarning = show  # type: ignore[assignment]
+        yield
 
 
 def check_plot_path(path: Path) -> None:
@@ -58,8 +80,6 @@ def check_plot_path(path: Path) -> None:
 @contextmanager
 def drawing(path: Path, width_inches: float, height_inches: float) -> Iterator["Figure"]:
     """Gives a figure, and saves it. A name with dollar signs stays text in it."""
-    import warnings
-
     import matplotlib
     from matplotlib.figure import Figure
 
