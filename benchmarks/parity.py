@@ -1,4 +1,12 @@
-"""Time the parity kernels beside ISA-L. Needs a C compiler and libisal-dev; see docs/coding.md."""
+"""Time the parity kernels beside ISA-L. Needs a C compiler and libisal-dev.
+
+ISA-L and our kernel are called from a C loop, and ours also from Python. Their outputs must be equal. They
+share buffers from the engine's pool, which stay in whichever cache they fit; a larger --kib measures main
+memory, where ISA-L gains from storing past the cache. Ours does not, as its output is about to be used.
+
+A round runs each for about 4 ms, in rotating order. A ratio is the median of ISA-L's time over ours. Rates
+count data bytes. ISA-L's tables are prepared beforehand, and it picks its own instruction set.
+"""
 
 import argparse
 import ctypes

@@ -5,11 +5,12 @@ import re
 from pathlib import Path
 
 import pytest
+import typer
 
 from tests.system.tools import absent, assert_refused, states
 from toleraid import __version__
 from toleraid.bench.harness import run_toleraid
-from toleraid.cli import COMMANDS
+from toleraid.cli import COMMANDS, build_app
 from toleraid.daemon.common.launch import module_environment
 
 REFERENCE = Path(__file__).parents[2] / "docs" / "commands.md"
@@ -21,11 +22,11 @@ def test_help_and_version():
 
 
 @pytest.mark.parametrize("command", COMMANDS)
-def test_the_reference_has_every_command_and_option(command):
+def test_the_reference_has_every_command_and_its_help_explains_every_option(command):
     options = set(re.findall(r"^  (--[a-z-]+)", run_toleraid(command, "--help").stdout, re.MULTILINE))
-    reference = REFERENCE.read_text()
-    assert f"`{command}" in reference
-    assert [option for option in options if f"`{option}" not in reference] == []
+    assert f"`{command}" in REFERENCE.read_text()
+    parameters = typer.main.get_command(build_app([command])).commands[command].params
+    assert [p.opts for p in parameters if p.opts[0].startswith("--") and not p.help] == []
     assert ("--json" in options) == (command not in ("serve", "completion"))
 
 
