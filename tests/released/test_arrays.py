@@ -1,7 +1,10 @@
 """An array that the last release wrote opens whole, and that release leaves a newer one alone."""
 
+import os
+
 import pytest
 
+from tests.system.md_members import read_as_md
 from tests.system.tools import MIB, absent, assert_holds, assert_holds_without, assert_refused, digests, fill
 from toleraid.daemon.storage.offline import examine
 
@@ -41,3 +44,19 @@ def test_its_arrays_are_upgraded_and_then_refused_by_it(release, make_array, con
     with release():
         assert_refused(array.run("serve", "--force", check=False), "format 2", "Upgrade")
     assert digests(*array.members) == before
+
+
+@pytest.mark.parametrize("grows", [False, True])
+def test_its_arrays_can_grow_and_go_to_md(release, make_array, grows):
+    with release():
+        array = make_array("--parity", 1, members=3)
+        with array.serving():
+            data = fill(array)
+    if grows:
+        with array.serving():
+            for member in array.members:
+                os.truncate(member, 32 * MIB)
+            assert array.json("grow")["size_bytes"] > 60 * MIB
+        assert_holds_without(array, data, array.members[0])
+    array.run("release")
+    assert read_as_md(array.members, 2 * len(data)) == data + bytes(len(data))

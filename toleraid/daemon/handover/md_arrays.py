@@ -27,9 +27,8 @@ _OBSTACLES = (
     (Feature.RECOVERING | Feature.REPLACEMENT, f"it is still being rebuilt. {_LET_IT_END}"),
     (
         Feature.JOURNAL,
-        "the array has a journal device, which may hold writes. Assemble it, and drop that as md(4) "
-        "describes: mdadm /dev/mdX --fail JOURNAL --remove JOURNAL, and write `resync` to its "
-        "md/consistency_policy.",
+        "the array has a journal device, which may hold writes. Assemble it, and drop that: mdadm /dev/mdX "
+        "--fail JOURNAL --remove JOURNAL, and echo resync >/sys/block/mdX/md/consistency_policy.",
     ),
     (
         Feature.BAD_BLOCKS,
