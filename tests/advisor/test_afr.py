@@ -18,6 +18,7 @@ from typer.testing import CliRunner
 
 from toleraid.advisor.afr.database import scratch_database
 from toleraid.advisor.afr.fleet import Reading, read_fleet
+from toleraid.advisor.errors import AdvisorError
 from toleraid.cli import build_app
 from toleraid.daemon.common.errors import OperatorError, UsageError
 
@@ -147,16 +148,73 @@ def test_junk_and_cut_rows_are_counted_aloud(write, clean):
     assert "2 rows were skipped; line" in done.stderr
 
 
-@pytest.mark.parametrize(("healthy", "shown"), [("", "nothing"), ("in service", "'in service'")])
-def test_healthy_drives_are_not_skipped_as_junk(write, healthy, shown):
-    rows = (f"S{n},M,365,{'yes' if n < 5 else healthy}\n" for n in range(100))
-    with pytest.raises(OperatorError, match=f"95 rows do not say whether a drive failed.* has {shown}"):
-        run(write("serial,model,days,failed\n" + "".join(rows)))
+def fates(heading, failed, healthy, failures=5):
+    rows = (f"S{n},M,365,{failed if n < failures else healthy}\n" for n in range(100))
+    return f"serial,model,days,{heading}\n" + "".join(rows)
 
 
-def test_totals_by_model_do_not_pass_for_drives(write):
-    with pytest.raises(OperatorError, match="2 rows do not say whether a drive failed"):
-        run(write("model,drive_days,failures\nA,1800,0\nB,2700000,150\nC,5400,1\nD,800000,20\n"))
+@pytest.mark.parametrize(
+    "words", ["status FAULTED ONLINE", "health not_ok OK", "state failed active", "alive 0 1", "event 1 0"]
+)
+def test_fates_that_are_plain(write, words):
+    assert totals(report(write(fates(*words.split())))) == {"M": (100, 36500, 5)}
+
+
+@pytest.mark.parametrize(
+    ("heading", "failed", "healthy", "failures"),
+    [
+        ("failed", "yes", "", 5),
+        ("failed", "yes", "in service", 5),
+        ("failed", "rma", "no", 3),
+        ("status", "0", "1", 5),
+        ("status", "2", "1", 5),
+        ("status", "replaced", "ok", 1),
+    ],
+)
+def test_other_fates_are_asked_for(write, heading, failed, healthy, failures):
+    path = write(fates(heading, failed, healthy, failures))
+    with pytest.raises(OperatorError, match=f"It has '{healthy}', '{failed}'. Give --failed-value"):
+        run(path)
+    assert totals(report(path, "--failed-value", failed.upper())) == {"M": (100, 36500, failures)}
+
+
+def test_doubtful_options_on_fates_are_warned_of(write):
+    path = write(fates("status", 1, 0))
+    assert "1 is taken for a failure" in report(path, "--failure-column", "status")["warnings"][0]
+    assert "No row has" in report(path, "--failed-value", "dead")["warnings"][0]
+    with pytest.raises(OperatorError, match="working in others"):
+        run(write(fates("failed", 1, 0), "a.csv"), write(fates("alive", 0, 1), "b.csv"))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "model,drive_days,failures\nA,1800,0\nB,2700,1\n",
+        "model,Anzahl,days,failures\nA,9,1800,0\nA,9,2700000,150\nA,9,800,20\n",
+        "model,Qty,days,failed\nA,5,1800,0\nA,7,2700,1\n",
+        "date,model,No. of disks,failed\n2021-03-01,A,5,0\n",
+    ],
+)
+def test_totals_do_not_pass_for_drives(write, text):
+    with pytest.raises(OperatorError, match="has totals, not drives"):
+        run(write(text))
+
+
+def test_drives_do_not_pass_for_totals(write):
+    path = write("model,count,power_cycle_count,drive_days,failed\nA,1,40,9,0\nB,1,70,8,1\n")
+    assert totals(report(path, "--failure-column", "failed")) == {"A": (1, 9, 0), "B": (1, 8, 1)}
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+def test_a_legacy_letter_far_into_a_plain_file_is_warned_of(write, pack):
+    found = report(write(pack(("model,days,failed\n" + "A,1,0\n" * 2500 + "Büro,9,1\n").encode("cp1252"))))
+    assert totals(found) == {"A": (2500, 2500, 0), "B\\xfcro": (1, 9, 1)}
+    assert ["not UTF-8 from line 2502" in warning for warning in found["warnings"]] == [True]
+
+
+def test_the_limit_on_memory_names_its_way_on():
+    with pytest.raises(AdvisorError, match="--memory 128m"), scratch_database(memory_mib=64) as database:
+        database.execute("SELECT list(range) FROM range(100000000)")
 
 
 def test_repeated_files_and_rows_count_once(write, clean):
@@ -289,6 +347,7 @@ def test_later_snapshots_change_no_earlier_decision(write):
         ("", "is empty"),
         (HEADER + "\n", "no row that tells of a drive"),
         ("a,b\n1,2\n", "--model-column"),
+        ('{"model": "A", "failure": 0, "days": 1}\n', "is JSON"),
         ("model,failure\nA,0\n", "does not tell how long"),
         ("date,id,model,failure,hours\n2021-03-01,1,A,0,5\n", "--serial-column"),
         (HEADER + "\n01/02/2021,S,M,0,1,x\n", "--date-order dmy or --date-order mdy"),

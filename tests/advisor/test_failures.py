@@ -17,10 +17,11 @@ from toleraid.advisor.plan.affinity import Affinities, rack_score
 from toleraid.advisor.plan.bursts import Burst, find_bursts, share_by_chance
 from toleraid.advisor.plan.choices import Placement, Scheme
 from toleraid.advisor.plan.correlation import Correlation
+from toleraid.advisor.plan.events import Failure, Unit
 from toleraid.advisor.plan.fleet import Fleet, FleetOptions, find_fleet
 from toleraid.advisor.plan.history import History
 from toleraid.advisor.plan.layouts import independent
-from toleraid.advisor.plan.log import Failure, LogOptions, Unit, read_log
+from toleraid.advisor.plan.log import LogOptions, read_log
 from toleraid.advisor.plan.placement import Exposure, damage_of
 from toleraid.advisor.plan.replay import Replay
 from toleraid.advisor.spellings import DateOrder
@@ -253,12 +254,17 @@ def test_times_rounded_to_the_day_are_warned_of(read):
     [
         ("time,disk\n", "lists no failures"),
         ("when,disk\n1,a\n", "--start-column"),
+        ("2024-01-01,a\n2024-01-02,b\n", "That is no header. Add a first line that names the columns.$"),
+        ("Some notes on what failed\n", "That is no table"),
+        ("disk,rack\na,1\n", "no start time column.* Add one.$"),
+        (f"time,disk,rack\n{NOON},a,1\n{NOON},b,\n{NOON},c,\n", "it. Name another with --domain-column"),
+        ('[\n {"time": 1, "disk": "a"}\n]\n', "is JSON"),
         (f"time,disk\n5,a\n9,b\n{NOON},c\n", "That is most of it"),
-        ("time,disk\n" + f"{NOON},a\n" * 6, "over 5 failures"),
+        ("time,disk\n" + f"{NOON},a\n" * 6, "over 5 rows.* shorter period"),
     ],
 )
 def test_an_unusable_log_is_refused(read, monkeypatch, text, message):
-    monkeypatch.setattr(log_module, "MOST_FAILURES", 5)
+    monkeypatch.setattr(log_module, "MOST_ROWS", 5)
     with pytest.raises(AdvisorError, match=message):
         read(text)
 
@@ -289,9 +295,9 @@ def test_domains_from_the_units_names(fleet_of, names, options, sizes, domains):
         ("sda sdb", {"domain_size": 4}, "one is called 'sda'"),
         ("a1 b1", {"domain_size": 4}, "several units have the number 1"),
         ("a1 b1", {"domain_pattern": re.compile("a")}, "does not match the unit 'b1'"),
-        ("a b c", {"units": 2}, "names 3 that failed"),
+        ("a b c", {"units": 2}, "names 3"),
         ("a b c", {"units": 10**12}, "at most"),
-        ("n0 n1", {"units": 10**5, "domain_size": 2}, "50,000 domains"),
+        ("n0 n1", {"units": 10**5, "domain_size": 2}, "50,000 domains.* --domain-size 25 or more"),
     ],
 )
 def test_a_fleet_that_makes_no_sense_is_refused(fleet_of, names, options, message):
@@ -310,11 +316,3 @@ def test_a_fleet_that_makes_no_sense_is_refused(fleet_of, names, options, messag
 )
 def test_dates_may_have_columns_of_their_own(read, text):
     assert read(text).failures == [Failure(NOON, NOON + 13 * 3600, Unit("a"))]
-
-
-def test_daily_snapshots_do_not_pass_for_failures(read):
-    header, failed = "date,serial_number,failure\n", "2023-11-15,a,1\n2023-11-16,b,1\n"
-    with pytest.raises(AdvisorError, match="lists healthy units too"):
-        read(header + "2023-11-15,b,0\n" + failed)
-    assert len(read(header + failed).failures) == 2
-    assert len(read(header + "2023-11-15,a,head crash\n2023-11-16,b,0\n").failures) == 2

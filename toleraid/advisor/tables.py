@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from toleraid.textfiles import display_name, markup_of, read_lines
 
-from .errors import AdvisorError, quoted
+from .errors import AdvisorError, listed, quoted
 
 SPACES = " "
 """As a separator: any run of white space."""
@@ -24,7 +24,7 @@ _SAMPLE_LINES = 2000
 _LINES_IN_A_ROW = 20
 _NOT_IN_NAMES = re.compile(r"[\W_]")
 _DIGIT = re.compile(r"\d")
-_HEADINGS_SHOWN = 12
+_FIGURES = re.compile(r"\d[\d\s:./,TZ+-]*")
 
 
 @dataclass(frozen=True)
@@ -94,9 +94,9 @@ class Table:
         # A file is opened anew for each pass, so that thousands of tables hold no descriptors.
         self._pipe = None if isfile(path) else rest
         self.header_line, self.separator, self.headings = self._find_header(columns)
+        self._columns = columns
         self.positions = [column.find(self.headings) for column in columns]
         """Of each column asked for, among the headings."""
-        self._last_used = max(position or 0 for position in self.positions)
         self._width = max(index for index, heading in enumerate(self.headings) if heading) + 1
 
     def heading(self, column: int) -> str | None:
@@ -106,6 +106,20 @@ class Table:
     def sample(self, *columns: int) -> list[str]:
         """These columns' cells in the first rows."""
         return [row.cells[column] for row in self._rows(self._head, Skipped("")) for column in columns]
+
+    def samples(self) -> dict[str, set[str]]:
+        """The different cells under every heading in the first rows, to know a column by what it holds."""
+        rows = [row.cells for row in self._rows(self._head, Skipped(""), whole=True)]
+        return {name: {row[at] for row in rows if at < len(row)} for at, name in enumerate(self.headings)}
+
+    def claim(self, column: int, heading: str) -> None:
+        """Gives a heading to one column. Another that had it takes its next best, if there is one."""
+        rest = ["" if other == heading else other for other in self.headings]
+        for index, each in enumerate(self._columns):
+            if index == column:
+                self.positions[index] = self.headings.index(heading)
+            elif self.heading(index) == heading and (each.find(rest) is not None or not each.required):
+                self.positions[index] = each.find(rest)
 
     def preview(self, *columns: int) -> Iterator[str]:
         """Like `sample`, but on through the whole of a file. It counts nothing, and uses up no pipe."""
@@ -139,20 +153,25 @@ class Table:
             raise AdvisorError(f"{self.name} is empty.")
         headings = [heading for heading in best[2] if heading]
         missing = next((column for column in required if column.find(headings) is None), required[0])
-        shown = ", ".join(map(quoted, headings[:_HEADINGS_SHOWN])) + ", ..." * (
-            len(headings) > _HEADINGS_SHOWN
-        )
         lack = f"no column {quoted(missing.chosen)}" if missing.chosen else f"no {missing.meaning} column"
-        raise MissingColumnError(
-            f"{self.name} has {lack}. Line {best[0]} has {shown}. Name a heading with {missing.option}."
-        )
+        if len(headings) == 1:
+            cure = "That is no table. Save it as CSV, with a header."
+        elif not best_score[1] and any(map(_FIGURES.fullmatch, headings)):
+            cure = "That is no header. Add a first line that names the columns."
+        elif best_score[1] >= len(headings) and not missing.chosen:
+            cure = "Add one."
+        else:
+            cure = f"Name a heading with {missing.option}."
+        raise MissingColumnError(f"{self.name} has {lack}. Line {best[0]} has {listed(headings)}. {cure}")
 
     def _is_title(self, number: int, words: list[str]) -> bool:
         """Its words may name the columns too, but no figures in that shape follow it."""
         following = (split(row, SPACES) for row in self._head[number : number + 3])
         return not any(len(row) == len(words) and _DIGIT.search("".join(row)) for row in following)
 
-    def _rows(self, lines: Iterable[str], skipped: Skipped) -> Iterator[Row]:
+    def _rows(self, lines: Iterable[str], skipped: Skipped, whole: bool = False) -> Iterator[Row]:
+        # Some savers drop blanks at the end.
+        fewest = min(self._width, max(position or 0 for position in self.positions) + 2)
         numbered = islice(enumerate(lines, 1), self.header_line, None)
         ahead: deque[tuple[int, str]] = deque()
         while entry := ahead.popleft() if ahead else next(numbered, None):
@@ -165,11 +184,11 @@ class Table:
                 continue
             if any(cells[len(self.headings) :]):
                 skipped.add(number, "has more cells than the header")
-            elif len(cells) < min(self._width, self._last_used + 2):  # Some savers drop blanks at the end.
+            elif len(cells) < fewest:
                 skipped.add(number, "is cut short")
             else:
                 chosen = ["" if position is None else cells[position] for position in self.positions]
-                yield Row(number, chosen, not line.endswith("\n"))
+                yield Row(number, cells if whole else chosen, not line.endswith("\n"))
 
     def _completed(self, line: str, ahead: deque[tuple[int, str]]) -> str:
         """A quoted cell may span lines. A stray quote must not swallow the rows after it."""

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from toleraid.daemon.common.errors import UsageError
+from toleraid.daemon.common.text import parse_size
 
-from .analysis import Decimal, Order, Plot, advising, drawing
+from .analysis import Decimal, FailedValues, Order, Plot, advising, drawing
 from .arguments import Json, parsed
 from .output import print_json, print_table, say, warn
 
@@ -47,6 +48,7 @@ def afr(
     ] = False,
     model_column: Annotated[str | None, _heading("The model, or whatever else to group by.")] = None,
     failure_column: Annotated[str | None, _heading("1 if the drive failed, else 0.")] = None,
+    failed_value: FailedValues = None,
     serial_column: Annotated[str | None, _heading("The drive's serial number.")] = None,
     date_column: Annotated[str | None, _heading("The day of a snapshot.")] = None,
     hours_column: Annotated[str | None, _heading("Power-on hours.")] = None,
@@ -55,6 +57,7 @@ def afr(
     end_column: Annotated[str | None, _heading("A drive's last date.")] = None,
     date_order: Order = None,
     decimal: Decimal = None,
+    memory: Annotated[str, typer.Option(metavar="SIZE", help="For reading; the rest goes to disk.")] = "1g",
     plot: Plot = None,
     as_json: Json = False,
 ) -> None:
@@ -62,7 +65,7 @@ def afr(
 
     It reads daily snapshots, as Backblaze publishes them, or a table with one row for each drive.
     """
-    with advising("afr", plot):
+    with advising("afr", plot) as of_files:
         from toleraid.advisor.afr.advice import advise
         from toleraid.advisor.afr.database import scratch_database
         from toleraid.advisor.afr.document import document
@@ -93,8 +96,10 @@ def afr(
             "start": start_column,
             "end": end_column,
         }
-        reading = Reading(columns, date_order, decimal, not ignore_hours)
-        with scratch_database() as database, _progress() as on_progress:
+        reading = Reading(columns, date_order, decimal, not ignore_hours, failed_value or ())
+        if not 64 <= (memory_mib := parsed("--memory", parse_size, memory) >> 20) <= 1 << 20:
+            raise UsageError(f"--memory is 64m to 1t, not {memory}.")
+        with scratch_database(memory_mib) as database, _progress() as on_progress:
             source, groups = read_fleet(database, files, reading, on_progress)
             advice = advise(source, groups, Tuning(flatness, buffer, min_drives), choices, default_afr)
 
@@ -102,7 +107,7 @@ def afr(
             warn(warning)
         by_age = advice.models if ages_of is None else [advice.model_named(ages_of)]
         if as_json:
-            print_json(document(advice))
+            print_json(document(advice) | {"warnings": of_files + source.warnings})
         else:
             _show(advice, advice.models if show_all else advice.models[:_MODELS_SHOWN], by_age)
         if plot:

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 INSTALL_HINT = "pip install '.[analysis]' in the source folder"
 
 _LIBRARIES = "dateutil", "duckdb", "matplotlib", "ruptures", "scipy"
+_FILES_WARNED_OF = 5  # A folder may hold thousands from one source.
 _PICTURES = ".png", ".svg", ".pdf"
 
 Plot = Annotated[Path | None, typer.Option("--plot", metavar="FILE", help="Also draw a PNG, SVG or PDF.")]
@@ -29,14 +30,18 @@ Order = Annotated[
     DateOrder | None,
     typer.Option("--date-order", case_sensitive=False, help="For dates such as 01/02/2024."),
 ]
+FailedValues = Annotated[
+    list[str] | None,
+    typer.Option("--failed-value", metavar="VALUE", help="A state that means a failure. Repeatable."),
+]
 Decimal = Annotated[
     DecimalMark | None, typer.Option("--decimal", case_sensitive=False, help="For numbers such as 1,234.")
 ]
 
 
 @contextmanager
-def advising(command: str, plot: Path | None) -> Iterator[None]:
-    """Goes around a whole command, its imports of the advisor included."""
+def advising(command: str, plot: Path | None) -> Iterator[list[str]]:
+    """Goes around a whole command, its imports of the advisor included. Gives `warning_of_files`."""
     if missing := [name for name in _LIBRARIES if find_spec(name) is None]:
         raise OperatorError(
             f"{command} needs the extra `analysis` ({', '.join(missing)} not found): {INSTALL_HINT}."
@@ -46,8 +51,8 @@ def advising(command: str, plot: Path | None) -> Iterator[None]:
         if plot.suffix.lower() not in _PICTURES:  # Which also keeps it from overwriting an input.
             raise UsageError(f"--plot: {plot} must end in {', '.join(_PICTURES[:-1])} or {_PICTURES[-1]}.")
     try:
-        with warning_of_files():
-            yield
+        with warning_of_files() as said:
+            yield said
     except MisuseError as error:
         raise UsageError(str(error)) from None
     except (AdvisorError, TextFileError) as error:
@@ -55,21 +60,21 @@ def advising(command: str, plot: Path | None) -> Iterator[None]:
 
 
 @contextmanager
-def warning_of_files() -> Iterator[None]:
-    """Says each once, however often a file is read."""
-    said, show_others = set[str](), warnings.showwarning
+def warning_of_files() -> Iterator[list[str]]:
+    """Says each once, however often a file is read. Gives those said so far, for the JSON."""
+    said, show_others = list[str](), warnings.showwarning
 
     def show(message: Warning | str, category: type[Warning], *place: Any) -> None:
         if category is not TextFileWarning:
             show_others(message, category, *place)
-        elif str(message) not in said:
-            said.add(str(message))
+        elif str(message) not in said and len(said) < _FILES_WARNED_OF:
+            said.append(str(message))
             warn(str(message))
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", TextFileWarning)
         warnings.showwarning = show  # type: ignore[assignment]
-        yield
+        yield said
 
 
 def check_plot_path(path: Path) -> None:

@@ -7,7 +7,7 @@ from toleraid.advisor.plan.choices import Placement, Scheme
 from toleraid.daemon.common.errors import UsageError
 from toleraid.daemon.common.text import parse_duration, parse_size
 
-from .analysis import Order, Plot, advising, drawing
+from .analysis import FailedValues, Order, Plot, advising, drawing
 from .arguments import Json, parsed
 from .completion import array_names
 from .output import print_json, warn
@@ -20,7 +20,8 @@ _NEEDS = {
     "drives": "size device name target_years min_masked max_members spares rebuild_speed replace_time "
     "unreadable_per_bit show_all placement",
     "failures": "window min_outage system units domain_size domain_pattern start_column end_column "
-    "unit_column domain_column system_column date_order placement",
+    "unit_column domain_column system_column date_order placement "
+    "state_column failed_value ok_value",
     "stripes": "recovery",
     "afr_json": "model",
     "domain_size": "first_number",
@@ -70,6 +71,11 @@ def plan(
     unit_column: Annotated[str | None, _option("NAME", "The drive or node.")] = None,
     domain_column: Annotated[str | None, _option("NAME", "Its rack, shelf or controller.")] = None,
     system_column: Annotated[str | None, _option("NAME", "Its system.")] = None,
+    state_column: Annotated[
+        str | None, _option("NAME", "Up or down; none if every row is a failure.")
+    ] = None,
+    failed_value: FailedValues = None,
+    ok_value: Annotated[list[str] | None, _option("VALUE", "A state that ends an outage.")] = None,
     date_order: Order = None,
     scheme: Annotated[list[str] | None, _option("K+M", "Model one stripe of this shape. Repeatable.")] = None,
     recovery: Annotated[str | None, _option("TIME", "To recover one chunk of such a stripe.")] = None,
@@ -87,7 +93,7 @@ def plan(
     toleraid plan --drives 12 --size 8t --afr 1.5%
     toleraid plan --failures outages.csv --domain-size 24
     """
-    with advising("plan", plot):
+    with advising("plan", plot) as of_files:
         from toleraid.advisor.plan.arrays import Drives
         from toleraid.advisor.plan.cells import Cells
         from toleraid.advisor.plan.study import RANKING_KEYS, Goal, LayoutStudy, study_stripes
@@ -103,7 +109,8 @@ def plan(
                 "or an ARRAY and --afr; or --failures."
             )
         _refuse_idle_options(context, drives=wants_layouts, stripes=wants_stripes, cells=cells > 1)
-        if sum(rule is not None for rule in (domain_column, domain_size, domain_pattern)) > 1:
+        rules = None if domain_column == "none" else domain_column, domain_size, domain_pattern
+        if sum(rule is not None for rule in rules) > 1:
             raise UsageError("Give only one of --domain-column, --domain-size and --domain-pattern.")
         if (wants_layouts or failures is None) != (afr is not None or afr_json is not None):
             raise UsageError(
@@ -142,7 +149,8 @@ def plan(
                 None if domain_pattern is None else parsed("--domain-pattern", _compiled, domain_pattern)
             )
             columns = start_column, end_column, unit_column, domain_column, system_column
-            log = read_log(failures, LogOptions(*columns, system, date_order))
+            states = state_column, failed_value or (), ok_value or ()
+            log = read_log(failures, LogOptions(*columns, system, date_order, *states))
             history = History(
                 log, find_fleet(log, FleetOptions(units, domain_size, first_number, pattern)), *spans
             )
@@ -172,12 +180,12 @@ def plan(
         if wants_stripes and (source := history or (rate and rate.percent / 100)):
             report["stripes"] = study_stripes(schemes, sites, source, recovery_seconds, repair_seconds)
         report["log"] = history and history.report()
-        report["warnings"] = warnings
+        report["warnings"] = of_files + warnings
 
         if plot:
-            from toleraid.advisor.plan.plot import PANEL_INCHES, draw, panels
+            from toleraid.advisor.plan.plot import WIDTH_INCHES, draw, height_inches
 
-            with drawing(plot, PANEL_INCHES[0], PANEL_INCHES[1] * len(panels(report))) as figure:
+            with drawing(plot, WIDTH_INCHES, height_inches(report)) as figure:
                 draw(figure, report)
     for warning in warnings:
         warn(warning)

@@ -31,6 +31,11 @@ def scratch_database(memory_mib: int = _MEMORY_MIB) -> Iterator[Database]:
             with duckdb.connect(str(Path(folder, "scratch.duckdb")), config=settings) as database:
                 database.execute("SET enable_progress_bar = false; PRAGMA disable_checkpoint_on_shutdown")
                 yield database
+        except duckdb.OutOfMemoryException:
+            raise AdvisorError(
+                f"These files need more than {memory_mib} MiB of memory, or more room in {folder}. "
+                f"Give --memory {2 * memory_mib}m, or set TMPDIR to a larger disk."
+            ) from None
         except (duckdb.OperationalError, duckdb.FatalException) as error:
             raise AdvisorError(
                 f"DuckDB could not go on in {folder}: {str(error).splitlines()[0].rstrip('.')}. "

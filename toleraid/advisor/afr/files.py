@@ -8,10 +8,22 @@ from pathlib import Path
 
 from toleraid.textfiles import STANDARD_INPUT
 
-from ..errors import AdvisorError
+from ..errors import AdvisorError, quoted
+from ..numbers import is_missing
+from ..states import FAILED_HEADINGS, STATE_HEADINGS, WORKING_HEADINGS
 from ..tables import Column, Table, name_key
 
 _TABLE_NAME = re.compile(r"[^.].*\.(csv|tsv)(\.(gz|bz2|xz))?", re.IGNORECASE | re.DOTALL)
+_THINGS = "(drive|disk|hdd|ssd|unit|device)"
+_COUNT = re.compile(
+    rf"(total|num|number|nr|no|n|count|active)?(of)?{_THINGS}s(count|total|deployed|inservice)?"
+    rf"|({_THINGS}|total)?(count|qty|quantity)|population|fleetsize"
+)
+
+TOTALS = (
+    "has totals, not drives. Give a row for each drive, or daily snapshots. From totals, the AFR in percent "
+    "is 36,500 x failures / drive-days, which `toleraid plan --afr` takes."
+)
 
 
 class Field(IntEnum):
@@ -50,7 +62,7 @@ class Kind(Enum):
 
 _HEADINGS = {
     Field.MODEL: "model drive_model disk_model device_model model_name model_number make_model",
-    Field.FAILURE: "failure failed death dead died is_failed fail failures event status",
+    Field.FAILURE: f"{FAILED_HEADINGS} event {STATE_HEADINGS} {WORKING_HEADINGS}",
     Field.SERIAL: "serial_number serial serial_no sn drive_id disk_id",
     Field.DATE: "date day snapshot_date timestamp time",
     Field.HOURS: "smart_9_raw power_on_hours poh hours age_hours",
@@ -72,6 +84,8 @@ def columns(chosen: Mapping[str, str | None]) -> list[Column]:
 
 
 def kind_of(table: Table, chosen: Mapping[str, str | None]) -> Kind:
+    if table.positions[Field.SERIAL] is None:
+        _refuse_totals(table, chosen)
     present = {each for each in Field if table.positions[each] is not None}
     needs = {
         Kind.LIFE_IN_DATES: {Field.START, Field.END},
@@ -92,6 +106,20 @@ def kind_of(table: Table, chosen: Mapping[str, str | None]) -> Kind:
             "and --end-column."
         )
     return max(kinds, key=lambda kind: len(named.intersection(kind.fields)))
+
+
+def _refuse_totals(table: Table, chosen: Mapping[str, str | None]) -> None:
+    for heading, cells in table.samples().items():
+        if _COUNT.fullmatch(name_key(heading)) and any(c[0].isdecimal() and c != "1" for c in cells if c):
+            raise AdvisorError(f"{table.name}, by its column {quoted(heading)}, {TOTALS}")
+    models = [cell for cell in table.sample(Field.MODEL) if not is_missing(cell)]
+    sums = {name_key(table.heading(each) or "") for each in (Field.DAYS, Field.FAILURE)}
+    are_sums = sums & {"drivedays", "failures", "failurecount"} and not chosen.get("failure")
+    if are_sums and models and len(models) == len(set(models)):
+        raise AdvisorError(
+            f"{table.name}, with one row for each model, {TOTALS} If each row is one drive, confirm it with "
+            f"--failure-column {table.heading(Field.FAILURE)!r}."
+        )
 
 
 def find_files(arguments: Iterable[str], warnings: list[str]) -> list[str]:

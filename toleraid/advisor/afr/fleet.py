@@ -8,6 +8,7 @@ import numpy as np
 from ..errors import AdvisorError, quoted
 from ..spellings import DateOrder, DecimalMark
 from .database import Database, count_of
+from .fates import Fates
 from .files import Field, Kind, find_files
 from .groups import Group
 from .lifetimes import condense_lifetimes, is_sound
@@ -16,7 +17,6 @@ from .staging import Staged, stage
 from .values import interpret
 
 _FILES_WARNED_OF = 5
-_MOST_UNKNOWN_FATES = 0.05
 _MEANT = {Field.FAILURE: "0 or 1", Field.MODEL: "a model", Field.SERIAL: "a serial number"}
 _MEANT |= {Field.DAYS: "a life in days", Field.HOURS: "a life in hours"}
 
@@ -29,6 +29,7 @@ class Reading:
     order: DateOrder | None = None
     mark: DecimalMark | None = None
     use_hours: bool = True
+    failed_values: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -53,38 +54,22 @@ def read_fleet(
     """The groups come from the database, so take them before it closes."""
     warnings: list[str] = []
     staged = stage(database, find_files(arguments, warnings), reading.columns, on_progress)
-    models = interpret(database, staged, reading.order, reading.mark)
+    fates = Fates(staged, reading.failed_values, reading.columns.get("failure") is not None)
+    models = interpret(database, staged, reading.order, reading.mark, fates.read)
     if staged.kind is Kind.DAILY:
         rows = condense_snapshots(database, reading.use_hours, warnings)
     else:
         rows = condense_lifetimes(database, staged.kind, staged.names, warnings)
     junk = count_of(database, "SELECT count(*) FROM cells") - rows
     skipped = _misshapen(staged) + ([_describe_junk(database, staged, junk)] if junk else [])
+    if junk:
+        fates.check(database, rows)
     if not rows:
         where = staged.names[0] if len(staged.names) == 1 else "any of the files"
         raise AdvisorError(" ".join([f"There is no row that tells of a drive in {where}.", *skipped]))
-    if junk > _MOST_UNKNOWN_FATES * rows:
-        _check_fates(database, staged, rows)
     skipped_rows = junk + sum(each.count for each in staged.skipped)
-    source = Source(staged.kind, len(staged.names), rows, skipped_rows, skipped + warnings)
+    source = Source(staged.kind, len(staged.names), rows, skipped_rows, skipped + fates.warnings() + warnings)
     return source, _groups(database, models)
-
-
-def _check_fates(database: Database, staged: Staged, rows: int) -> None:
-    """So many are no junk, but a word for one fate. Skipping all drives of that fate would skew the AFR."""
-    known = (each for each in staged.kind.fields if each not in (Field.FAILURE, Field.HOURS))
-    sound = " AND ".join(f'"{each.word}" IS NOT NULL' for each in known)
-    is_total = "model IS NOT NULL AND regexp_full_match(trim(failure_cell), '[0-9]+')"  # Of a whole model.
-    count, text, file = database.execute(
-        "SELECT count(*), mode(trim(failure_cell)), min(file) FROM readings "
-        f"WHERE failure IS NULL AND ({sound} OR {is_total})"
-    ).fetchall()[0]
-    if count > max(1, _MOST_UNKNOWN_FATES * rows):
-        raise AdvisorError(
-            f"{count} rows do not say whether a drive failed, first in {staged.names[file]}, and the AFR "
-            f"would be wrong without them. The commonest has {quoted(text) if text else 'nothing'}. "
-            "Write 1 or 0 for each drive, or name another column with --failure-column."
-        )
 
 
 def _misshapen(staged: Staged) -> list[str]:

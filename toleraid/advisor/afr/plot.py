@@ -1,7 +1,7 @@
 """The AFR by model, and by age for the largest models."""
 
 import math
-from collections.abc import Sequence
+import textwrap
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -18,7 +18,8 @@ _BARS = 12
 _CURVES = 6
 _COLUMNS = 3
 _ROW_INCHES = 3.2
-_LONGEST_NAME = 32
+_LONGEST_NAME = 56
+_TITLE_LETTERS = 32
 _FAILURES_A_STEP = 5
 _FAILURES_FOR_A_CURVE = 20
 
@@ -32,7 +33,7 @@ def draw(figure: Figure, advice: Advice) -> None:
     columns = max(min(len(curves), _COLUMNS), 1)
     rows = math.ceil(len(curves) / columns)
     above, below = figure.subfigures(2, height_ratios=[1, max(rows, 0.01)], squeeze=False).flat
-    _draw_models(above.add_subplot(), [model for model in advice.models if model.rate.drive_days][:_BARS])
+    _draw_models(above.add_subplot(), advice)
     legend: dict[str, Artist] = {}
     for number, model in enumerate(curves, 1):
         _draw_ages(axes := below.add_subplot(rows, columns, number), model)
@@ -50,13 +51,17 @@ def _curved(advice: Advice) -> list[Model]:
     ][:_CURVES]
 
 
-def _draw_models(axes: Axes, models: Sequence[Model]) -> None:
+def _draw_models(axes: Axes, advice: Advice) -> None:
+    models = [model for model in advice.models if model.rate.drive_days][:_BARS]
+    which = f": the {len(models)} largest of {len(advice.models)}" * (len(models) < len(advice.models))
     for row, rate in enumerate(model.rate for model in models):
         axes.plot([rate.low_percent, rate.high_percent], [row, row], color="C0", marker="|")
         axes.plot(rate.percent, row, "o", color="C0", markersize=4, clip_on=False)
     axes.set_yticks(range(len(models)), [_label(model) for model in models], fontsize="small")
     axes.set(
-        title="AFR by model, with 95% intervals", xlabel="AFR (%)", ylim=(max(len(models), 1) - 0.5, -0.5)
+        title=f"AFR by model, with 95% intervals{which}",
+        xlabel="AFR (%)",
+        ylim=(max(len(models), 1) - 0.5, -0.5),
     )
     axes.set_xlim(left=0)
     axes.grid(alpha=0.3)
@@ -85,7 +90,7 @@ def _draw_ages(axes: Axes, model: Model) -> None:
         axes.axvline(life.wear_out_from, color="C3", linestyle="--", label="Wear-out begins")
     verdict = model.scheme or life.phase.replace("too-", "too ")
     axes.set(xlabel="Age (days)", ylabel="AFR (%)", xlim=(0, edges[-1]), ylim=(0, top))
-    axes.set_title(f"{_label(model)}: {verdict}", fontsize="medium")
+    axes.set_title(textwrap.fill(f"{_label(model)}: {verdict}", _TITLE_LETTERS), fontsize="medium")
     axes.grid(alpha=0.3)
 
 
@@ -98,4 +103,5 @@ def _percents(kept: int, raw: int, drive_days: int) -> list[float]:
 
 def _label(model: Model) -> str:
     name = "".join(letter if letter.isprintable() else "?" for letter in model.name)
-    return name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 3]}..."
+    half = _LONGEST_NAME // 2 - 2  # Models of one family differ at the end.
+    return name if len(name) <= _LONGEST_NAME else f"{name[:half]}...{name[-half:]}"

@@ -37,6 +37,8 @@ class Staged:
     names: list[str] = field(default_factory=list)
     skipped: list[Skipped] = field(default_factory=list)
     separators: set[str] = field(default_factory=set)
+    fate_headings: dict[str, str] = field(default_factory=dict)
+    """Each heading of the failure column, and the first file that has it."""
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,7 @@ def stage(
             staged.names.append(table.name)
             staged.skipped.append(table.skipped)
             staged.separators.add(table.separator)
+            staged.fate_headings.setdefault(table.heading(Field.FAILURE) or "", table.name)
             batches.setdefault(_plain_layout(path, table, kind), {})[number] = table
         for layout, tables in batches.items():
             if layout and len(tables) > 1 and _copy_plain(database, layout, {n: paths[n] for n in tables}):

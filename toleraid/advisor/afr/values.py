@@ -12,7 +12,7 @@ import numpy as np
 
 from ..dates import DAY_SECONDS, Dates
 from ..errors import AdvisorError
-from ..numbers import NO, YES, Numbers, is_missing
+from ..numbers import Numbers, is_missing
 from ..spellings import DateOrder, DecimalMark
 from .database import Database
 from .files import Field, Kind
@@ -30,14 +30,10 @@ _TEXTS_AT_ONCE = 100_000
 _NUMBERS_SAMPLED = 2000
 _DAYS = range(10 * YEAR_DAYS, 130 * YEAR_DAYS)  # About 1980 to 2100.
 _CAPACITY = re.compile(r"\d{10,}")  # In a row whose cells have slipped, it takes the model's place.
-_FAILURES = {
-    **dict.fromkeys((*YES, "t", "y", "failed", "failure", "dead"), 1),
-    **dict.fromkeys((*NO, "f", "n", "ok", "alive", "active", "running", "censored"), 0),
-}
 
 
 def interpret(
-    database: Database, staged: Staged, order: DateOrder | None, mark: DecimalMark | None
+    database: Database, staged: Staged, order: DateOrder | None, mark: DecimalMark | None, read_fate: _Reader
 ) -> list[str]:
     """Returns the models' names, into which the column `model` is an index."""
     kind, separator = staged.kind, ";" if ";" in staged.separators else ""
@@ -53,7 +49,7 @@ def interpret(
     indexes = {key: index for index, key in enumerate(models)}
     readers: dict[Field, _Reader] = {
         Field.MODEL: lambda text: indexes.get(plain_name(text)),
-        Field.FAILURE: _read_failure,
+        Field.FAILURE: read_fate,
         Field.SERIAL: lambda text: _read_serial(text, None if kind is Kind.DAILY else BLANK),
         Field.DATE: partial(_read_day, dates, None),
         Field.START: partial(_read_day, dates, None),
@@ -127,10 +123,6 @@ def _numbers(database: Database, column: Field, mark: DecimalMark | None, separa
         if database.execute(f"{bare} LIMIT 1").fetchall():
             numbers.mark = "." if "," in sample[0][0] else ","
     return numbers
-
-
-def _read_failure(text: str) -> int | None:
-    return _FAILURES.get(re.sub(r"([.,]0+)?(e[+-]?0+)?$", "", plain_name(text)))
 
 
 def _read_serial(text: str, if_blank: int | None) -> int | None:

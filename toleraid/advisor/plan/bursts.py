@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..dates import DAY_SECONDS
+from .events import Failure, Unit
 from .fleet import Fleet
-from .log import Failure, Unit
 
 
 class Burst(NamedTuple):

@@ -6,11 +6,13 @@ from collections import Counter
 from dataclasses import dataclass
 
 from ..errors import AdvisorError, MisuseError, quoted
-from .log import FailureLog, Unit
+from .events import Unit
+from .log import FailureLog
 
 MOST_UNITS = 1_000_000
 MOST_DOMAINS = 4096
 
+_FEWER_UNITS = "Give a part of the log, and its size with --units."
 _NUMBER = re.compile(r"\d{1,15}")
 
 
@@ -41,21 +43,29 @@ class Fleet:
 
 
 def find_fleet(log: FailureLog, options: FleetOptions) -> Fleet:
-    seen = sorted({failure.unit for failure in log.failures})
+    seen = sorted(log.units)
     if options.units is not None and options.units < len(seen):
-        raise MisuseError(f"--units is {options.units}, but {log.name} names {len(seen)} that failed.")
+        raise MisuseError(f"--units is {options.units}, but {log.name} names {len(seen)}.")
     total = options.units or (log.stated_units if (log.stated_units or 0) >= len(seen) else None)
     if (total or 0) > MOST_UNITS:
-        raise AdvisorError(f"A system may have {MOST_UNITS:,} units at most. Give its size with --units.")
+        raise AdvisorError(f"A system may have {MOST_UNITS:,} units at most, not {total:,}. {_FEWER_UNITS}")
 
     if options.domain_size:
         domains, sizes, rule = _by_number(seen, total, options.domain_size, options.first_number)
     else:
         domains, sizes, rule = _by_label(seen, total, options.domain_pattern, log.domain_heading)
     if len(sizes) > MOST_DOMAINS or sum(sizes) > MOST_UNITS:
+        if sum(sizes) > MOST_UNITS:
+            cure = "If the numbers start high, give --first-number." if options.domain_size else _FEWER_UNITS
+        elif options.domain_size:
+            cure = f"Give --domain-size {-(-sum(sizes) // MOST_DOMAINS)} or more."
+        elif options.domain_pattern:
+            cure = "Give a --domain-pattern that matches less of each name, or none."
+        else:
+            cure = "Name larger domains with --domain-column, or do without: --domain-column none."
         raise AdvisorError(
             f"That makes {sum(sizes):,} units in {len(sizes):,} domains ({rule}). "
-            f"The most is {MOST_UNITS:,} in {MOST_DOMAINS:,}."
+            f"The most is {MOST_UNITS:,} in {MOST_DOMAINS:,}. {cure}"
         )
     warnings = []
     if total is None:

@@ -23,8 +23,7 @@ class History:
     def __init__(self, log: FailureLog, fleet: Fleet, window_seconds: float, shortest_seconds: float) -> None:
         """Outages known to be shorter than `shortest_seconds` do not count."""
         self.log, self.fleet, self.window_seconds = log, fleet, window_seconds
-        self.first = log.failures[0].start
-        self.last = max(failure.end or failure.start for failure in log.failures)
+        self.first, self.last = log.period
         self.seconds = self.last - self.first
         self.failures = [f for f in log.failures if f.end is None or f.end - f.start >= shortest_seconds]
         where = log.name if log.system is None else f"System {log.system} of {log.name}"
@@ -67,7 +66,7 @@ class History:
         if endless := sum(failure.end is None for failure in self.failures):
             warnings.append(
                 f"No end is given for {endless} of {len(self.failures)} failures, which are taken to last "
-                "the recovery time. See --end-column and --recovery."
+                f"the recovery time. See {'--end-column and ' * (endless == len(self.failures))}--recovery."
             )
         return warnings
 

@@ -1,12 +1,13 @@
 """The AFR to plan with: typed, or looked up in the JSON of `toleraid afr`."""
 
 import json
+import re
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from toleraid.textfiles import display_name, read_lines
+from toleraid.textfiles import display_name, markup_of, read_lines
 
-from ..errors import AdvisorError, MisuseError, quoted
+from ..errors import AdvisorError, MisuseError, listed, quoted
 from ..numbers import Numbers
 from ..tables import name_key
 
@@ -80,10 +81,14 @@ def _read_groups(path: str) -> list[_Group]:
         lines.append(line)
         if (characters := characters + len(line)) > _MOST_CHARACTERS:
             raise AdvisorError(f"{refusal}: it is too large.")
+    if (markup := markup_of(lines[:100])) not in (None, "JSON"):
+        raise AdvisorError(f"{refusal}: it is {markup}.")
+    # A legacy encoding's letters have become escapes that JSON lacks.
+    text = re.sub(r"\\.", lambda found: r"\\x" if found[0] == r"\x" else found[0], "".join(lines))
     try:
         groups = [
             _Group(str(group["model"]), _number(group.get("failures")), _number(group["afr_percent"]))
-            for group in json.loads("".join(lines))["groups"]
+            for group in json.loads(text)["groups"]
         ]
     except json.JSONDecodeError as error:
         raise AdvisorError(f"{refusal}: line {error.lineno} is not JSON.") from None
@@ -118,5 +123,4 @@ def _overlap(one: str, other: str) -> bool:
 
 
 def _listed(groups: list[_Group]) -> str:
-    shown = ", ".join(quoted(group.model) for group in groups[:_MODELS_SHOWN])
-    return shown + ", ..." * (len(groups) > _MODELS_SHOWN)
+    return listed((group.model for group in groups), _MODELS_SHOWN)

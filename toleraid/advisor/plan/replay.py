@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 from scipy.stats import binom
 
 from .choices import Placement, Scheme
+from .events import Unit
 from .fleet import Fleet
-from .log import Unit
 from .placement import Damage, Exposure, in_one_domain
 
 Outage = tuple[float, float, Unit]
