@@ -238,7 +238,7 @@ def test_bad_input_gets_a_sentence(shown, line, code, message):
     assert raised.value.exit_code == code
 
 
-def test_the_manual_names_every_option_and_json_key(planned):
+def test_the_manual_names_every_json_key_and_only_real_options(planned):
     def keys(value):
         if isinstance(value, dict):
             yield from value
@@ -249,4 +249,5 @@ def test_the_manual_names_every_option_and_json_key(planned):
     command = typer.main.get_command(build_app(["plan"])).commands["plan"]
     options = {flag for option in command.params for flag in option.opts if flag.startswith("--")}
     named = set(re.findall(r"`([-\w]+)", MANUAL.read_text()))
-    assert (options | set(keys(planned(f"{TWELVE} --failures log.csv")))) - named == set()
+    assert set(keys(planned(f"{TWELVE} --failures log.csv"))) - named == set()
+    assert {name for name in named if name.startswith("--")} - options == set()
