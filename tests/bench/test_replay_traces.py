@@ -9,10 +9,12 @@ import pytest
 from tests.system.tools import tool
 from toleraid.bench.replay import schedule as scheduling
 from toleraid.bench.replay.delays import Delays
+from toleraid.bench.replay.feed import open_feed
 from toleraid.bench.replay.reading import Source
-from toleraid.bench.replay.records import Event, Format
+from toleraid.bench.replay.records import Event, Format, SizeUnit, TimeUnit, Units
 from toleraid.bench.replay.schedule import Pace, schedule
 from toleraid.bench.replay.summary import Summary
+from toleraid.cli.analysis import warning_of_files
 from toleraid.daemon.common.errors import OperatorError
 
 MS = 1_000_000
@@ -33,6 +35,13 @@ SHORT = (
     "128166400000100000 \tWrite\t90000000512\t65536\n"
     "128166400000350000 \tRead\t0\t512"
 )
+ALIBABA = """\
+41,R,1048576,4096,1578000000000000
+41,W,90000000512,65536,1578000000010000
+41,R,0,512,1578000000035000
+"""
+TENCENT = "1538400000,2048,8,0,77\n1538400000,4096,128,1,9\n1538400002,7,1,0,77\n"
+SECTORS = "0,R,2048,8\n10,W,175781251,128\n35,R,0,1\n"
 IOLOG_2 = """\
 fio version 2 iolog
 /dev/x add
@@ -114,6 +123,9 @@ def msr_at(*times_ms, host="h"):
         (MSR, "msr"),
         (SHORT, "msr"),
         (SYSTOR, "systor"),
+        (ALIBABA, "alibaba"),
+        ("device_id,opcode,offset,length,timestamp\n" + ALIBABA, "alibaba"),
+        ("time_ms,op,offset (sectors),Size in sectors\n" + SECTORS, "table"),
         (IOLOG_2, "fio"),
         (IOLOG_3, "fio"),
         (QUEUED, "blkparse"),
@@ -160,6 +172,7 @@ def test_other_ways_to_save_a_trace(read, text):
         (MSR, "NaN,mail,2,Read,4096,4096,1\n"),
         (SYSTOR, "1456000000.6,0.1,R,3,4096,1310"),
         (SYSTOR, "1456000000.6,,,3,4096,4096\n"),
+        (ALIBABA, "41,R,0,512,157800000004"),
         (QUEUED, "  8,0    0        2     0.045000000   412  Q   R 64 + 1"),
         (IOLOG_2, "/dev/x read 4096\n"),
         (IOLOG_3, "40000 my file read 4096 0\n"),
@@ -192,12 +205,53 @@ def test_a_number_that_reads_two_ways_is_settled_by_earlier_rows_or_refused(read
     assert read(text.replace("65536", "65536.000"))[0][2][3] == 512
 
 
-def test_timestamps_of_no_evident_unit_need_a_format(read):
+def test_timestamps_of_no_evident_unit_need_one(read):
     text = "time,type,offset,size\n0,R,0,512\n20,W,0,512\n"
-    with pytest.raises(OperatorError, match="--format"):
+    with pytest.raises(OperatorError, match="--time-unit"):
         read(text)
     assert read(text, format=Format.MSR)[0][1][0] == 2000
     assert read(text, format=Format.SYSTOR)[0][1][0] == 20_000 * MS
+
+
+@pytest.mark.parametrize("header", ["", "Timestamp,Offset,Size,IOType,VolumeID\n"])
+def test_tencent_counts_sectors_and_whole_seconds(read, header):
+    requests, summary = read(header + TENCENT)
+    assert [request[:4] for request in requests] == [
+        (0, "read", 1 << 20, 4096),
+        (0, "write", 2 << 20, 65536),
+        (2000 * MS, "read", 3584, 512),
+    ]
+    assert (summary.format, summary.devices) == ("tencent", ["77", "9"])
+    assert "whole seconds" in summary.warnings()[1]
+    assert not read(header + TENCENT, Pace(per_second=5))[1].whole_seconds
+    assert read(header + TENCENT, device="9")[0] == [(0, "write", 2 << 20, 65536, False)]
+
+
+def test_a_device_number_is_never_the_time(read):
+    with pytest.raises(OperatorError, match="in alibaba format, not systor"):
+        read(ALIBABA, format=Format.SYSTOR)
+    from_zero = ALIBABA.replace("15780000000", "")
+    for format in None, Format.MSR:
+        with pytest.raises(OperatorError, match=r"give --format alibaba\.$"):
+            read(from_zero, format=format)
+    assert read(from_zero, format=Format.ALIBABA)[0] == REQUESTS
+
+
+def test_units_that_nothing_states_are_asked_for(read):
+    with pytest.raises(OperatorError, match=r"--time-unit.*--offset-unit.*--length-unit"):
+        read(SECTORS)
+    with pytest.raises(OperatorError, match="offsets and lengths may count sectors"):
+        read(SECTORS, format=Format.SYSTOR)
+    assert read(SECTORS, units=Units(TimeUnit.MS, SizeUnit.SECTORS, SizeUnit.SECTORS))[0] == REQUESTS
+
+
+def test_a_legacy_encoding_gets_one_warning_from_any_number_of_readers(tmp_path, capfd):
+    (path := tmp_path / "trace").write_bytes(MSR.replace("mail", "b\xfcro").encode("cp1252"))
+    with warning_of_files():
+        for _ in range(2):
+            with open_feed(Source(str(path)), Pace()) as feed:
+                assert list(feed.requests) == REQUESTS
+    assert capfd.readouterr().err.count("not UTF-8") == 1
 
 
 def test_blkparse_counts_a_request_once_whichever_event_is_taken(read):
@@ -285,6 +339,12 @@ def test_a_row_that_lost_its_first_digits_does_not_put_the_rest_centuries_later(
         ("name,age\nAda,36\n", "Its first line is 'name,age'"),
         (MSR_HEADER, "No row under its header"),
         (each_row(MSR_HEADER + MSR, lambda cells: ",".join(cells[:5])), "no size column"),
+        ('[{"time": 1, "type": "R", "offset": 0, "size": 512}]', "is JSON, which is not read"),
+        ("dd-7 [001] 5.1: block_rq_issue: 8,0 R 4096 () 64 + 8 [dd]\n", "ftrace or perf"),
+        ("Device r/s w/s\nsda 1.0 2.0\n", "toleraid slowdown"),
+        ("0,2048,4096,w,0.25\n", "SPC format"),
+        ("time,type,offset,size\n1700000000,1,0,512\n", "either could be a write"),
+        ("time,type,lba,size (KiB)\n1700000000,R,2048,512\n", "no offset or size column"),
         ("fio version 4 iolog\n", "only versions 2 and 3"),
         ("fio version 3 iolog\n", "has no requests"),
         (struct.pack("<IIQ32x", 0x65617407, 1, 5000) * 9, "Run blkparse"),

@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
-from toleraid.bench.replay.records import Event, Format
+from toleraid.bench.replay.records import Event, Format, SizeUnit, TimeUnit, Units
 from toleraid.daemon.common.errors import OperatorError, UsageError
 from toleraid.daemon.common.location import absolute, locate
 from toleraid.daemon.common.text import counted, format_duration, format_size, parse_duration, parse_size
 from toleraid.ondisk import Consistency
 from toleraid.policy import Policy
 
+from .analysis import warning_of_files
 from .arguments import Json, parsed
 from .completion import array_names
 from .interruption import interrupt_on_first_signal
@@ -33,6 +34,10 @@ _CLEAR_LINE = "\r\x1b[K"
 
 def _option(metavar: str, help: str, *names: str) -> Any:
     return typer.Option(*names, metavar=metavar, help=help)
+
+
+def _unit(of: str) -> Any:
+    return typer.Option(case_sensitive=False, help=f"Of a table's {of}, if it does not say.")
 
 
 def replay(
@@ -58,10 +63,15 @@ def replay(
     format: Annotated[
         Format | None, typer.Option(case_sensitive=False, help="By default it is detected.")
     ] = None,
-    device: Annotated[str | None, _option("NAME", "Only this disk, LUN or file of the trace.")] = None,
+    device: Annotated[
+        str | None, _option("NAME", "Only this disk, volume, LUN or file of the trace.")
+    ] = None,
     event: Annotated[
         Event | None, typer.Option(case_sensitive=False, help="The blkparse action that is a request.")
     ] = None,
+    time_unit: Annotated[TimeUnit | None, _unit("timestamps")] = None,
+    offset_unit: Annotated[SizeUnit | None, _unit("offsets")] = None,
+    length_unit: Annotated[SizeUnit | None, _unit("request sizes")] = None,
     size: Annotated[
         str | None,
         _option("SIZE", "Fold offsets into this much. By default all of ARRAY, or 256m.", "--size"),
@@ -92,7 +102,7 @@ def replay(
 ) -> None:
     """Replay a block trace, and count latency from when each request was due.
 
-    It reads MSR Cambridge and SYSTOR'17 CSV, blkparse text and fio iologs.
+    It reads MSR Cambridge, SYSTOR'17, Alibaba and Tencent CSV, blkparse text and fio iologs.
     """
     from toleraid.bench.replay.player import Rules
     from toleraid.bench.replay.reading import Source
@@ -102,7 +112,7 @@ def replay(
 
     if speed is not None and rate is not None:
         raise UsageError("--rate replaces the trace's timing, which --speed multiplies. Give one of them.")
-    source = Source(trace, format, event, device)
+    source = Source(trace, format, event, device, Units(time_unit, offset_unit, length_unit))
     pace = Pace(
         **_given(
             speed=_within("--speed", speed, 1e-6, 1e9),
@@ -145,18 +155,19 @@ def replay(
         size_bytes=temporary.size_bytes if temporary else size_bytes,
     )
     outcomes: list[Outcome] = []
-    if dry_run:
-        summary, _ = summarise(source, pace)
-    else:
-        interrupt_on_first_signal()
-        session = Session(
-            source, pace, rules, (lambda _: None) if as_json else say, warn_once, _show_progress
-        )
-        if temporary:
-            summary, outcomes = session.on_temporary(temporary, policies)
+    with warning_of_files():
+        if dry_run:
+            summary, _ = summarise(source, pace)
         else:
-            summary, outcomes = session.on_served(locate(str(array)))
-        _on_terminal(_CLEAR_LINE)
+            interrupt_on_first_signal()
+            session = Session(
+                source, pace, rules, (lambda _: None) if as_json else say, warn_once, _show_progress
+            )
+            if temporary:
+                summary, outcomes = session.on_temporary(temporary, policies)
+            else:
+                summary, outcomes = session.on_served(locate(str(array)))
+            _on_terminal(_CLEAR_LINE)
 
     warnings = [*summary.warnings(), *(line for outcome in outcomes for line in outcome.warnings())]
     for warning in warnings:

@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import warnings
 from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -46,7 +47,9 @@ class Feed:
             raise OperatorError("The process that reads the trace ended before the trace did.") from None
         if isinstance(message, OperatorError):
             raise message
-        batch, self.summary = message
+        batch, self.summary, warned = message
+        for warning in warned:
+            warnings.warn(warning, stacklevel=1)
         self.requests.extend(batch)
         self.ended = len(batch) < _BATCH_REQUESTS
 
@@ -76,11 +79,13 @@ def _read(source: Source, pace: Pace, parents_end: Connection, pipe: Connection)
     os.nice(_NICENESS)
     summary = Summary()
     requests = schedule(source, pace, summary)
-    with suppress(BrokenPipeError):
+    # The parent shows the warnings, since only it knows which were shown before.
+    with suppress(BrokenPipeError), warnings.catch_warnings(record=True) as caught:
         try:
             while True:
                 batch = list(islice(requests, _BATCH_REQUESTS))
-                pipe.send((batch, summary))
+                pipe.send((batch, summary, [each.message for each in caught]))
+                caught.clear()
                 if len(batch) < _BATCH_REQUESTS:
                     return
         except OperatorError as error:

@@ -32,13 +32,13 @@ class Numbers:
         value, place = self.whole(cell)
         return value, place > 1 and (place > SECTOR_BYTES or value % SECTOR_BYTES > 0)
 
-    def microseconds(self, seconds: str) -> tuple[int, int]:
-        """As `whole`, from a cell in seconds."""
-        whole, _, fraction = seconds.partition(".")
-        if whole.isdecimal() and fraction.isdecimal():
+    def millionths(self, cell: str) -> tuple[int, int]:
+        """As `whole`, in millionths, from a cell that may have a fraction."""
+        whole, _, fraction = cell.partition(".")
+        if whole.isdecimal() and (fraction.isdecimal() or not fraction):
             return int(whole + fraction[:6].ljust(6, "0")), 1
-        value = self._read(seconds, is_whole=False).scaleb(6)
-        return int(value), max(1, int(_last_place(value))) if "e" in seconds.lower() else 1
+        value = self._read(cell, is_whole=False).scaleb(6)
+        return int(value), max(1, int(_last_place(value))) if "e" in cell.lower() else 1
 
     def _read(self, cell: str, is_whole: bool) -> Decimal:
         text = _SPACING.sub("", unicodedata.normalize("NFKC", cell)).removeprefix("+")

@@ -1,5 +1,6 @@
 """From a trace file to its records, in the file's order."""
 
+import re
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
@@ -7,13 +8,20 @@ from itertools import chain, islice
 from pathlib import Path
 
 from toleraid.daemon.common.errors import OperatorError
-from toleraid.textfiles import STANDARD_INPUT, BinaryFileError, TextFileError, display_name, read_lines
+from toleraid.textfiles import (
+    STANDARD_INPUT,
+    BinaryFileError,
+    TextFileError,
+    display_name,
+    markup_of,
+    read_lines,
+)
 
 from .blkparse import BlkparseParser, detect_blkparse, is_binary_blktrace
 from .iolog import detect_iolog
-from .records import FLUSH, SECTOR_BYTES, AmbiguousError, Event, Format, Parser, Record
+from .records import FLUSH, SECTOR_BYTES, UNSTATED, AmbiguousError, Event, Format, Parser, Record, Units
 from .summary import Summary, name_devices
-from .tables import detect_table, table_fault
+from .tables import TableParser, detect_table, table_fault
 
 _SAMPLE_LINES = 1000
 _MOST_DEVICES = 64
@@ -21,6 +29,16 @@ _MOST_JUNK_IN_A_ROW = 100_000
 _LARGEST_BYTES = 1 << 63
 _LATEST_NS = 1 << 70
 _QUOTED_CHARACTERS = 80
+_FORMATS = "a table of requests (MSR, SYSTOR, Alibaba, Tencent), blkparse text or a fio iolog"
+_NOT_READ = {
+    r"\bblock_(rq|bio)_\w+:": "ftrace or perf output, which is not read. Record with blktrace",
+    r"^(Device|[\d:]+ .*DEV)\b.*\b(tps|r/s)\b": (
+        "iostat or sar output, with no requests. toleraid slowdown reads it"
+    ),
+    r"^\d+,\d+,\d+,[rRwW],\d+\.\d+$": (
+        "in SPC format, which is read only under this header: device,offset (sectors),size,type,time (s)"
+    ),
+}
 
 
 @dataclass(frozen=True)
@@ -29,6 +47,7 @@ class Source:
     format: Format | None = None
     event: Event | None = None
     device: str | None = None
+    units: Units = UNSTATED
 
     @property
     def name(self) -> str:
@@ -51,6 +70,8 @@ def read_records(source: Source, summary: Summary) -> Generator[Record, None, No
                 summary.event = parser.event
             elif source.event:
                 raise OperatorError(f"--event is for blkparse, and {source.name} is {parser.format}.")
+            if any(source.units) and not isinstance(parser, TableParser):
+                raise OperatorError(f"Units are given only for tables, and {source.name} is {parser.format}.")
             yield from _choose_device(source, _parse(source, parser, chain(sample, lines), summary), summary)
     except TextFileError as error:
         if isinstance(error, BinaryFileError) and is_binary_blktrace(error.head):
@@ -66,19 +87,31 @@ def read_records(source: Source, summary: Summary) -> Generator[Record, None, No
 def _detect(source: Source, sample: Sequence[str]) -> Parser:
     if not sample:
         raise OperatorError(f"{source.name} is empty.")
-    named = source.format
+    if markup := markup_of(sample):
+        raise OperatorError(f"{source.name} is {markup}, which is not read. A trace is {_FORMATS}.")
+    if parser := _parser(source, sample, source.format):
+        return parser
+    if source.format and (other := _parser(source, sample, None)):
+        raise OperatorError(
+            f"{source.name} is in {other.format} format, not {source.format}. Leave out --format."
+        )
+    for pattern, what in _NOT_READ.items():
+        if any(re.search(pattern, line[: 4 * _QUOTED_CHARACTERS]) for line in sample):
+            raise OperatorError(f"{source.name} is {what}.")
+    expected = f"in {source.format} format" if source.format else f"of {_FORMATS}"
+    fault = table_fault(sample) or f"Its first line is {sample[0].strip()[:_QUOTED_CHARACTERS]!r}."
+    raise OperatorError(f"{source.name} does not begin with requests {expected}. {fault}")
+
+
+def _parser(source: Source, sample: Sequence[str], named: Format | None) -> Parser | None:
     parser: Parser | None = None
     if named in (None, Format.BLKPARSE):
         parser = detect_blkparse(sample, source.event)
     if not parser and named in (None, Format.FIO):
         parser = detect_iolog(sample)
-    if not parser and named in (None, Format.MSR, Format.SYSTOR):
-        parser = detect_table(sample, named)
-    if parser:
-        return parser
-    expected = f"in {named} format" if named else "of MSR or SYSTOR CSV, blkparse text or a fio iolog"
-    fault = table_fault(sample) or f"Its first line is {sample[0].strip()[:_QUOTED_CHARACTERS]!r}."
-    raise OperatorError(f"{source.name} does not begin with requests {expected}. {fault}")
+    if not parser and named not in (Format.BLKPARSE, Format.FIO):
+        parser = detect_table(sample, named, source.units)
+    return parser
 
 
 def _parse(source: Source, parser: Parser, lines: Iterable[str], summary: Summary) -> Iterator[Record]:

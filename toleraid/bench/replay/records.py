@@ -15,6 +15,33 @@ class Format(StrEnum):
     SYSTOR = "systor"
     BLKPARSE = "blkparse"
     FIO = "fio"
+    ALIBABA = "alibaba"
+    TENCENT = "tencent"
+    TABLE = "table"
+
+
+class TimeUnit(StrEnum):
+    S = "s"
+    MS = "ms"
+    US = "us"
+    FILETIME = "100ns"
+    NS = "ns"
+
+
+class SizeUnit(StrEnum):
+    BYTES = "bytes"
+    SECTORS = "sectors"
+
+
+class Units(NamedTuple):
+    """Of a table's columns. None where nothing has said."""
+
+    time: TimeUnit | None = None
+    offset: SizeUnit | None = None
+    length: SizeUnit | None = None
+
+    def before(self, other: "Units") -> "Units":
+        return Units(self.time or other.time, self.offset or other.offset, self.length or other.length)
 
 
 class Event(StrEnum):
@@ -23,6 +50,9 @@ class Event(StrEnum):
     QUEUED = "Q"
     ISSUED = "D"
     COMPLETED = "C"
+
+
+UNSTATED = Units()
 
 
 class Record(NamedTuple):

@@ -40,6 +40,7 @@ def schedule(source: Source, pace: Pace, summary: Summary) -> Generator[Request,
     max_idle_ns, duration_ns = pace.max_idle_seconds * SECOND_NS, pace.duration_seconds * SECOND_NS
     to_skip_ns = pace.skip_seconds * SECOND_NS
     trace_ns, due_ns = 0, 0.0
+    whole_seconds, shared = not pace.per_second, False
     with closing(read_records(source, summary)) as records:
         for gap_ns, record in _gaps(source, _nearly_sorted(records, summary), summary):
             if record.time_rounded and not pace.per_second:
@@ -58,6 +59,8 @@ def schedule(source: Source, pace: Pace, summary: Summary) -> Generator[Request,
                 if due_ns >= duration_ns:
                     break
                 trace_ns += gap_ns
+                whole_seconds, shared = whole_seconds and not gap_ns % SECOND_NS, shared or not gap_ns
+                summary.whole_seconds = whole_seconds and shared and trace_ns > 0
             _count(summary, record, trace_ns, due_ns)
             yield round(due_ns), record.kind, record.offset, record.length, record.fua
             if summary.requests == pace.max_requests:
@@ -104,9 +107,10 @@ def _gaps(source: Source, records: Iterable[Record], summary: Summary) -> Iterat
         if gap_ns >= 0:
             latest_ns, stragglers = record.time_ns, 0
         elif (stragglers := stragglers + 1) > _MOST_STRAGGLERS_IN_A_ROW:
+            choice = ", or choose one device with --device" if len(summary.devices) > 1 else ""
             raise OperatorError(
                 f"{source.name} goes back in time by more than {SORT_WINDOW} requests, as joined traces do. "
-                "Sort it by time, or choose one device with --device."
+                f"Sort it by time{choice}."
             )
         if gap_ns > _CLOCK_JUMP_NS:
             summary.clock_jumps += 1

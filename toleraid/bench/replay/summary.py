@@ -33,6 +33,7 @@ class Summary:
     rounded_offsets: int = 0
     reordered_requests: int = 0
     clock_jumps: int = 0
+    whole_seconds: bool = False
 
     def warnings(self) -> list[str]:
         found = []
@@ -55,6 +56,11 @@ class Summary:
             found.append(
                 f"The trace has several devices ({name_devices(self.devices)}), all sent to the one array. "
                 "Choose one with --device."
+            )
+        if self.whole_seconds:
+            found.append(
+                "The trace's clock counts whole seconds, so each second's requests are due at once, and "
+                "latency includes their queueing. --rate spaces them evenly."
             )
         if self.requests > 1 and not self.replay_seconds:
             found.append(
