@@ -256,7 +256,7 @@ def test_times_rounded_to_the_day_are_warned_of(read):
         ("when,disk\n1,a\n", "--start-column"),
         ("2024-01-01,a\n2024-01-02,b\n", "That is no header. Add a first line that names the columns.$"),
         ("Some notes on what failed\n", "That is no table"),
-        ("disk,rack\na,1\n", "no start time column.* Add one.$"),
+        ("disk,rack\na,1\n", "no start time column.* Add one"),
         (f"time,disk,rack\n{NOON},a,1\n{NOON},b,\n{NOON},c,\n", "it. Name another with --domain-column"),
         ('[\n {"time": 1, "disk": "a"}\n]\n', "is JSON"),
         (f"time,disk\n5,a\n9,b\n{NOON},c\n", "That is most of it"),

@@ -159,7 +159,7 @@ class Table:
         elif not best_score[1] and any(map(_FIGURES.fullmatch, headings)):
             cure = "That is no header. Add a first line that names the columns."
         elif best_score[1] >= len(headings) and not missing.chosen:
-            cure = "Add one."
+            cure = f"Add one, and name it with {missing.option}."
         else:
             cure = f"Name a heading with {missing.option}."
         raise MissingColumnError(f"{self.name} has {lack}. Line {best[0]} has {listed(headings)}. {cure}")
