@@ -7,6 +7,8 @@ from random import Random
 import pytest
 
 from toleraid.bench.experiments import EXPERIMENTS
+from toleraid.bench.experiments.plot import draw_plot
+from toleraid.bench.experiments.results import Panel
 from toleraid.bench.experiments.virtual import VirtualArray, WrongData
 from toleraid.bench.harness import run_toleraid
 from toleraid.cli.experiment import experiment
@@ -137,3 +139,16 @@ def test_bad_arguments_are_refused_before_the_run(tmp_path, keys):
     arguments = {"name": "hdd-3", "plot": "x.png"} | keys
     with pytest.raises(UsageError):
         experiment(**arguments | {"plot": tmp_path / arguments["plot"]})
+
+
+def test_long_labels_stay_inside_the_plot_and_off_its_lines():
+    long = "a label that goes on and on " * 3
+    figure = draw_plot(2 * long, 2 * [Panel(long, long, long, {long: [(1, 1), (2, 5)]})])
+    figure.draw_without_rendering()
+    boxes = [figure.texts[0].get_window_extent()]
+    for axes in figure.axes:
+        parts = axes, axes.title, axes.xaxis.label, axes.yaxis.label, axes.get_legend()
+        boxes += [part.get_window_extent() for part in parts]
+    for index, box in enumerate(boxes):
+        assert figure.bbox.contains(*box.min) and figure.bbox.contains(*box.max)
+        assert not box.count_overlaps(boxes[:index])

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 from collections import Counter
 from dataclasses import replace
 from random import Random
@@ -10,15 +11,18 @@ import pytest
 
 from toleraid.bench.fio import Result, Totals
 from toleraid.bench.histogram import Histogram
+from toleraid.bench.stalls import Row, Tail
 from toleraid.bench.variation import statistics
 from toleraid.bench.variation.cautions import cautions
-from toleraid.bench.variation.charts import Axis
+from toleraid.bench.variation.charts import Axis, Chart
 from toleraid.bench.variation.hypercube import latin_hypercube
 from toleraid.bench.variation.measuring import Run
+from toleraid.bench.variation.opening import Stalls
 from toleraid.bench.variation.page import render_page
 from toleraid.bench.variation.plan import Pattern, Plan
 from toleraid.bench.variation.report import analyse
 from toleraid.bench.variation.tables import Table
+from toleraid.bench.variation.verdict import verdict
 from toleraid.policy import Policy
 
 PLAN = Plan(
@@ -193,3 +197,33 @@ def test_a_page_can_be_drawn_from_almost_nothing():
     page = render_page(plan, measured, analyse(plan, measured), ["<b>"], ["a & b"], "\x1b")
     assert "&lt;b&gt;" in page and "a &amp; b" in page and "\x1b" not in page
     assert page.count("<figure>") == 4 and "nan" not in page
+    assert f'</h1>\n<p class="verdict">{verdict(analyse(plan, measured))}</p>' in page
+
+
+def test_the_verdict_claims_only_what_the_runs_bear_out():
+    slow, fast = [run(900, 900, seconds=0.04)] * 4, [run(900, 900, seconds=0.004)] * 4
+    report = judged(slow, fast)[0]
+    assert (
+        verdict(report) == "On healthy drives, read p99 under adaptive was 0.10 times that with policy none."
+    )
+    assert "cannot tell read p99" in verdict(judged(slow, [*fast[:3], slow[0]])[0])
+    assert "cannot tell read p99" in verdict(judged(slow[:3], fast[:3])[0])
+    assert "throughput under adaptive was 2.00 times" in verdict(
+        judged([run(9, 9)] * 4, [run(18, 18)] * 4)[0]
+    )
+
+    def stalled(requests):
+        tails = [Tail(requests, 0.001, p99, 1) for p99 in (0.005, 0.09, 0.006)]
+        return Stalls(300, 0.05, 0.08, [Row("", "", tail, tail) for tail in tails])
+
+    assert "was 6.00 ms, against 90.0 ms when waiting for it and 5.00 ms" in verdict(report, stalled(1000))
+    assert verdict(report, stalled(999)) == verdict(report)
+
+
+def test_long_tick_labels_neither_clip_nor_overlap():
+    svg = Chart(Axis.log("x", 10_000, 4_000_000), Axis.linear("y", 30_000_000)).svg("")
+    across = re.findall(r'<text x="([\d.]+)" y="\d+" text-anchor="middle">([^<]+)', svg)
+    edges = [float(x) + side * 3.8 * len(label) for x, label in across for side in (-1, 1)]
+    assert len(across) > 3 and edges == sorted(edges) and edges[0] > 0 and edges[-1] < 520
+    down = re.findall(r'<text x="([\d.]+)"[^>]*"end">([^<]+)', svg)
+    assert down[-1][1] == "30,000,000" and all(float(x) - 7.6 * len(label) > 18 for x, label in down)

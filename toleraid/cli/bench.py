@@ -245,9 +245,8 @@ def _carry_out(
 
     interrupt_on_first_signal()
     stalled = opening.measure() if opening else None
-    first_tables = [stalls_table(stalled)] if stalled else []
     if stalled and not as_json:
-        _show(first_tables)
+        _show([stalls_table(stalled)])
     measured = measure(
         plan, target, lambda number: None if as_json else say(f"Round {number + 1} of {plan.runs}")
     )
@@ -274,7 +273,7 @@ def _carry_out(
             f"toleraid {__version__}, {fio_version}, Linux {machine['kernel']}, {machine['cpus']} CPUs. "
             f"Seed {plan.seed}. {time.strftime('%Y-%m-%d %H:%M %Z')}."
         )
-        write_page_file(html, render_page(plan, measured, report, setup, warnings, footer, first_tables))
+        write_page_file(html, render_page(plan, measured, report, setup, warnings, footer, stalled))
     if not as_json:
         say(f"The charts are in {html}." if html else "For charts of the tails, add --html FILE.")
 

@@ -9,7 +9,10 @@ from typing import Self
 Point = tuple[float, float]
 
 _WIDTH, _HEIGHT = 520, 320
-_LEFT, _RIGHT, _TOP, _BOTTOM = 68, 500, 14, 272
+_TOP, _BOTTOM = 14, 272
+_LEAST_LEFT, _LEAST_RIGHT_MARGIN, _TITLE_WIDTH = 68, 20, 28
+_CHARACTER_WIDTH, _LINE_HEIGHT = 7.7, 15
+"""Of a digit in the widest of the usual fonts, since the reader's is not known."""
 _MOST_TICKS = 7
 
 
@@ -21,7 +24,7 @@ class Axis:
     logarithmic: bool = False
 
     @classmethod
-    def linear(cls, title: str, highest: float, label: Callable[[float], str] = "{:,g}".format) -> Self:
+    def linear(cls, title: str, highest: float, label: Callable[[float], str] = "{:,.10g}".format) -> Self:
         """From zero, so that heights can be compared."""
         highest = highest or 1.0
         step = next(
@@ -38,7 +41,7 @@ class Axis:
             last = min(index for index, value in enumerate(values) if value >= highest and index > first)
             if last - first < _MOST_TICKS + 2:
                 break
-        return cls(title, [(value, f"{value:,g}") for value in values[first : last + 1]], logarithmic=True)
+        return cls(title, [(value, f"{value:,.10g}") for value in values[first : last + 1]], logarithmic=True)
 
     def share(self, value: float) -> float:
         """How far along it the value lies."""
@@ -51,6 +54,8 @@ class Chart:
     def __init__(self, x: Axis, y: Axis) -> None:
         self._x, self._y = x, y
         self._marks: list[str] = []
+        self._left = max(_LEAST_LEFT, _TITLE_WIDTH + _widest(y), _width(x.ticks[0][1]) // 2 + 1)
+        self._right = _WIDTH - max(_LEAST_RIGHT_MARGIN, _width(x.ticks[-1][1]) // 2 + 1)
 
     def line(self, points: Iterable[Point], classes: str, name: str) -> None:
         self._mark("polyline", f'points="{self._path(points)}"', f"line {classes}", name)
@@ -64,17 +69,23 @@ class Chart:
 
     def svg(self, description: str) -> str:
         parts = [f'<svg viewBox="0 0 {_WIDTH} {_HEIGHT}" role="img" aria-label="{escape(description)}">']
+        x_labelled = _spaced(self._x, self._across, lambda label: _width(label) + _CHARACTER_WIDTH)
+        y_labelled = _spaced(self._y, self._down, lambda _: _LINE_HEIGHT)
         for value, label in self._x.ticks:
             x = f"{self._across(value):.1f}"
             parts.append(f'<path class="grid" d="M{x} {_TOP}V{_BOTTOM}"/>')
-            parts.append(f'<text x="{x}" y="{_BOTTOM + 18}" text-anchor="middle">{escape(label)}</text>')
+            if value in x_labelled:
+                parts.append(f'<text x="{x}" y="{_BOTTOM + 18}" text-anchor="middle">{escape(label)}</text>')
         for value, label in self._y.ticks:
             y = f"{self._down(value):.1f}"
-            parts.append(f'<path class="grid" d="M{_LEFT} {y}H{_RIGHT}"/>')
-            parts.append(f'<text x="{_LEFT - 7}" y="{y}" dy="4" text-anchor="end">{escape(label)}</text>')
+            parts.append(f'<path class="grid" d="M{self._left} {y}H{self._right}"/>')
+            if value in y_labelled:
+                parts.append(
+                    f'<text x="{self._left - 7}" y="{y}" dy="4" text-anchor="end">{escape(label)}</text>'
+                )
         for axis, place in (
-            (self._x, f"translate({(_LEFT + _RIGHT) // 2} {_HEIGHT - 8})"),
-            (self._y, f"translate(12 {(_TOP + _BOTTOM) // 2}) rotate(-90)"),
+            (self._x, f"translate({(self._left + self._right) // 2} {_HEIGHT - 8})"),
+            (self._y, f"translate(14 {(_TOP + _BOTTOM) // 2}) rotate(-90)"),
         ):
             parts.append(f'<text transform="{place}" text-anchor="middle">{escape(axis.title)}</text>')
         return "".join([*parts, *self._marks, "</svg>"])
@@ -86,10 +97,27 @@ class Chart:
         return " ".join(f"{self._across(x):.1f},{self._down(y):.1f}" for x, y in points)
 
     def _across(self, value: float) -> float:
-        return _LEFT + self._x.share(value) * (_RIGHT - _LEFT)
+        return self._left + self._x.share(value) * (self._right - self._left)
 
     def _down(self, value: float) -> float:
         return _BOTTOM - self._y.share(value) * (_BOTTOM - _TOP)
+
+
+def _width(label: str) -> int:
+    return math.ceil(len(label) * _CHARACTER_WIDTH)
+
+
+def _widest(axis: Axis) -> int:
+    return max(_width(label) for _, label in axis.ticks)
+
+
+def _spaced(axis: Axis, place: Callable[[float], float], room: Callable[[str], float]) -> list[float]:
+    """The ticks to label: each that is clear of the last."""
+    kept = [axis.ticks[0]]
+    for value, label in axis.ticks[1:]:
+        if abs(place(value) - place(kept[-1][0])) >= (room(label) + room(kept[-1][1])) / 2:
+            kept.append((value, label))
+    return [value for value, _ in kept]
 
 
 def _round_numbers(lowest: float, highest: float) -> list[float]:

@@ -9,10 +9,12 @@ from . import figures
 from .charts import Chart
 from .labels import Labels
 from .measuring import Measured
+from .opening import Stalls, stalls_table
 from .plan import Case, Plan
 from .report import Report, Row
 from .statistics import SAMPLES_BEYOND
 from .tables import Table, tables
+from .verdict import verdict
 
 OPENING = """<!doctype html>
 <html lang="en">
@@ -30,7 +32,8 @@ body { max-width: 68rem; margin: 2rem auto; padding: 0 1rem; font: 15px/1.5 syst
   background: var(--paper); color: var(--ink) }
 h1 { font-size: 1.6rem; margin-bottom: .4rem }
 h2 { font-size: 1.15rem; margin: 2.2rem 0 .3rem }
-p { margin: .3rem 0 }
+p { margin: .3rem 0; overflow-wrap: anywhere }
+.verdict { font-size: 1.1rem; font-weight: 600; margin-bottom: .8rem }
 .note, footer { color: var(--faint); font-size: .9rem }
 footer { margin-top: 2.5rem }
 .warning { margin: .7rem 0; padding: .5rem .8rem; border-left: 4px solid #e69f00; background: #e69f0022 }
@@ -44,6 +47,7 @@ figure { margin: .6rem 0 0; break-inside: avoid }
 figcaption { font-weight: 600 }
 svg text { font-size: 12px; fill: var(--faint) }
 .legend { display: flex; flex-wrap: wrap; gap: 0 1.1rem; font-size: .85rem }
+.legend span { white-space: nowrap }
 .grid { stroke: var(--rule) }
 .line { fill: none; stroke: currentColor; stroke-width: 2; stroke-linejoin: round }
 .line.slow { stroke-dasharray: 6 3 }
@@ -64,16 +68,17 @@ def render_page(
     setup: Sequence[str],
     warnings: Sequence[str],
     footer: str,
-    opening: Sequence[Table] = (),
+    stalled: Stalls | None = None,
 ) -> str:
     return "\n".join(
         [
             OPENING,
             '<meta name="viewport" content="width=device-width, initial-scale=1">',
             f"<title>toleraid bench</title>\n<style>{_STYLE}</style>\n<h1>toleraid bench</h1>",
+            f'<p class="verdict">{_text(verdict(report, stalled))}</p>',
             *(f"<p>{_text(line)}</p>" for line in setup),
             *(f'<p class="warning">{_text(warning)}</p>' for warning in warnings),
-            *map(_table, opening),
+            *([_table(stalls_table(stalled))] if stalled else ()),
             *_charts(plan, measured, report),
             *map(_table, tables(report)),
             f"<footer>{_text(footer)}</footer>\n</html>\n",
