@@ -342,6 +342,7 @@ def test_a_row_that_lost_its_first_digits_does_not_put_the_rest_centuries_later(
         ('[{"time": 1, "type": "R", "offset": 0, "size": 512}]', "is JSON, which is not read"),
         ("dd-7 [001] 5.1: block_rq_issue: 8,0 R 4096 () 64 + 8 [dd]\n", "ftrace or perf"),
         ("Device r/s w/s\nsda 1.0 2.0\n", "toleraid slowdown"),
+        ("device_id,opcode,offset,length,timestamp\n3,R,0,512,1578000000.5\n", "--time-unit"),
         ("0,2048,4096,w,0.25\n", "SPC format"),
         ("time,type,offset,size\n1700000000,1,0,512\n", "either could be a write"),
         ("time,type,lba,size (KiB)\n1700000000,R,2048,512\n", "no offset or size column"),

@@ -243,8 +243,8 @@ def _show_summary(summary: "Summary") -> None:
             ("Requests", summary.requests),
             ("Out of order", summary.reordered_requests or None),
             ("Highest byte", format_size(summary.extent_bytes)),
-            ("Trace lasts", format_duration(summary.trace_seconds)),
-            ("Replay takes", format_duration(seconds) + pace),
+            ("Trace lasts", _span(summary.trace_seconds)),
+            ("Replay takes", _span(seconds) + pace),
         ]
     )
     rows = [
@@ -290,6 +290,10 @@ def _show_runs(runs: Sequence[dict[str, Any]]) -> None:
             f"{run['policy']}: {format_duration(run['seconds'])}{hedges}; the replayer was late by "
             f"{_figure(lag['p99_ms'])} ms at p99, {_figure(lag['max_ms'])} ms at most."
         )
+
+
+def _span(seconds: float) -> str:
+    return f"{seconds:.3g} s" if 1 <= seconds < 60 else format_duration(seconds)
 
 
 def _figure(value: float | None) -> str:

@@ -78,6 +78,8 @@ def detect_table(sample: Sequence[str], named: Format | None, given: Units) -> T
                 continue
             format = named or layout.format or _format_by_clock(rows, layout)
             units = given.before(layout.units).before(_UNITS[format])
+            if not named and _has_another_clock(rows, layout):
+                units = units._replace(time=given.time or layout.units.time)
             if records := _requests(sample, TableParser(separator, layout, format, units)):
                 doubt = _doubt(records, units, is_published=layout.format is format)
                 rank = bool(units.time), len(records)
@@ -99,6 +101,13 @@ def _format_by_clock(rows: Rows, layout: Layout) -> Format:
     # Microseconds since 1970 are no proof alone: they look like nanoseconds since a boot two weeks ago.
     format = clock_of(rows, layout.time)
     return format if format and format is not Format.ALIBABA else Format.TABLE
+
+
+def _has_another_clock(rows: Rows, layout: Layout) -> bool:
+    """Then someone converted its times. Not so for MSR, whose own look like seconds if counted from zero."""
+    if not layout.format or layout.format is Format.MSR or not (clock := clock_of(rows, layout.time)):
+        return False
+    return _UNITS[clock].time is not _UNITS[layout.format].time
 
 
 def _doubt(records: Sequence[Record | None], units: Units, is_published: bool) -> str | None:
