@@ -132,7 +132,7 @@ class Driver:
     def __enter__(self): return self
     def __exit__(self, *_): pass
     def disconnect(self, _): shutil.rmtree(HERE / "sys/nbd7")
-    def connect(self, link, size_bytes, flags, backend, patience_seconds):
+    def connect(self, link, size_bytes, flags, backend, patience_seconds, sector_bytes=None):
         (HERE / "sys/nbd7").mkdir(parents=True)
         (HERE / "nbd7").touch()
         for name, value in {"backend": backend, "size": size_bytes // 512, "ro": 0}.items():
