@@ -34,7 +34,7 @@ def slowdown(
         list[str],
         typer.Argument(
             metavar="FILE...",
-            help="The daemon's history, iostat -x logs or CSV: files, folders, or - for standard input.",
+            help="The daemon's history, iostat -x, sar -d, sadf or CSV: files, folders, or - for a pipe.",
         ),
     ],
     window: Annotated[str, typer.Option(metavar="TIME", help="Latency is averaged over this long.")] = "1h",
@@ -50,6 +50,9 @@ def slowdown(
     ] = None,
     keep_first_report: Annotated[
         bool, typer.Option("--keep-first-report", help="For iostat -y, whose first is not since boot.")
+    ] = False,
+    wide: Annotated[
+        bool, typer.Option("--wide", help="A table has a column for each drive, whatever the headings.")
     ] = False,
     time_column: Annotated[str | None, _heading("times")] = None,
     drive_column: Annotated[str | None, _heading("drives")] = None,
@@ -74,6 +77,7 @@ def slowdown(
         group_by=group_by,
         interval_seconds=None if interval is None else _seconds("--interval", interval),
         keep_first_report=keep_first_report,
+        wide=wide,
         headings=Headings(
             time_column,
             drive_column,
@@ -144,16 +148,25 @@ def _show(report: "Report") -> None:
 
     shown = worst_first(report)[:_MOST_ROWS]
     has_latency = all(drive.mean_latency_ms is not None for drive in shown)
+    has_kinds = all(drive.slow_read_windows is not None for drive in shown)
     rows = [
         (
             *(drive.name, f"{drive.slow_windows} of {drive.windows}"),
+            *([drive.slow_read_windows, drive.slow_write_windows] if has_kinds else []),
             *(f"{drive.median_slowdown:.2f}", f"{drive.max_slowdown:.2f}"),
             *([f"{drive.mean_latency_ms:.2f}"] if has_latency else []),
         )
         for drive in shown
     ]
     say("")
-    headings = ["Drive", "Slow windows", "Median slowdown", "Worst", *["Latency, ms"] * has_latency]
+    headings = [
+        "Drive",
+        "Slow windows",
+        *["On reads", "On writes"] * has_kinds,
+        "Median slowdown",
+        "Worst",
+        *["Latency, ms"] * has_latency,
+    ]
     print_table(headings, rows, numbers_from=1)
     if len(shown) < len(report.drives):
         say(f"--json has the other {len(report.drives) - len(shown)}.")
@@ -167,7 +180,8 @@ def _show(report: "Report") -> None:
         )
         for label, tail in zip(hedging, report.tails, strict=False)
     ]
-    print_table(["Tail", "Tail windows", "Mean slowdown", "Worst", "Time saved"], tails, numbers_from=1)
+    first = "Tail of reads" if has_kinds else "Tail"
+    print_table([first, "Tail windows", "Mean slowdown", "Worst", "Time saved"], tails, numbers_from=1)
     if report.slow_windows:
         say("")
         say(_timing(report))

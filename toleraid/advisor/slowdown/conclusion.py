@@ -27,10 +27,22 @@ def conclude(report: Report) -> str:
             f"No drive was slow: the worst, {worst.name}, reached {worst.max_slowdown:.2f} times the median,"
             f" and slow begins at {report.threshold:g}."
         )
+        sentences += [
+            f"But taken alone, {kind} were slow at times on {listed(names, 2 * _NAMED)}."
+            for kind, names in _slow_by_kind(report).items()
+            if names
+        ]
     if report.stalls:
         longest = max(report.stalls, key=lambda stall: stall.seconds)
         sentences.append(f"Check {longest.name}, which hung for {longest.seconds:.0f} s in all.")
     return " ".join(sentences)
+
+
+def _slow_by_kind(report: Report) -> dict[str, list[str]]:
+    return {
+        "reads": [drive.name for drive in report.drives if drive.slow_read_windows],
+        "writes": [drive.name for drive in report.drives if drive.slow_write_windows],
+    }
 
 
 def _is_persistent(drive: DriveReport) -> bool:
@@ -39,7 +51,9 @@ def _is_persistent(drive: DriveReport) -> bool:
 
 def _verdict(drive: DriveReport) -> str:
     when = f"{drive.slow_windows} of {drive.windows} windows" if drive.windows > 1 else "its only window"
-    fact = f"{drive.name} was slow in {when}, by up to {drive.max_slowdown:.1f} times"
+    is_reads, is_writes = bool(drive.slow_read_windows), bool(drive.slow_write_windows)
+    kind = "" if is_reads == is_writes else " on reads alone" if is_reads else " on writes alone"
+    fact = f"{drive.name} was slow{kind} in {when}, by up to {drive.max_slowdown:.1f} times"
     if drive.overloaded_slow_windows is None:
         return f"{fact}: check it and its load." if _is_persistent(drive) else f"{fact}."
     if 2 * drive.overloaded_slow_windows > drive.slow_windows:
@@ -49,9 +63,14 @@ def _verdict(drive: DriveReport) -> str:
 
 
 def _hedging(report: Report) -> str:
-    total = report.tail_windows
+    total = report.tails[0].tail_windows
+    if not total:
+        return "No reads were slow, so hedged reads would save nothing. Only a write stage hides slow writes."
     one, *two = (total - tail.tail_windows for tail in report.tails[1:])
-    if one == total:
-        return "Hedging reads with one parity would hide every tail window."
     more = f", and with two {'all' if two[0] == total else two[0]}" if two else ""
-    return f"Hedging reads with one parity would hide {one} of the {total} tail windows{more}."
+    if total < report.tail_windows:
+        return f"Reads were slow in {total} of the windows. Hedging with one parity would hide {one}{more}."
+    hidden = "every tail window" if one == total else f"{one} of the {total} tail windows{more}"
+    is_untold = any(drive.slow_windows and drive.slow_read_windows is None for drive in report.drives)
+    doubt = " The log does not tell reads from writes, so that holds only if reads were slow." * is_untold
+    return f"Hedging reads with one parity would hide {hidden}.{doubt}"

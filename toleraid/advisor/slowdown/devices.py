@@ -12,16 +12,32 @@ _DRIVE = re.compile(rf"{_LETTERED}|{_NUMBERED}|(?:ata|scsi|wwn|nvme|usb|virtio|p
 _NOT_DRIVES = {
     "a partition": re.compile(rf"{_LETTERED}\d+|(?:{_NUMBERED}|md\d+|loop\d+)p\d+|.+-part\d+"),
     "stacked on other devices": re.compile(
-        r"(?:dm-|md|md_d|loop|nbd|drbd|bcache|zd)\d+|(?:md/|mapper/|mpath).+"
+        r"(?:dm-|md|md_d|loop|nbd|drbd|bcache|zd)\d+|(?:md/|mapper/|mpath|luks-).+|.+_crypt"
     ),
     "a path to another device": re.compile(r"nvme\d+c\d+n\d+"),
     "not a drive": re.compile(r"(?:z?ram|sr|scd|fd|mtdblock|mmcblk\d+boot)\d+"),
 }
 
 
+# Without -p, sar has only numbers. The kernel's devices.txt fixes these majors, and each one's minors a disk.
+_NUMBERS = re.compile(r"dev(\d{1,4})-(\d{1,7})")
+_DISK_MAJORS = {
+    **dict.fromkeys((8, *range(65, 72), *range(104, 112), *range(128, 136), 202), 16),
+    **dict.fromkeys((3, 22, 33, 34), 64),
+    179: 8,
+    259: 1,  # NVMe, in practice.
+}
+_OTHER_MAJORS = {1: "ram0", 2: "fd0", 7: "loop0", 9: "md0", 11: "sr0", 43: "nbd0", 147: "drbd0", 230: "zd0"}
+
+
 def why_no_drive(name: str) -> str | None:
     """None for a drive, and for a name that says nothing."""
     return next((why for why, form in _NOT_DRIVES.items() if form.fullmatch(_short(name))), None)
+
+
+def unfixed_majors(names: Iterable[str]) -> set[str]:
+    """Those that the kernel hands out as they are needed, to virtual disks and to volumes alike."""
+    return {found[1] for name in names if (found := _NUMBERS.fullmatch(_short(name)))}
 
 
 def is_known_drive(name: str) -> bool:
@@ -54,4 +70,10 @@ def natural_order(name: str) -> list[tuple[int, str]]:
 
 
 def _short(name: str) -> str:
-    return name.removeprefix("/dev/")
+    """For numbers, the name of a device of that kind."""
+    if not (found := _NUMBERS.fullmatch(name)):
+        return name.removeprefix("/dev/")
+    major, minor = map(int, found.groups())
+    if major not in _DISK_MAJORS:
+        return _OTHER_MAJORS.get(major, name)
+    return "nvme0n1" if major == 259 else "sda1" if minor % _DISK_MAJORS[major] else "sda"

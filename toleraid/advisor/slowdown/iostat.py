@@ -1,7 +1,8 @@
-"""Samples from a log of `iostat -x`, whichever columns its sysstat had."""
+"""Samples from a log of `iostat -x` or `sar -d`, whichever columns its sysstat had."""
 
 import re
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from itertools import chain
 from os.path import isfile
 
@@ -10,11 +11,12 @@ from toleraid.textfiles import read_lines
 from ..dates import DAY_SECONDS, Dates
 from ..errors import AdvisorError, quoted
 from ..tables import Skipped
-from .iostat_reports import Report, is_json, json_reports, prefix_words, text_reports
+from .iostat_reports import Prefix, Report, find_prefix, is_json, json_reports, text_reports
 from .options import Options
 from .samples import ForeignFileError, Form, Sample, Source, Work, measured
 
 ADVICE = "Record with: iostat -xt 10 >FILE"
+SAR_ADVICE = "Give it the output of: sar -dp -f /var/log/sysstat/saDD"
 
 _USUAL_INTERVAL_SECONDS = 1.0
 _MOST_INTERVAL_GROWTH = 10
@@ -26,6 +28,26 @@ _AROUND_STAMP = re.compile(r"^(?:Time:|zzz \*+)\s*|(?<=[-:]) | (?!UTC|GMT)[A-Z]{
 _CLOCK_ALONE = re.compile(r"\d\d?:\d\d:\d\d(?: [AP]M)?")
 
 
+@dataclass
+class _Clock:
+    """Of one host."""
+
+    interval: float
+    time: float
+    stamped: float | None = None
+    gap: float | None = None
+
+    def note(self, stamped: float | None, report: Report) -> None:
+        before, self.stamped = self.stamped, stamped
+        if report.seconds:
+            self.interval = report.seconds
+        elif stamped is not None and before is not None and stamped > before and not report.is_first:
+            # A clock that was set, or a gap in the log, must not weigh one report as hours of work.
+            if self.gap is None or stamped - before <= _MOST_INTERVAL_GROWTH * self.gap:
+                self.interval = stamped - before
+            self.gap = stamped - before
+
+
 class Iostat(Source):
     form = Form.IOSTAT
 
@@ -33,7 +55,7 @@ class Iostat(Source):
         super().__init__(path)
         self._options = options
         self._is_json = is_json(head)
-        self._prefix_words = prefix_words(head) or 0
+        self._prefix = find_prefix(head) or Prefix(False, 0)
         self._pipe = None if isfile(path) else (head, rest)
         self._skipped = Skipped(self.name)
         first = list(self._reports(head, Skipped("")))
@@ -43,6 +65,9 @@ class Iostat(Source):
             for report in first
         )
         columns = {column for report in first for cells in report.devices.values() for column in cells}
+        self.tells_writes = "r_await" in columns
+        if not columns and any('"file-date"' in line for line in head):
+            raise ForeignFileError(f"{self.name} is from sadf, but has no disks. {SAR_ADVICE}")
         if not columns & {"await", "r_await"}:
             raise ForeignFileError(
                 f"{self.name} is from iostat, but has no latencies, which take -x. {ADVICE}"
@@ -57,23 +82,19 @@ class Iostat(Source):
     def samples(self, dates: Dates) -> Iterator[Sample]:
         lines = chain(*self._pipe) if self._pipe else read_lines(self.path)
         interval = self._options.interval_seconds or _USUAL_INTERVAL_SECONDS
-        time, stamped, gap, used = -interval, None, None, False
+        clocks, used = dict[str, _Clock](), False
         for report in self._reports(lines, self._skipped):
-            before, stamped = stamped, self._time(report, time, dates)
-            if stamped is not None and before is not None and stamped > before and not report.is_first:
-                # A clock that was set, or a gap in the log, must not weigh one report as hours of work.
-                if gap is None or stamped - before <= _MOST_INTERVAL_GROWTH * gap:
-                    interval = stamped - before
-                gap = stamped - before
-            if stamped is None and self.dated and time < 0:
+            clock = clocks.setdefault(report.host * self._prefix.has_host, _Clock(interval, -interval))
+            clock.note(stamped := self._time(report, clock.time, dates), report)
+            if stamped is None and self.dated and clock.time < 0:
                 continue  # An excerpt that begins below its first report's time.
             if report.is_first and not self._options.keep_first_report:
-                time = time if stamped is None else stamped
+                clock.time = clock.time if stamped is None else stamped
                 continue
-            time, used = time + interval if stamped is None else stamped, True
+            clock.time, used = clock.time + clock.interval if stamped is None else stamped, True
             for name, cells in report.devices.items():
                 try:
-                    yield _sample(time, report.host, name, cells, interval)
+                    yield _sample(clock.time, report.host, name, cells, clock.interval)
                 except (ValueError, KeyError):
                     self._skipped.add(report.line, f"heads a report with bad figures for {quoted(name)}")
         if not used:
@@ -91,7 +112,7 @@ class Iostat(Source):
         return [*self._skipped.warnings(), guess]
 
     def _reports(self, lines: Iterable[str], skipped: Skipped) -> Iterator[Report]:
-        return json_reports(lines) if self._is_json else text_reports(lines, self._prefix_words, skipped)
+        return json_reports(lines) if self._is_json else text_reports(lines, self._prefix, skipped)
 
     def _time(self, report: Report, last: float, dates: Dates) -> float | None:
         if not (stamp := _plain(report.stamp)):

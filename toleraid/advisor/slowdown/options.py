@@ -35,6 +35,7 @@ class Options:
     group_by: GroupBy = GroupBy.HOST
     interval_seconds: float | None = None
     keep_first_report: bool = False
+    wide: bool = False
     headings: Headings = Headings()
     date_order: DateOrder | None = None
     decimal: DecimalMark | None = None

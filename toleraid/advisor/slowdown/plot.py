@@ -70,7 +70,12 @@ def _draw_tails(axes: Axes, groups: Sequence[Ratios], threshold: float) -> None:
         ranked = np.sort(tail)
         axes.step([ranked[0], *ranked], shares, where="post", label=label, linestyle=style)
     axes.axvline(threshold, color="black", linestyle=":", label="Slow")
-    axes.set(title="The longest tails", xlabel="Slowdown", ylabel="Windows at or below it, %", xscale="log")
+    axes.set(
+        title="The longest tails of reads",
+        xlabel="Slowdown",
+        ylabel="Windows at or below it, %",
+        xscale="log",
+    )
     axes.xaxis.set_major_locator(LogLocator(subs=(1, 1.5, 2, 3, 5) if tails.max() < 10 else (1,), base=10))
     axes.xaxis.set_major_formatter("{x:g}")
     axes.xaxis.set_minor_formatter(NullFormatter())

@@ -11,8 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import AdvisorError
-from .devices import is_known_drive, is_literal, matching, natural_order, why_no_drive
+from ..errors import AdvisorError, MisuseError
+from .devices import is_known_drive, is_literal, matching, natural_order, unfixed_majors, why_no_drive
+from .headings import READ, WRITE
 from .options import Options
 from .samples import Form
 from .tally import (
@@ -59,11 +60,20 @@ class Ratios:
     span_seconds: float
     drives: list[str]
     slowdown: Figures
+    by_kind: Figures | None
+    """Of reads, and of writes, along a third axis. None if the log does not tell them apart."""
     imbalance: dict[str, Figures]
     latency_ms: Figures
     """By drive alone."""
     stalled_seconds: dict[str, float]
     left_out: dict[str, str]
+
+    @property
+    def read_slowdown(self) -> Figures:
+        """What hedging could shorten. A drive with too few reads to judge keeps none waiting."""
+        if self.by_kind is None:
+            return self.slowdown
+        return np.where(np.isnan(self.slowdown), np.nan, np.nan_to_num(self.by_kind[..., READ], nan=1.0))
 
 
 def compare(group: Group, name: str, options: Options) -> Ratios:
@@ -76,7 +86,7 @@ def compare(group: Group, name: str, options: Options) -> Ratios:
     active = _dense([drive.active for drive in drives.values()], windows)
     sums = active + _dense([drive.lagging for drive in drives.values()], windows)
     with np.errstate(all="ignore"):
-        busy, slowdown, imbalance = _ratios(sums, active, group.form)
+        busy, slowdown, by_kind, imbalance = _ratios(sums, active, group.form)
         transfers = [sums[..., at : at + 2].sum(axis=(0, 2)) for at in (LATENCY, OPERATIONS)]
         latency_ms = transfers[0] / transfers[1] * (1 if group.in_milliseconds else np.nan)
 
@@ -103,6 +113,7 @@ def compare(group: Group, name: str, options: Options) -> Ratios:
         span_seconds=max(spans) - min(spans),
         drives=[label for label, is_kept in zip(drives, kept, strict=True) if is_kept],
         slowdown=slowdown[judged][:, kept],
+        by_kind=by_kind[judged][:, kept] if group.tells_writes else None,
         imbalance={what: figures[judged][:, kept] for what, figures in imbalance.items()},
         latency_ms=latency_ms[kept],
         stalled_seconds=stalled_seconds,
@@ -118,12 +129,19 @@ def by_reason(left_out: dict[str, str]) -> str:
 def _leave_out_non_drives(group: Group, options: Options) -> None:
     """`sd*` is not meant to take in partitions, but `loop*` means loop devices."""
     drives = [drive for drive in group.drives.values() if not drive.left_out]
-    if group.form is Form.HISTORY or not any(is_known_drive(drive.name) for drive in drives):
+    known = sum(is_known_drive(drive.name) for drive in drives)
+    if not (known or options.drives or options.exclude) and len(unfixed_majors(d.name for d in drives)) > 1:
+        raise MisuseError(
+            f"The numbers of {listed(drive.name for drive in drives)} do not tell drives from volumes. "
+            "Choose with --drives, or have sar or sadf print names, with -p."
+        )
+    if group.form is Form.HISTORY or not known:
         return
+    # Among kernel names, any other is that of a volume, a pool or a total.
+    has_strangers = not options.drives and (group.form is Form.IOSTAT or known >= _FEWEST_PEERS)
     for drive in drives:
         if not any(map(is_literal, matching(options.drives, group.name, drive.name))):
-            # iostat -N and -g print the names of volumes and of groups.
-            is_stranger = group.form is Form.IOSTAT and not is_known_drive(drive.name) and not options.drives
+            is_stranger = has_strangers and not is_known_drive(drive.name)
             drive.left_out = why_no_drive(drive.name) or ("not a drive's name" if is_stranger else None)
 
 
@@ -141,7 +159,7 @@ def _dense(drives: Sequence[Sums], windows: Sequence[int]) -> Figures:
     return sums
 
 
-def _ratios(sums: Figures, active: Figures, form: Form) -> tuple[Flags, Figures, dict[str, Figures]]:
+def _ratios(sums: Figures, active: Figures, form: Form) -> tuple[Flags, Figures, Figures, dict[str, Figures]]:
     operations, latency, size = (sums[..., at : at + 3] for at in (OPERATIONS, LATENCY, BYTES))
     stalled_ms = sums[..., STALLED] * 1000
     if form is Form.TABLE:
@@ -172,6 +190,13 @@ def _ratios(sums: Figures, active: Figures, form: Form) -> tuple[Flags, Figures,
     one_operation = np.fmax.reduce(usual_latency, axis=-1)
     slowdown = taken / np.where(allowed > 0, allowed, one_operation)
     measured = busy & (is_busy(compared.sum(axis=-1), taken) | (lagged & (taken > 0))) & np.isfinite(slowdown)
+    # A hang holds up both kinds.
+    kind_taken = latency + stalled_ms[..., None]
+    kind_allowed = np.where(stalled_ms[..., None] > 0, np.maximum(operations, 1), operations) * usual_latency
+    has_enough = is_busy(operations, kind_taken) | (stalled_ms > 0)[..., None] | (form is Form.HISTORY)
+    by_kind = np.where(
+        measured[..., None] & has_enough & (kind_allowed > 0), kind_taken / kind_allowed, np.nan
+    )
 
     def over_median(figures: Figures) -> Figures:
         figures = np.where(measured, figures, np.nan)
@@ -185,7 +210,7 @@ def _ratios(sums: Figures, active: Figures, form: Form) -> tuple[Flags, Figures,
         size_ratio = np.where(usual_size > 0, size, 0).sum(axis=-1) / usual_bytes
     imbalance = {"rate": over_median(rate), "size": size_ratio, "throughput": over_median(throughput)}
     known = {what: np.where(measured & np.isfinite(f), f, np.nan) for what, f in imbalance.items()}
-    return busy, np.where(measured, slowdown, np.nan), known
+    return busy, np.where(measured, slowdown, np.nan), by_kind[..., : WRITE + 1], known
 
 
 def _is_bystander(load: Figures, latency: Figures) -> Flags:

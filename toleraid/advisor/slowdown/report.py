@@ -27,6 +27,9 @@ class DriveReport:
     group: str
     windows: int
     slow_windows: int
+    slow_read_windows: int | None
+    slow_write_windows: int | None
+    """By that kind of operation alone. None if the log does not tell them apart."""
     median_slowdown: float
     max_slowdown: float
     mean_latency_ms: float | None
@@ -48,7 +51,7 @@ class GroupReport:
 
 @dataclass(frozen=True)
 class Tail:
-    """The slowest drive of each window, or the second or third: what is left after hedging."""
+    """The drive that read slowest in each window, or the second or third: what is left after hedging."""
 
     rank: int
     hedging_parities: int
@@ -148,18 +151,18 @@ def summarise(groups: Sequence[Ratios], options: Options) -> Report:
             own = _episodes(group, column, threshold)
             drives.append(_drive(group, column, own, threshold))
             episodes += own
-    tails = _tails(groups, threshold)
+    group_reports = [_group(group, options) for group in groups]
     return Report(
         window_seconds=options.window_seconds,
         threshold=threshold,
         windows=sum(len(group.windows) for group in groups),
-        tail_windows=tails[0].tail_windows,
+        tail_windows=sum(group.tail_windows for group in group_reports),
         skipped_windows=sum(group.passed_windows for group in groups),
         drive_windows=sum(drive.windows for drive in drives),
         slow_windows=sum(drive.slow_windows for drive in drives),
         drives=drives,
-        groups=[_group(group, options) for group in groups],
-        tails=tails,
+        groups=group_reports,
+        tails=_tails(groups, threshold),
         episodes=_timing(episodes, options.window_seconds),
         imbalance={what: _imbalance(groups, what, threshold) for what in groups[0].imbalance},
         stalls=[Stall(n, _rounded(s)) for group in groups for n, s in group.stalled_seconds.items()],
@@ -173,7 +176,7 @@ def longest_tails(groups: Sequence[Ratios]) -> Figures:
     parts = []
     for group in groups:
         last = np.isfinite(group.slowdown).sum(axis=1, keepdims=True) - 1
-        ranked = -np.sort(-group.slowdown, axis=1)
+        ranked = -np.sort(-group.read_slowdown, axis=1)
         parts.append(np.take_along_axis(ranked, np.minimum(np.arange(ranks), last), axis=1))
     return np.concatenate(parts)
 
@@ -241,11 +244,17 @@ def _drive(group: Ratios, column: int, episodes: Sequence[_Episode], threshold: 
     slowdown, latency_ms = group.slowdown[:, column], group.latency_ms[column]
     slow = is_slow(slowdown, threshold)
     load = np.fmax.reduce([figures[:, column] for figures in group.imbalance.values()])
+    by_kind = group.by_kind
+    reads, writes = (
+        (None, None) if by_kind is None else is_slow(by_kind[:, column], threshold).sum(axis=0).tolist()
+    )
     return DriveReport(
         name=group.drives[column],
         group=group.name,
         windows=int(np.isfinite(slowdown).sum()),
         slow_windows=int(slow.sum()),
+        slow_read_windows=reads,
+        slow_write_windows=writes,
         median_slowdown=_rounded(np.nanmedian(slowdown)),
         max_slowdown=_rounded(np.nanmax(slowdown)),
         mean_latency_ms=_rounded(latency_ms) if np.isfinite(latency_ms) else None,

@@ -53,6 +53,8 @@ class Source(ABC):
     dated = True
     """False if its times only count from its start."""
     in_milliseconds = True
+    tells_writes = False
+    """From reads. Otherwise the first work of a sample is both."""
 
     def __init__(self, path: str) -> None:
         self.path = path

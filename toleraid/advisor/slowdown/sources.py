@@ -1,17 +1,18 @@
 """From the paths that the user typed to sums by window: finds the files and tells their kinds apart."""
 
 import os
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from itertools import chain, islice
+from itertools import islice
 
 from toleraid.textfiles import BinaryFileError, display_name, read_lines
 
 from ..dates import Dates
 from ..errors import AdvisorError
 from ..tables import MissingColumnError
-from .iostat import Iostat
-from .iostat_reports import is_json, prefix_words
+from .iostat import ADVICE, SAR_ADVICE, Iostat
+from .iostat_reports import find_prefix, is_json
 from .options import Options
 from .samples import ForeignFileError, Source
 from .tabular import open_table
@@ -19,6 +20,21 @@ from .tally import Tally
 
 _HEAD_LINES = 2000
 _BESIDE_A_HISTORY = "scrub.json"
+_SYSSTAT_MAGICS = b"\x96\xd5", b"\xd5\x96"
+_LINES_TO_KNOW_A_FORMAT = 20
+_NOT_READ = (
+    (r"\bcapacity +operations +bandwidth\b", "the output of zpool iostat", ADVICE),
+    (r"^\d\d:\d\d:\d\d .*(%user|%usr|%memused|bread/s|rxpck/s)", "sar's report on other things", SAR_ADVICE),
+    (r"^\S+\t\d+\t[^\t]+\t\S+\ttps\t", "the output of sadf -p", "Make it with: sadf -d FILE -- -dp"),
+    (r"^ *\d+ +\d+ [a-z][\w/-]*( \d+){11,}$", "a copy of /proc/diskstats", ADVICE),
+    (r"^AAA,progname,", "a recording by nmon", ADVICE),
+    (
+        r"^\"?\(PDH-[CT]SV",
+        "a log of Windows' Performance Monitor",
+        "Head each column with only its disk's name, and give --wide.",
+    ),
+    (r"-dsk/\w+-|^\"?(Dstat|Dool|pcp-dstat) ", "the output of dstat", ADVICE),
+)
 
 
 def read_logs(paths: Sequence[str], options: Options, warnings: list[str]) -> Tally:
@@ -81,9 +97,19 @@ def _walk(folder: str) -> Iterator[str]:
 
 def _open(path: str, options: Options) -> Source:
     rest = read_lines(path)
-    head = list(islice(rest, _HEAD_LINES))
+    try:
+        head = list(islice(rest, _HEAD_LINES))
+    except BinaryFileError as error:
+        if error.head.startswith(_SYSSTAT_MAGICS):
+            raise ForeignFileError(
+                f"{display_name(path)} is sysstat's binary record, which is not read. {SAR_ADVICE}"
+            ) from None
+        raise
     if not any(line.strip() for line in head):
         raise ForeignFileError(f"{display_name(path)} is empty.")
-    if is_json(head) or prefix_words(head) is not None:
+    if is_json(head) or find_prefix(head):
         return Iostat(path, head, rest, options)
-    return open_table(path, chain(head, rest), options)
+    for pattern, what, advice in _NOT_READ:
+        if any(re.search(pattern, line) for line in head[:_LINES_TO_KNOW_A_FORMAT]):
+            raise ForeignFileError(f"{display_name(path)} is {what}, which is not read. {advice}")
+    return open_table(path, head, rest, options)

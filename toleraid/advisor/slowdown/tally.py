@@ -57,6 +57,7 @@ class Group:
     files: set[str] = field(default_factory=set)
     dated: bool = True
     in_milliseconds: bool = True
+    tells_writes: bool = True
     undated_windows: int = 0
 
 
@@ -134,6 +135,7 @@ class Tally:
         group.files.add(path)
         group.dated &= source.dated
         group.in_milliseconds &= source.in_milliseconds
+        group.tells_writes &= source.tells_writes
         return group
 
     def _drive(self, group: Group, sample: Sample) -> Drive:
