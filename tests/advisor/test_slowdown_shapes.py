@@ -137,6 +137,10 @@ def test_columns_that_name_no_device_are_drives_only_when_told(saved):
     assert slow_windows(*words, "--wide") == {"blue": 4}
 
 
+def test_headings_in_capitals_name_drives_too(saved):
+    assert slow_windows(*saved(wide({name.upper(): ms for name, ms in LATENCIES.items()}))) == {"SDD": 4}
+
+
 def test_a_wide_table_may_hold_other_measures_and_gaps(saved):
     text = timed("sdb await,sdb iops,sdc await,sdc iops,sdd await,sdd iops,sde await", "5,900,5,9,30,9,")
     assert slow_windows(*saved(text)) == {"sdd": 4}

@@ -71,6 +71,7 @@ def natural_order(name: str) -> list[tuple[int, str]]:
 
 def _short(name: str) -> str:
     """For numbers, the name of a device of that kind."""
+    name = name.casefold()
     if not (found := _NUMBERS.fullmatch(name)):
         return name.removeprefix("/dev/")
     major, minor = map(int, found.groups())
