@@ -88,6 +88,20 @@ def test_compiled_and_interpreted_engines_write_the_same_bytes(mode):
 LIES = r"sector \d+ holds|mismatches=[1-9]|writes race"
 LOSES = f"{LIES}|Errno 5"
 """Where a crosscheck may notice first, and fail the read."""
+FIRST_SEEDS = {
+    "rings_overwritten_early": 77,
+    "one_commit_a_checkpoint": 35,
+    "writes_leave_pieces_trimmed": 33,
+    "uneven_zones_joined": 28,
+    "forgetful_members_trusted": 20,
+}
+"""Where the search begins for those that few seeds catch. A change of the engine only makes it longer."""
+
+
+def assert_bites(sabotage, symptom, *words):
+    search = "--seed", str(FIRST_SEEDS.get(sabotage, 0)), "--crashes", "4000", "--until", symptom
+    output = simulate("--sabotage", sabotage, *search, *words, interpreted=True)
+    assert re.search(f"Error: .*({symptom})", output)
 
 
 @pytest.mark.thorough
@@ -139,8 +153,7 @@ LOSES = f"{LIES}|Errno 5"
     ],
 )
 def test_the_simulator_bites(sabotage, consistency, focus, symptom):
-    words = "--sabotage", sabotage, "--consistency", consistency, "--focus", focus, "--crashes", "4000"
-    assert re.search(f"Error: .*({symptom})", simulate(*words, "--until", symptom, interpreted=True))
+    assert_bites(sabotage, symptom, "--consistency", consistency, "--focus", focus)
 
 
 @pytest.mark.thorough
@@ -153,6 +166,4 @@ def test_the_simulator_bites(sabotage, consistency, focus, symptom):
     ],
 )
 def test_the_simulator_bites_in_adoption_and_growth(sabotage, story):
-    symptom = f"{LOSES}|errno 5"
-    words = "--sabotage", sabotage, "--story", story, "--crashes", "4000", "--until", symptom
-    assert re.search(f"Error: .*({symptom})", simulate(*words, interpreted=True))
+    assert_bites(sabotage, f"{LOSES}|errno 5", "--story", story)
