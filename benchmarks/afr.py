@@ -1,4 +1,4 @@
-"""The time and memory of `toleraid afr` on daily snapshots, beside a bare scan. See docs/performance.md."""
+"""The time and memory of `toleraid afr` on daily snapshots, beside a bare scan."""
 
 import argparse
 import json

@@ -1,4 +1,4 @@
-"""Read p99 against load, with and without a slow drive, in an open loop. See docs/performance.md."""
+"""Read p99 against load, with and without a slow drive, in an open loop."""
 
 import argparse
 from pathlib import Path

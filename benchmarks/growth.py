@@ -1,4 +1,4 @@
-"""How speed changes from 4 to 32 members, and from 1 to 16 connections. See docs/performance.md."""
+"""How speed changes from 4 to 32 members, and from 1 to 16 connections."""
 
 import argparse
 from collections.abc import Iterator, Sequence

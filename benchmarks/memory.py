@@ -1,4 +1,4 @@
-"""Memory under mixed load, also with a hung member, beside qemu-nbd. See docs/performance.md."""
+"""Memory under mixed load, also with a hung member, beside qemu-nbd."""
 
 import argparse
 import time

@@ -1,4 +1,4 @@
-"""Rebuild speed and its cost to clients, and starting a huge array after a crash. See docs/performance.md."""
+"""Rebuild speed and its cost to clients, and starting a huge array after a crash."""
 
 import itertools
 import time

@@ -1,4 +1,4 @@
-"""Read and write p99 of a mixed load while drives stall, beside waiting. See docs/performance.md."""
+"""Read and write p99 of a mixed load while drives stall, beside waiting."""
 
 import argparse
 from collections.abc import Iterator, Sequence

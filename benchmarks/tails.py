@@ -1,4 +1,4 @@
-"""Tails under slow drives, as ratios to a healthy array that waits for them. See docs/performance.md."""
+"""Tails under slow drives, as ratios to a healthy array that waits for them."""
 
 import threading
 from collections.abc import Callable, Iterator

@@ -1,4 +1,4 @@
-"""Throughput and processor time per request, beside qemu-nbd and bare files. See docs/performance.md."""
+"""Throughput and processor time per request, beside qemu-nbd and bare files."""
 
 import argparse
 from collections.abc import Callable, Sequence

@@ -1,4 +1,4 @@
-# Prometheus alert rules for toleraid. docs/metrics.md says how to install them.
+# Prometheus alert rules for toleraid. docs/reference/metrics.md says how to install them.
 groups:
   - name: toleraid
     rules:

@@ -1,4 +1,4 @@
-"""Transaction p99 of pgbench on ext4 while one drive stalls, beside waiting. See docs/performance.md."""
+"""Transaction p99 of pgbench on ext4 while one drive stalls, beside waiting."""
 
 import argparse
 import os

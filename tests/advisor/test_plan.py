@@ -15,7 +15,7 @@ from toleraid.bench.harness import LocalArray, run_toleraid
 from toleraid.cli import build_app, plan_drives
 from toleraid.daemon.common.errors import OperatorError
 
-MANUAL = Path(__file__).parents[2] / "docs" / "plan.md"
+MANUAL = Path(__file__).parents[2] / "docs/using/plan.md"
 TWELVE = "--drives 12 --size 8t --afr 2"
 GROUPS = [
     {"model": "ST4000DM000", "drives": 900, "failures": 80, "afr_percent": 2.95},

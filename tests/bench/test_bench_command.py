@@ -18,7 +18,7 @@ from toleraid.daemon.common.launch import module_command, module_environment
 
 pytestmark = pytest.mark.skipif(not shutil.which("fio"), reason="needs fio, which scripts/test installs")
 
-MANUAL = (Path(__file__).parents[2] / "docs" / "bench.md").read_text()
+MANUAL = (Path(__file__).parents[2] / "docs/using/bench.md").read_text()
 BRIEFLY = "--runs", 2, "--duration", "100ms", "--size", "2m"
 
 

@@ -16,7 +16,7 @@ from toleraid.bench.harness import LocalArray, run_toleraid
 from toleraid.daemon.common.errors import OperatorError
 from toleraid.daemon.common.launch import module_command, module_environment
 
-MANUAL = Path(__file__).parents[2] / "docs" / "replay.md"
+MANUAL = Path(__file__).parents[2] / "docs/using/replay.md"
 SMALL = "--members", 4, "--size", "4m"
 
 

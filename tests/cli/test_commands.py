@@ -13,7 +13,7 @@ from toleraid.bench.harness import run_toleraid
 from toleraid.cli import COMMANDS, build_app
 from toleraid.daemon.common.launch import module_environment
 
-REFERENCE = Path(__file__).parents[2] / "docs" / "commands.md"
+REFERENCE = Path(__file__).parents[2] / "docs/reference/commands.md"
 
 
 def test_help_and_version():

@@ -87,7 +87,7 @@ def test_the_stage_setting_reaches_the_engine_at_a_start_and_at_each_reload(loca
 
 
 def test_the_reference_has_every_key():
-    reference = (Path(__file__).parents[2] / "docs" / "config.md").read_text()
+    reference = (Path(__file__).parents[2] / "docs/reference/config.md").read_text()
     assert list(TABLES) == list(Config.model_fields)
     for name, table in TABLES.items():
         section = reference.partition(f"## [{name}]")[2].partition("\n## ")[0]

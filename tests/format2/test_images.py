@@ -19,7 +19,7 @@ def test_it_opens_whole(folder, cleanup, name):
 
 
 def copies_on(image):
-    """By docs/format.md alone."""
+    """By docs/internals/format.md alone."""
     block = max(image[:4096], image[65536:69632], key=lambda copy: struct.unpack_from("<3Q", copy, 184))
     assert struct.unpack_from("<I", block, 8) == (2,) and block[133] & 1
     (journal_bytes,) = struct.unpack_from("<Q", block, 176)

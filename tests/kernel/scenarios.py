@@ -221,7 +221,7 @@ def pull():
 
 
 def lost():
-    """The commands of docs/runbook.md, after a bad sector in an array that has no parity left."""
+    """The commands of docs/using/runbook.md, after a bad sector in an array that has no parity left."""
     others = real_drives.qemu_disks()[:3]
     (disk,) = real_drives.debug_disks()
     array = real_drives.create("tank", [disk, *others]).serve()
@@ -266,7 +266,7 @@ def unit_property(unit, name):
 
 
 def systemd_first_boot():
-    """The walk of docs/service.md."""
+    """The walk of docs/using/service.md."""
     array = Array().create()
     for step in json.loads(toleraid("install-units", "--json"))["next"]:
         sh(*step.replace("NAME", "tank").split())

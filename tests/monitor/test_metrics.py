@@ -50,7 +50,7 @@ def test_the_reference_rules_and_dashboard_agree_with_the_page(full_page):
         return {re.sub(r"_(bucket|count|sum)$", "", name) for name in names}
 
     exported = set(re.findall(r"^# TYPE (\S+)", full_page.decode(), re.MULTILINE))
-    assert named_in("docs/metrics.md") == exported
+    assert named_in("docs/reference/metrics.md") == exported
     assert named_in("monitoring/alerts.yml") | named_in("monitoring/dashboard.json") <= exported
 
 

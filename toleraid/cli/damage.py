@@ -72,4 +72,4 @@ def _advice(kinds: set[str], array: str) -> Iterator[str]:
     yield "On ext4, these give the inode of each block, and then its name:"
     yield f"  toleraid damage {array} --blocks 4k | xargs -r -n 500 echo icheck | debugfs -f - DEVICE"
     yield "  debugfs -R 'ncheck INODE' DEVICE"
-    yield "Restore those files from a backup, and then scrub. docs/runbook.md has more."
+    yield "Restore those files from a backup, and then scrub. docs/using/runbook.md has more."

@@ -2,7 +2,8 @@
 
 This folder is the face: `Array` keeps one `Run` after another on the drives, `Volume` takes requests, and
 `Commands` the operator's. Beneath it are floors, each using only those after it here: `upkeep`, `requests`,
-`rows`, `records`, `members`, `basics`. docs/internals.md defines our words, and follows a read and a write.
+`rows`, `records`, `members`, `basics`. docs/internals/code.md defines our words, and follows a read
+and a write.
 """
 
 from .array import Array

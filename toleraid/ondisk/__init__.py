@@ -1,4 +1,4 @@
-"""The on-disk format as bytes and arithmetic, with no I/O. docs/format.md describes it byte by byte."""
+"""The on-disk format as bytes and arithmetic, with no I/O. See docs/internals/format.md."""
 
 from .backup import BACKUP_BYTES, backup_offset, backup_writes, decode_backup, is_fence
 from .formatting import bitmap_writes, first_superblocks, initial_writes, spare_entry, spare_superblock

@@ -1,1 +1,1 @@
-"""Failure rates by model and by age, and the redundancy that each model needs. See docs/afr.md."""
+"""Failure rates by model and by age, and the redundancy that each model needs. See docs/using/afr.md."""

@@ -1,4 +1,4 @@
-"""The advice as JSON. Its keys are a promise: see docs/afr.md."""
+"""The advice as JSON. Its keys are a promise: see docs/using/afr.md."""
 
 from collections.abc import Iterable
 

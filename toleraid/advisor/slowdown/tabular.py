@@ -173,7 +173,7 @@ class _UnusableRowError(Exception):
 
 
 class _History(_Tabular):
-    """docs/metrics.md gives the format."""
+    """docs/reference/metrics.md gives the format."""
 
     form = Form.HISTORY
     tells_writes = True

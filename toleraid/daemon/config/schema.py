@@ -1,4 +1,4 @@
-"""What a config file may say. docs/config.md lists the same keys."""
+"""What a config file may say. docs/reference/config.md lists the same keys."""
 
 import os
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""Each member's latency, a row a minute, in numbered CSV files. docs/metrics.md gives the format."""
+"""Each member's latency, a row a minute, in numbered CSV files. See docs/reference/metrics.md."""
 
 import csv
 import io

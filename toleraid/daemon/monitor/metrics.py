@@ -1,4 +1,4 @@
-"""A snapshot in Prometheus's text format. docs/metrics.md lists the metrics."""
+"""A snapshot in Prometheus's text format. docs/reference/metrics.md lists the metrics."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import accumulate
