@@ -134,6 +134,11 @@ def memory():
     def meminfo(key):
         return int(re.search(rf"{key}: +(\d+)", Path("/proc/meminfo").read_text())[1]) >> 10
 
+    def is_held_up():
+        before = copy.files
+        time.sleep(5)
+        return copy.files == before
+
     array = Array().create().serve()
     path = array.mount_new_ext4()
     for pid in array.pid("engine_pid"), *keepers():
@@ -143,8 +148,13 @@ def memory():
     total = meminfo("MemTotal")
     copy = Copy(FILES, files := total + 64)
     copy.reach(files // 2)
+    supervisor, engine = array.pid(), array.pid("engine_pid")
+    os.kill(supervisor, signal.SIGSTOP)
+    os.kill(engine, signal.SIGKILL)
+    until("the writer has taken the engine's memory, and is held up", is_held_up, pause_seconds=0)
     dirty = meminfo("Dirty") + meminfo("Writeback")
-    array.kill_engine()
+    os.kill(supervisor, signal.SIGCONT)
+    until("there is a new engine", lambda: array.pid("engine_pid") != engine)
     for part in 3, 4:
         copy.reach(files * part // 4)
     assert copy.finish() == files

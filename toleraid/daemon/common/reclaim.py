@@ -7,10 +7,15 @@ If serving that write needs memory, or a page that was evicted, each waits for t
 import ctypes
 import os
 import resource
+from collections.abc import Iterator
+from pathlib import Path
 
 _PR_SET_IO_FLUSHER = 57
 _MCL_CURRENT, _MCL_FUTURE, _MCL_ONFAULT = 1, 2, 4
+_MADV_POPULATE_READ, _MADV_POPULATE_WRITE = 22, 23
 _CAP_IPC_LOCK = 14
+_PIECE_BYTES = 2 << 20
+_SPARE_BYTES = 48 << 20
 
 _libc = ctypes.CDLL(None, use_errno=True)
 
@@ -32,6 +37,24 @@ def lock_memory(populate: bool) -> str | None:
     if any(_libc.mlockall(flags) for flags in steps):
         return f"memory cannot be locked ({os.strerror(ctypes.get_errno())})"
     return None
+
+
+def populate_as_room_allows() -> Iterator[None]:
+    """Allocates all that is mapped. Yields while room would take writeback, which may need the caller."""
+    for line in Path("/proc/self/maps").read_bytes().splitlines():
+        addresses, access, *_ = line.split()
+        start, end = (int(address, 16) for address in addresses.split(b"-"))
+        advice = _MADV_POPULATE_WRITE if access == b"rw-p" else _MADV_POPULATE_READ
+        for at in range(start, end, _PIECE_BYTES) if access.startswith(b"r") else ():
+            while _clean_bytes() < _SPARE_BYTES:
+                yield
+            # What it refuses, as before Linux 5.14, is allocated when it is first used.
+            _libc.madvise(ctypes.c_void_p(at), ctypes.c_size_t(min(_PIECE_BYTES, end - at)), advice)
+
+
+def _clean_bytes() -> int:
+    kib = dict(line.split()[:2] for line in Path("/proc/meminfo").read_text().splitlines())
+    return (int(kib["MemAvailable:"]) - int(kib["Dirty:"]) - int(kib["Writeback:"])) << 10
 
 
 def may_lock_memory() -> bool:

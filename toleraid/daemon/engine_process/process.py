@@ -10,9 +10,10 @@ import os
 import signal
 import socket
 import traceback
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterator
 from dataclasses import asdict, replace
 from functools import partial
+from itertools import islice
 from random import Random, SystemRandom
 from typing import Any, NoReturn
 from uuid import UUID
@@ -49,13 +50,14 @@ from toleraid.nbd import Server
 from toleraid.policy import Policy, ReadSettings
 
 from ..common.messages import Message, encode
-from ..common.reclaim import lock_memory
+from ..common.reclaim import lock_memory, populate_as_room_allows
 from ..common.signals import HELD_SIGNALS, STOP_SIGNALS
 from .channel import EngineChannel
 
 _POOL_BYTES = 128 << 20
 _PUBLISH_SECONDS = 0.25
 _IDLE_TURNS_PER_SNAPSHOT = 4
+_POPULATE_RETRY_SECONDS = 0.25
 _COLLECT_EVERY_SECONDS = 1.0
 _COLLECTIONS_PER_FULL = 60
 _ONLY_ASKING = {"status", "damage", "holds", "check_replaceable"}
@@ -136,7 +138,14 @@ class EngineProcess:
         self._loop.polling.seconds = seconds
 
     async def do_lock_memory(self) -> str | None:
-        return lock_memory(populate=True)
+        if (refusal := lock_memory(populate=False)) is None:
+            self._populate(populate_as_room_allows())
+        return refusal
+
+    def _populate(self, waits: Iterator[None]) -> None:
+        """After a restart, writes that wait for us may hold the memory that the last engine had."""
+        for _ in islice(waits, 1):
+            self._loop.call_later(_POPULATE_RETRY_SECONDS, partial(self._populate, waits))
 
     async def do_listen(self, fds: list[int]) -> None:
         for fd in fds:
