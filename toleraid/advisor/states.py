@@ -54,6 +54,10 @@ def meaning_of_yes(heading: str) -> State | None:
     return None
 
 
+def counts_failures(heading: str) -> bool:
+    return name_key(heading) in ("failures", "failurecount")
+
+
 def state_of(cell: str, yes: State | None = None) -> State | None:
     """None unless every word is known: "scrub_start" and "predicted failure" are no failures."""
     if (flag := flag_of(cell)) is not None:

@@ -3,7 +3,16 @@
 from collections.abc import Sequence
 
 from ..errors import AdvisorError, quoted
-from ..states import STATE_HEADINGS, State, flag_of, meaning_of_yes, question, state_key, state_of
+from ..states import (
+    STATE_HEADINGS,
+    State,
+    counts_failures,
+    flag_of,
+    meaning_of_yes,
+    question,
+    state_key,
+    state_of,
+)
 from ..tables import name_key
 from .database import Database, count_of
 from .files import TOTALS, Field
@@ -57,8 +66,8 @@ class Fates:
         most_filled = 0 if self._vague or self._yes is None else max(1, _MOST_UNKNOWN * failures)
         if count <= max(1, _MOST_UNKNOWN * rows) and filled <= most_filled:
             return
-        name, heading = self._staged.names[file], self._vague or next(iter(self._staged.fate_headings))
-        if text.isdecimal() and name_key(heading) in ("failures", "failurecount"):
+        name, heading = self._staged.names[file], self._vague or self._staged.fate_headings[0]
+        if text.isdecimal() and counts_failures(heading):
             raise AdvisorError(f"{name}, with {text} failures in one row, {TOTALS}")
         values = database.execute("SELECT text FROM failure_texts ORDER BY uses DESC, text LIMIT 20")
         raise AdvisorError(

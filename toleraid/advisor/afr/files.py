@@ -10,7 +10,7 @@ from toleraid.textfiles import STANDARD_INPUT
 
 from ..errors import AdvisorError, quoted
 from ..numbers import is_missing
-from ..states import FAILED_HEADINGS, STATE_HEADINGS, WORKING_HEADINGS
+from ..states import FAILED_HEADINGS, STATE_HEADINGS, WORKING_HEADINGS, counts_failures
 from ..tables import Column, Table, name_key
 
 _TABLE_NAME = re.compile(r"[^.].*\.(csv|tsv)(\.(gz|bz2|xz))?", re.IGNORECASE | re.DOTALL)
@@ -114,7 +114,7 @@ def _refuse_totals(table: Table, chosen: Mapping[str, str | None]) -> None:
             raise AdvisorError(f"{table.name}, by its column {quoted(heading)}, {TOTALS}")
     models = [cell for cell in table.sample(Field.MODEL) if not is_missing(cell)]
     sums = {name_key(table.heading(each) or "") for each in (Field.DAYS, Field.FAILURE)}
-    are_sums = sums & {"drivedays", "failures", "failurecount"} and not chosen.get("failure")
+    are_sums = ("drivedays" in sums or any(map(counts_failures, sums))) and not chosen.get("failure")
     if are_sums and models and len(models) == len(set(models)):
         raise AdvisorError(
             f"{table.name}, with one row for each model, {TOTALS} If each row is one drive, confirm it with "

@@ -37,8 +37,8 @@ class Staged:
     names: list[str] = field(default_factory=list)
     skipped: list[Skipped] = field(default_factory=list)
     separators: set[str] = field(default_factory=set)
-    fate_headings: dict[str, str] = field(default_factory=dict)
-    """Each heading of the failure column, and the first file that has it."""
+    fate_headings: list[str] = field(default_factory=list)
+    """The failure column's, each once."""
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,8 @@ def stage(
             staged.names.append(table.name)
             staged.skipped.append(table.skipped)
             staged.separators.add(table.separator)
-            staged.fate_headings.setdefault(table.heading(Field.FAILURE) or "", table.name)
+            if (heading := table.heading(Field.FAILURE) or "") not in staged.fate_headings:
+                staged.fate_headings.append(heading)
             batches.setdefault(_plain_layout(path, table, kind), {})[number] = table
         for layout, tables in batches.items():
             if layout and len(tables) > 1 and _copy_plain(database, layout, {n: paths[n] for n in tables}):

@@ -6,8 +6,17 @@ from typing import NamedTuple
 
 from ..errors import AdvisorError, listed, quoted
 from ..numbers import is_missing
-from ..states import STATE_HEADINGS, State, flag_of, meaning_of_yes, question, state_key, state_of
-from ..tables import Column, Table, name_key
+from ..states import (
+    STATE_HEADINGS,
+    State,
+    counts_failures,
+    flag_of,
+    meaning_of_yes,
+    question,
+    state_key,
+    state_of,
+)
+from ..tables import Column, Table
 
 _HEADINGS = Column("state", STATE_HEADINGS.split(), "")
 _VAGUE_HEADINGS = Column("state", [*_HEADINGS.names, "to", "value", "type", "action"], "")
@@ -72,14 +81,13 @@ def find_failures(
     if not failures:
         raise AdvisorError(f"--failed-value: {name} has none of these in {quoted(heading)}: {listed(cells)}.")
     warnings = []
-    is_count = name_key(heading) in ("failures", "failurecount")
     if has_ends:
         # An alert is listed when it fires, and again with its end.
         ended = {(row.start, row.unit) for row in failures if row.end is not None}
         if not ended and not failed:  # Then the others may be failures too, which have been repaired.
             raise AdvisorError(question(name, heading, cells) + _EVERY_ROW)
         failures = [row for row in failures if row.end is not None or (row.start, row.unit) not in ended]
-    elif len(failures) < len(kept) and not is_count:
+    elif len(failures) < len(kept) and not counts_failures(heading):
         starts = len(failures)
         failures, orphans = _paired(kept)
         if not failed and orphans > max(1, sum(row.end is not None for row in failures)):
