@@ -6,7 +6,7 @@ import sys
 
 NAMES = (
     *("stalls", "pgbench", "throughput", "growth", "tails", "busy"),
-    *("recovery", "turns", "parity", "cost", "memory", "afr"),
+    *("recovery", "life", "turns", "parity", "cost", "memory", "afr"),
 )
 
 

@@ -128,6 +128,7 @@ def test_a_trim_makes_whole_zones_blank_durably_and_no_drive_writes_zeros(blank,
     blank.data[ZONE : 4 * ZONE] = bytes(3 * ZONE)
     assert not moved(seen, Kind.WRITE, Kind.ZERO)
     assert drives == "files" or not moved(seen, Kind.UNMAP)
+    blank.pause(1)
     assert moved(seen, Kind.DISCARD) == (0 if drives == "SAS disks" else 3 * ZONE * 6 // 4)
     blank.crash()
     assert used(blank.start()) == 3 * ZONE
@@ -177,7 +178,7 @@ def test_a_trim_ends_the_disputes_in_its_zones(blank):
 
 def test_zeroing_blank_space_leaves_no_record_to_be_replayed_over_a_first_write(blank):
     blank.rewrite(0)
-    blank.call(blank.volume.zero, 0, 8 * ZONE, True, True)
+    blank.call(blank.volume.zero, 0, ZONE - STRIPE, True, True)
     blank.data[:STRIPE] = bytes(STRIPE)
     blank.rewrite(STRIPE)
     assert used(blank) == 2 * STRIPE

@@ -58,7 +58,7 @@ def test_any_e_times_m_sectors_of_a_group_may_be_lost_and_no_more(expansion):
         spoil(bench, *lost)
         assert bench.read() == bench.data, lost
         bench.scrub()
-    bench.pause(1)  # For the last repairs.
+        bench.pause(0.5)  # For the repairs.
     spoil(bench, *group[: expansion + 1])
     with pytest.raises(OSError):
         bench.read(0, PAGE)

@@ -201,6 +201,7 @@ def test_catching_up_holds_no_lock_while_it_waits_for_the_member():
     drive, offset = bench.locate(0)
     bench.do(bench.commands.fail(bench.uuid_of(drive)))
     bench.run(0.1, depth=1, blocks=1)
+    drive.extra_seconds = lambda op: 0.05 * (op.kind is Kind.WRITE and op.offset == offset)
     bench.do(bench.commands.readd(bench.uuid_of(drive)))
     bench.loop.run_until(lambda: any(op.kind is Kind.WRITE and op.offset == offset for op in drive.in_flight))
     hang(drive)

@@ -201,7 +201,7 @@ def test_the_largest_members_can_be_initialised():
     bench = Bench(Geometry.plan(3, 1, 64 * KIB, Layout.ROTATING, 1 << 50), "bitmap")
     geometry = bench.geometry
     for drive in bench.drives:
-        blank = bitmap.encode(bytes(geometry.zones), bench.uuid, geometry.zone_bitmap_offset)
+        blank = bitmap.encode(bitmap.uniform(False, geometry.zones), bench.uuid, geometry.zone_bitmap_offset)
         drive.write(geometry.zone_bitmap_offset, blank)
         drive.extra_seconds = lambda op: 20 * (op.kind is Kind.UNMAP)
     bench.start().commands.initialise()
@@ -271,4 +271,4 @@ def test_the_upgrade_from_format_1_survives_a_power_cut_at_any_point(absent):
         assert found[:PAGE] in [b"n" * PAGE, *[bench.data[:PAGE]] * (not acknowledged)]
         assert bench.array.run.records.superblocks.latest.geometry == bench.geometry
     assert completions > 40 and bench.locate(0)[0].read(bench.geometry.data_offset_bytes, PAGE) == new
-    assert sum("upgraded from format 1 to 2" in line for line in bench.log) == 1
+    assert sum("upgraded from format 1 to 3" in line for line in bench.log) == 1

@@ -201,9 +201,11 @@ def test_blank_zones_are_reported_unless_a_write_is_in_them_or_the_array_has_hal
     geometry, allocation = bench.geometry, bench.volume.allocation
     zone, size = geometry.zone_bytes * geometry.data, geometry.size_bytes
     bench.write(3 * zone + 5, b"staged, or in place")
-    expected = [(3 * zone - 7, True), (zone, False), (size - 4 * zone - 1, True)]
+    used = geometry.stripe_bytes if consistency == "journal" else zone
+    expected = [(3 * zone - 7, True), (used, False), (size - 3 * zone - used - 1, True)]
     assert allocation(7, size - 8, 9) == expected and allocation(7, size - 8, 2) == expected[:2]
     bench.drain()
+    expected = [(3 * zone - 7, True), (zone, False), (size - 4 * zone - 1, True)]
     assert allocation(7, size - 8, 9) == expected and allocation(3 * zone, 1, 9) == [(1, False)]
     for drive in bench.drives:
         drive.dead = True

@@ -8,17 +8,17 @@ from toleraid.engine import spawn
 from toleraid.ondisk import Geometry, Layout, bitmap
 
 
-def huge(consistency, zones):
+def huge(consistency, in_use):
     bench = Bench(Geometry.plan(4, 2, 64 * KIB, Layout.ROTATING, 20 * 10**12), consistency)
     geometry = bench.geometry
-    flags = bitmap.encode((zones * geometry.zones)[: geometry.zones], bench.uuid, geometry.zone_bitmap_offset)
+    flags = bitmap.encode(bitmap.uniform(in_use, geometry.zones), bench.uuid, geometry.zone_bitmap_offset)
     for drive in bench.drives:
         drive.write(geometry.zone_bitmap_offset, flags)
     return bench
 
 
 def test_a_rebuild_passes_over_blank_zones():
-    bench = huge("journal", b"\0").start(background_bytes_per_second=8 << 20)
+    bench = huge("journal", False).start(background_bytes_per_second=8 << 20)
     bench.write(last := bench.geometry.size_bytes - PAGE, data := bench.rng.randbytes(PAGE))
     old, _ = bench.locate(last)
     bench.do(bench.commands.fail(bench.uuid_of(old)))
@@ -30,7 +30,7 @@ def test_a_rebuild_passes_over_blank_zones():
 @pytest.mark.parametrize("busy", [False, True])
 def test_steps_that_wait_for_no_drive_take_a_turn_each(busy):
     """A scrub passes over rows that still await a resync, which a read-only array never does."""
-    bench = huge("bitmap", b"\1")
+    bench = huge("bitmap", True)
     for drive in bench.drives:
         drive.write(bench.geometry.zone_bitmap_offset, bytes(PAGE))  # Unknown, so all its zones are in doubt.
     bench.start(read_only=True)

@@ -132,31 +132,33 @@ def test_noise_is_no_superblock(noise, length):
 
 
 def test_a_newer_format_in_either_copy_is_refused():
-    newer = resealed(bytearray(SUPERBLOCK.encode()), version=3)
+    newer = resealed(bytearray(SUPERBLOCK.encode()), version=4)
     for copies in [newer, SUPERBLOCK.encode()], [bytes(4096), newer], [edited(newer, [(99, 1)]), bytes(4096)]:
-        with pytest.raises(NewerFormatError, match="format 3") as refusal:
+        with pytest.raises(NewerFormatError, match="format 4") as refusal:
             newest_copy(copies)
         assert refusal.value.array == ARRAY
     with pytest.raises(NoSuperblockError):
         newest_copy([bytes(4096), b""])
 
 
+def merged(copies, array=ARRAY, offset=8192):
+    bits, unknown = bitmap.merge([bitmap.decode(raw, array, offset) for raw in copies], len(copies[0]) // 512)
+    return bitmap.unpack(bits), unknown
+
+
 @seeded
 @given(st.lists(st.sets(st.integers(0, 39999)), min_size=1, max_size=3))
 def test_bitmaps_merge_to_their_union(sets):
-    copies = []
-    for units in sets:
-        copies.append(memoryview(bitmap.encode(edited(bytes(40000), [(u, 1) for u in units]), ARRAY, 8192)))
-    flags, unknown = bitmap.merge(copies, 40000, ARRAY, 8192)
-    assert (flags, unknown) == (edited(bytes(40000), [(u, 1) for units in sets for u in units]), [])
+    copies = [bitmap.pack(edited(bytes(40000), [(u, 1) for u in units])) for units in sets]
+    union = edited(bytes(2 * bitmap.UNITS_PER_PAGE), [(u, 1) for units in sets for u in units])
+    assert merged([bitmap.encode(bits, ARRAY, 8192) for bits in copies]) == (union, [])
 
 
 def test_a_bitmap_block_that_is_damaged_misplaced_or_foreign_counts_as_set():
-    raw = bitmap.encode(bytes(5000), ARRAY, 8192)
-    flags, unknown = bitmap.merge([memoryview(edited(raw, [(600, 1)]))], 5000, ARRAY, 8192)
-    assert (flags, unknown) == (bytes(4032) + b"\1" * 968, [range(4032, 5000)])
+    raw = bitmap.encode(bitmap.uniform(False, 5000), ARRAY, 8192)
+    assert merged([bytes(edited(raw, [(600, 1)]))]) == (bytes(4032) + b"\1" * 4032 + bytes(6 * 4032), [1])
     for array, offset in (ARRAY, 4096), (UUID(int=8), 8192):
-        assert 0 not in bitmap.merge([memoryview(raw)], 5000, array, offset)[0]
+        assert 0 not in merged([raw], array, offset)[0]
 
 
 RECORDS = [

@@ -33,11 +33,12 @@ def small_geometry(
     unit=32 * KIB,
     journal=128 * KIB,
     expansion=1,
+    zone=None,
 ):
     """Far smaller than `create` allows, so that logs wrap and regions matter within a few writes."""
     room = journal + max(48 * KIB, journal * 2 // 3 // PAGE * PAGE)
     return Geometry(
-        data, parity, chunk, layout, expansion, 140 * KIB + room, rows, unit, unit, journal
+        data, parity, chunk, layout, expansion, 140 * KIB + room, rows, unit, zone or unit, journal
     ).with_stage()
 
 

@@ -196,7 +196,7 @@ class Disasters(Story):
         if ending == "stop":
             self._stop()
         elif ending == "checkpoint":
-            bench.pause(4)
+            bench.pause(33)  # A trickle of writes may have used up its checkpoints.
         else:
             self._write_a_stripe()
             self._write_a_stripe()

@@ -3,7 +3,7 @@
 from copy import copy
 from dataclasses import replace
 
-from toleraid.drives import OUT_OF_SPACE, Kind, guard
+from toleraid.drives import OUT_OF_SPACE, Kind, guard, queue
 from toleraid.engine import array, volume
 from toleraid.engine.basics import gate
 from toleraid.engine.members import assembly, restart_state, transfers
@@ -17,10 +17,11 @@ from toleraid.engine.records import (
     stage_ring,
     superblocks,
     unchecked,
+    zones,
 )
 from toleraid.engine.requests import backlog, first_writes, pending, replayable, streams, trims
 from toleraid.engine.rows import crosscheck, locks, parity, recomputing
-from toleraid.engine.upkeep import growth, rebuild, scrub
+from toleraid.engine.upkeep import rebuild, scrub
 from toleraid.engine.upkeep.start import evidence, recovery, replay
 
 
@@ -103,6 +104,10 @@ def first_writes_not_recorded():
     _hand_over(first_writes.FirstWrites, "_superblocks", lambda found: _Overriding(found, commit=nothing))
 
 
+def zone_bits_not_written():
+    _patch(zones.Zones, "_touch", lambda *_: None)
+
+
 def forgotten_first_writes_trusted():
     _patch(recovery.Recovery, "check_first_writes", nothing)
 
@@ -112,13 +117,15 @@ def no_checkpoint_after_a_trim():
 
 
 def writes_leave_pieces_trimmed():
-    init = trims.Trims.__init__
+    _patch(trims.Trims, "forget", lambda *_: None)
 
-    def forgetful(self, *arguments):
-        init(self, *arguments)
-        self.pieces.discard = lambda *_: None
 
-    _patch(trims.Trims, "__init__", forgetful)
+def discards_not_checked():
+    _patch(zones.Zones, "first_settled_blank", lambda _, start, end: (start, end))
+
+
+def writes_pass_a_discard():
+    _patch(queue.SubRequest, "overlaps", lambda _, other: False)
 
 
 def no_version_check():
@@ -290,7 +297,7 @@ def unchecked_parity_trusted():
 
 
 def uneven_zones_joined():
-    _patch(growth.Growth, "_uneven", lambda self, _: bytearray(self._geometry.zones))
+    _patch(zones.Zones, "even_until", lambda _zones, _unit, _start, end: end)
 
 
 def clients_not_held_back():

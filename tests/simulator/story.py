@@ -49,6 +49,7 @@ class Story:
             unit=max(chunk, rng.choice([16, 32]) * KIB),
             journal=max(rng.choice([64, 96]) * KIB, 8 * chunk * (expansion > 1)),
             expansion=expansion,
+            zone=rng.choice([chunk, None]),
         )
         self.journaling = (consistency or rng.choice(["journal"] * 3 + ["bitmap"])) == "journal"
         self.bench = Bench(

@@ -10,6 +10,13 @@ from .output import describe_shape, print_fields, print_json, print_line, print_
 
 _ANSWER_SECONDS = 60.0
 _PLACES_SHOWN = 3
+_LIMITS = {
+    "rate_limit": "rate_limit in the config",
+    "clients": "clients, who come first. min_rate in the config gives this work more",
+    "member": "{member}, which is slower than the others",
+    "drives": "the speed of the drives",
+    "processor": "the processor",
+}
 
 
 def show_status(array: str, as_json: bool) -> None:
@@ -45,12 +52,14 @@ def print_status(report: Message, array: str) -> None:
             ("Disputed", _first_damage(report, "disputed")),
             ("Reduced", _reduced(report)),
             ("Progress", report["progress"] and describe_progress(report["progress"])),
+            ("Limited by", report["progress"] and _limit(report["progress"])),
             ("Scrub", report["scrub"] and describe_scrub(report["scrub"])),
             (
                 "Size",
                 f"{format_size(report['size_bytes'])} ({describe_shape(report)}, {report['consistency']})",
             ),
             ("In use", _in_use(report)),
+            ("Discarding", _discarding(report)),
             ("Unchecked", _unchecked(report)),
             ("Can grow", f"by {format_size(report['growable_bytes'])}" if has_room_to_grow(report) else None),
             (
@@ -83,6 +92,16 @@ def _first_damage(report: Message, kind: str) -> str | None:
 def _in_use(report: Message) -> str | None:
     used = report.get("used_bytes")  # A daemon of an earlier release does not say.
     return None if used is None else f"{format_size(used)} ({used / report['size_bytes']:.0%})"
+
+
+def _discarding(report: Message) -> str | None:
+    size = report.get("undiscarded_bytes")
+    return f"{format_size(size)} that was trimmed, when the drives have time" if size else None
+
+
+def _limit(progress: Message) -> str | None:
+    words = _LIMITS.get(progress.get("limited_by", ""))  # A daemon of an earlier release does not say.
+    return words and words.format(member=progress["limiting_member"])
 
 
 def _unchecked(report: Message) -> str | None:

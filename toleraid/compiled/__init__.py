@@ -18,11 +18,11 @@ SWITCH = "TOLERAID_COMPILED"
 """Set to 0, an installation compiles nothing, and a process uses nothing compiled."""
 
 _HOT = {
-    "drives": "device gauge guard intake latencies loop merging polling queue ring",
+    "drives": "device gauge guard intake latencies loop merging polling queue ring share",
     "policy": "copying cost hedging lateness pace read_plan typical waste",
     "ondisk": "journal stage",
     "engine": "array run volume",
-    "engine.basics": "events flags ranges settings tasks",
+    "engine.basics": "bits events flags ranges settings tasks",
     "engine.members": "extents floor member roster timing transfers",
     "engine.records": "bitmaps copies disputes floor journal losses stage_order stage_ring stale superblocks "
     "unsynced zones",

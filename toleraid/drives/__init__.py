@@ -10,13 +10,14 @@ from .merging import MergingDevice
 from .opening import DriveError, open_drive
 from .overlay import OverlayDevice
 from .polling import Polling
-from .queue import IDLE_SECONDS, MemberQueue, Priority, SubRequest
+from .queue import MemberQueue, Priority, SubRequest
 from .ring import RingLoop
+from .share import LEAST_FRACTION
 from .threads import ThreadLoop
 
 __all__ = [
-    "IDLE_SECONDS",
     "LATENCY_BOUNDS_SECONDS",
+    "LEAST_FRACTION",
     "OUT_OF_SPACE",
     "ZEROS",
     "Behaviour",

@@ -99,6 +99,9 @@ class Op:
             self.missed = (1 << self.length // SECTOR_BYTES) - 1
         return error
 
+    def overlaps(self, other: "Op") -> bool:
+        return self.offset < other.offset + other.length and other.offset < self.offset + self.length
+
     def rest(self, transferred: int) -> "Op":
         """What is left to do after a short transfer."""
         buffers, skip = [], transferred

@@ -48,7 +48,7 @@ class GuardedDevice(Layer):
         # Counts of the writes that go through the drive's cache.
         self._cached_begun = self._cached_ended = self._cached_flushed = 0
         self._flush_covers: dict[Op, int] = {}
-        self._bad_reads: deque[tuple[int, int]] = deque(maxlen=_BAD_READS_REMEMBERED)
+        self._bad_reads: deque[Op] = deque(maxlen=_BAD_READS_REMEMBERED)
         self._inquiring = False
         self._held: deque[tuple[Op, int]] = deque()
         self._deferred: deque[tuple[Op, Completion]] = deque()
@@ -104,9 +104,9 @@ class GuardedDevice(Layer):
             if not error:
                 self._cached_flushed = max(self._cached_flushed, covered)
         elif error and op.kind is _READ and self._fault is None and not op.missed:
-            self._bad_reads.append((op.offset, op.length))
+            self._bad_reads.append(Op(_READ, op.offset, op.length))  # Without its buffers.
         elif self._bad_reads and not error and op.kind is not _READ:
-            for bad in [bad for bad in self._bad_reads if _overlap(op, *bad)]:
+            for bad in [bad for bad in self._bad_reads if op.overlaps(bad)]:
                 self._bad_reads.remove(bad)
         self._completions.pop(op)(op, error)
 
@@ -141,10 +141,8 @@ class GuardedDevice(Layer):
 
     def _is_being_mended(self, read: Op) -> bool:
         """A bad sector that a write is on its way to would pass a second try."""
-        writes = [
-            op for op in self._completions if op.kind is not _READ and _overlap(read, op.offset, op.length)
-        ]
-        return read.kind is _READ and any(_overlap(op, *bad) for op in writes for bad in self._bad_reads)
+        writes = [op for op in self._completions if op.kind is not _READ and read.overlaps(op)]
+        return read.kind is _READ and any(op.overlaps(bad) for op in writes for bad in self._bad_reads)
 
     def _read_elsewhere(self, failed: Op, error: int, sectors: list[int]) -> None:
         read = Op(_READ, sectors[-1] * SECTOR_BYTES, SECTOR_BYTES, [_SCRATCH])
@@ -180,7 +178,3 @@ class GuardedDevice(Layer):
         while self._deferred:
             op, completed = self._deferred.popleft()
             self.start(op, completed)
-
-
-def _overlap(op: Op, offset: int, length: int) -> bool:
-    return op.offset < offset + length and offset < op.offset + op.length

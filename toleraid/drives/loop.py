@@ -14,6 +14,7 @@ from .polling import Polling
 Callback = Callable[[], object]
 
 _SWEEP_EVERY_TIMERS: Final = 4096
+_PAUSE_SECONDS: Final = 0.05
 
 
 class Timer:
@@ -32,7 +33,10 @@ class Loop(ABC):
 
     def __init__(self, now: float) -> None:
         self.now = now
-        """Monotonic seconds, read once per turn."""
+        """Monotonic seconds, read once per turn, less `paused_seconds`."""
+        self.paused_seconds = 0.0
+        """For which our own process stood still, if the loop leaves those out."""
+        self._spare: deque[Callback] = deque()
         self._ready: deque[Callback] = deque()
         self._before_wait: deque[Callback] = deque()
         self._timers: list[tuple[float, int, Timer]] = []
@@ -44,6 +48,10 @@ class Loop(ABC):
     def before_wait(self, callback: Callback) -> None:
         """Runs once, when nothing else is ready: the moment to send a batch."""
         self._before_wait.append(callback)
+
+    def call_in_a_later_turn(self, callback: Callback) -> None:
+        """For long computations. A turn runs just one of these, so clients are heard between any two."""
+        self._spare.append(callback)
 
     def call_later(self, seconds: float, callback: Callback) -> Timer:
         timer = Timer(callback)
@@ -59,7 +67,8 @@ class Loop(ABC):
         while timers and not timers[0][2].callback:
             heappop(timers)
         # Completions come before timers, so that our own lateness is not blamed on a drive.
-        if self._ready or self._before_wait:
+        has_spare = bool(self._spare)
+        if self._ready or self._before_wait or has_spare:
             self._wait(self.now)
         else:
             self._wait(timers[0][0] if timers else None)
@@ -68,6 +77,12 @@ class Loop(ABC):
             if callback := timer.callback:
                 timer.callback = None
                 callback()
+        self._run_ready()
+        if has_spare:
+            self._spare.popleft()()
+            self._run_ready()
+
+    def _run_ready(self) -> None:
         ready, before_wait = self._ready, self._before_wait
         while ready or before_wait:
             (ready or before_wait).popleft()()
@@ -103,6 +118,15 @@ class SystemLoop(Loop):
         super().__init__(now)
         self.polling = Polling()
         """Of the loops, only the ring heeds it."""
+        self.leaves_out_pauses = False
+        """Then no drive or client seems late because we were stopped, or our machine was frozen."""
+
+    def _set_now(self, began: float, until: float, woke: float) -> None:
+        """By the system's clock: when a wait began, when it should have ended at the latest, and did."""
+        if self.leaves_out_pauses:
+            worked, overslept = began - self.paused_seconds - self.now, woke - max(began, until)
+            self.paused_seconds += max(0.0, worked - _PAUSE_SECONDS) + max(0.0, overslept - _PAUSE_SECONDS)
+        self.now = max(self.now, woke - self.paused_seconds)
 
     @abstractmethod
     def when_readable(self, fd: int, callback: Callback) -> None:

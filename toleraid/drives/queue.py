@@ -2,6 +2,8 @@
 
 A drive cannot be told to drop what it has started, so it is given only what it can do soon, and the rest
 waits here, where it can still be removed or overtaken.
+
+Background work gets the time that clients leave idle, and among clients a *turn* whenever its `Share` allows.
 """
 
 import errno
@@ -15,7 +17,8 @@ from typing import Any, Final, Protocol
 from .device import Device, Kind, Op
 from .intake import Intake
 from .latencies import latencies_by_kind
-from .loop import Loop
+from .loop import Loop, Timer
+from .share import Share
 
 
 class Priority(Enum):
@@ -25,7 +28,7 @@ class Priority(Enum):
     SPECULATIVE = auto()
     """A client's read that may not be needed. It is held back, in its place, where that costs nothing."""
     BACKGROUND = auto()
-    """One at a time while there are clients. That one may always be in flight: it can hold a lock."""
+    """Rebuilds, scrubs and the like. No client waits for it."""
 
 
 _URGENT: Final = Priority.URGENT
@@ -33,8 +36,13 @@ _FOREGROUND: Final = Priority.FOREGROUND
 _BACKGROUND: Final = Priority.BACKGROUND
 _READ: Final = Kind.READ
 _FLUSH: Final = Kind.FLUSH
-IDLE_SECONDS: Final = 0.1
-"""Without a client, after which background work may fill the drive."""
+_DISCARD: Final = Kind.DISCARD
+_CLIENTS_GONE_SECONDS: Final = 1.0
+_DEPTH_BETWEEN_CLIENTS: Final = 2
+"""Enough to keep a disk streaming. One that chooses the nearest serves all of them before a client."""
+_TURN: Final = 4
+"""Background operations that go together, so that they share a seek."""
+_LONGEST_DISCARD_SECONDS: Final = 10.0
 
 
 class SubRequest(Op):
@@ -71,6 +79,7 @@ class MemberQueue:
         self.outstanding = 0
         """Waiting here or held by the drive."""
         self.watcher: Watcher | None = None
+        self.share = Share()
         self.latencies = latencies_by_kind()
         """The time that operations spent at the drive."""
         self._reads, self._writes, self._flushes = self.latencies.values()
@@ -81,8 +90,13 @@ class MemberQueue:
         self._intake = Intake(device.depth)
         self._needed_waiting = 0
         """Those in `_foreground` that are not speculative."""
-        self._background_in_flight = 0
-        self._client_seen_at = -inf
+        self._background_in_flight = self._turn_left = 0
+        self._turn_timer: Timer | None = None
+        self._client_seen_at = self._last_end = -inf
+        self._discard: SubRequest | None = None
+        self._discard_ended_at = -inf
+        self._behind_discard: list[SubRequest] = []
+        """Writes to the range that it may yet destroy."""
         self._newest: SubRequest | None = None
         """The last to be started, until it ends."""
         self._silent_since = inf
@@ -102,14 +116,29 @@ class MemberQueue:
         """Whether a speculative read would have to wait here."""
         return self.outstanding >= (1 if self._intake.takes_turns else self._intake.most)
 
+    @property
+    def has_clients(self) -> bool:
+        """Whether the next is likely soon. That says nothing of how busy the drive is."""
+        return self._loop.now - self._client_seen_at < _CLIENTS_GONE_SECONDS
+
+    @property
+    def is_discarding(self) -> bool:
+        """False also once a discard has taken so long that the drive may be hung."""
+        discard = self._discard
+        return discard is not None and self._loop.now - self._started_at[discard] < _LONGEST_DISCARD_SECONDS
+
+    def met_a_discard(self, since: float) -> bool:
+        """Whether an operation that began then may have waited for one, which is not the drive's fault."""
+        return since < self._discard_ended_at or (self._discard is not None and self.is_discarding)
+
     def longest_wait(self) -> float:
-        """Seconds for which the drive has held its oldest operation."""
+        """Seconds for which the drive has held its oldest operation, since any discard ended."""
         return self.oldest()[0]
 
     def oldest(self) -> tuple[float, int]:
         """Likewise, with the length of that operation."""
         for request, started_at in self._started_at.items():
-            return self._loop.now - started_at, request.length
+            return self._loop.now - max(started_at, self._discard_ended_at), request.length
         return 0.0, 0
 
     def oldest_kind(self) -> Kind | None:
@@ -137,15 +166,27 @@ class MemberQueue:
             self._loop.call_soon(partial(request.finish, errno.ENODEV))
             return
         self.outstanding += 1
+        if request.kind is _DISCARD:
+            assert self.outstanding == 1, "a discard must overtake no write"
+            self._discard = request
+            self._start(request)
+        elif self._discard is not None and request.kind is not _READ and request.overlaps(self._discard):
+            self._behind_discard.append(request)
+        else:
+            self._admit(request)
+
+    def _admit(self, request: SubRequest) -> None:
         priority = request.priority
         if priority is _URGENT:
             self._start(request)
         elif priority is _BACKGROUND:
             self._background[request] = None
+            self.share.want(True, self._loop.now)
             self._dispatch()
         else:
             self._client_seen_at = self._loop.now
-            if priority is _FOREGROUND and not self._foreground and len(self._started_at) < self._intake.most:
+            is_first = priority is _FOREGROUND and not self._foreground
+            if is_first and len(self._started_at) < self._most_with_clients():
                 self._start(request)
             else:
                 self._foreground[request] = None
@@ -153,15 +194,19 @@ class MemberQueue:
                 self._dispatch()
 
     def remove(self, request: SubRequest) -> bool:
-        """Drops a sub-request, unless the drive already has it."""
-        waiting = self._background if request.priority is _BACKGROUND else self._foreground
-        if request not in waiting:
+        """Drops a client's sub-request, unless the drive already has it."""
+        if request not in self._foreground:
             return False
-        del waiting[request]
+        del self._foreground[request]
         request.done = None
         self._needed_waiting -= request.priority is _FOREGROUND
         self.outstanding -= 1
         return True
+
+    def hurry_background(self) -> None:
+        """A client has come to wait for the background work that is here now."""
+        self._turn_left = len(self._background)
+        self._dispatch()
 
     def hurry(self, request: SubRequest) -> None:
         """Moves a foreground sub-request to the head of the queue, if it is still waiting."""
@@ -171,10 +216,12 @@ class MemberQueue:
     def shut(self) -> None:
         """Fails everything, now and from now on. What the drive holds stays `in_flight` until it ends."""
         self._shut = True
-        abandoned = [*self._started_at, *self._foreground, *self._background]
+        abandoned = [*self._started_at, *self._foreground, *self._background, *self._behind_discard]
+        self._behind_discard.clear()
         self._foreground.clear()
         self._background.clear()
-        self._needed_waiting = 0
+        self._needed_waiting = self._turn_left = 0
+        self.share.want(False, self._loop.now)
         self.outstanding = len(self._started_at)
 
         def fail_all() -> None:
@@ -199,32 +246,48 @@ class MemberQueue:
                 self.device.close()
 
     def _dispatch(self) -> None:
-        while True:
-            held = len(self._started_at)
-            if self._foreground and held < self._depth_for_clients():
-                request = self._foreground.popitem(last=False)[0]
-                self._needed_waiting -= request.priority is _FOREGROUND
-            elif self._background and (not self._background_in_flight or held < self._depth_for_background()):
-                request = self._background.popitem(last=False)[0]
-                self._background_in_flight += 1
-            else:
-                break
+        while self._background and self._may_start_background():
+            self._turn_left = max(0, self._turn_left - 1)
+            self._background_in_flight += 1
+            self._start(self._background.popitem(last=False)[0])
+        while self._foreground and len(self._started_at) < self._depth_for_clients():
+            request = self._foreground.popitem(last=False)[0]
+            self._needed_waiting -= request.priority is _FOREGROUND
             self._start(request)
         if self._foreground:
             self._silent_since = min(self._silent_since, self._loop.now)
 
-    def _depth_for_clients(self) -> int:
-        intake = self._intake
-        if self._needed_waiting or not intake.takes_turns:
-            return intake.most
-        # With half of a long queue, a drive that can reorder after all gets to show it.
-        return min(intake.most, max(1, self.outstanding // 2))
+    def _most_with_clients(self) -> int:
+        """A drive that keeps choosing clients over the background's turn is left with less to choose from."""
+        if self._background_in_flight and self.share.is_overdue(self._loop.now):
+            return min(self._intake.most, self._background_in_flight + 1)
+        return self._intake.most
 
-    def _depth_for_background(self) -> int:
-        """A disk that chooses the nearest would serve a sequential stream for ever, and no client."""
-        alone = self.outstanding == self._background_in_flight + len(self._background)
-        idle = alone and self._loop.now - self._client_seen_at > IDLE_SECONDS
-        return self._intake.most if idle else 0
+    def _depth_for_clients(self) -> int:
+        if self._needed_waiting or not self._intake.takes_turns:
+            return self._most_with_clients()
+        # With half of a long queue, a drive that can reorder after all gets to show it.
+        return min(self._most_with_clients(), max(1, self.outstanding // 2))
+
+    def _may_start_background(self) -> bool:
+        in_flight = self._background_in_flight
+        if in_flight and len(self._started_at) >= self.device.depth:
+            return False
+        if self._turn_left:
+            return True
+        if self.outstanding == in_flight + len(self._background):
+            return in_flight < (_DEPTH_BETWEEN_CLIENTS if self.has_clients else self._intake.most)
+        if in_flight:
+            return False
+        if (seconds := self.share.seconds_to_turn(self._loop.now)) < 1e-6:
+            self._turn_left = min(_TURN, len(self._background))
+        elif self._turn_timer is None:  # The client's operation may be one that never ends.
+            self._turn_timer = self._loop.call_later(seconds, self._on_turn_due)
+        return self._turn_left > 0
+
+    def _on_turn_due(self) -> None:
+        self._turn_timer = None
+        self._dispatch()
 
     def _start(self, request: SubRequest) -> None:
         now = self._loop.now
@@ -238,22 +301,42 @@ class MemberQueue:
         assert isinstance(request, SubRequest)
         overtook = request.had_company and request is not next(iter(self._started_at))
         started_at, now, kind = self._started_at.pop(request), self._loop.now, request.kind
-        if request.had_company:
-            self._intake.served_in_company(started_at, now, overtook)
-        else:
-            self._intake.served_alone(started_at, now)
         if request is self._newest:
             self._newest = None
         self._silent_since = inf
-        if self.watcher:
-            self.watcher.served(request, error, started_at, now)
-        latencies = self._reads if kind is _READ else self._flushes if kind is _FLUSH else self._writes
-        latencies.record(now - started_at, request.length)
+        if kind is _DISCARD:
+            self._on_discarded()
+        else:
+            self._measure(request, error, started_at, overtook)
+        self._last_end = now
         self.outstanding -= 1
         if request.priority is _BACKGROUND:
             self._background_in_flight -= 1
+            self.share.want(self._background_in_flight > 0 or bool(self._background), now)
         if self.outstanding > len(self._started_at):
             self._dispatch()
         if self._closed and not self._started_at:
             self.device.close()
         request.finish(errno.ENODEV if self._shut else error)
+
+    def _measure(self, request: SubRequest, error: int, started_at: float, overtook: bool) -> None:
+        now, kind = self._loop.now, request.kind
+        latencies = self._reads if kind is _READ else self._flushes if kind is _FLUSH else self._writes
+        latencies.record(now - started_at, request.length)
+        if self.met_a_discard(started_at):
+            return
+        if request.had_company:
+            self._intake.served_in_company(started_at, now, overtook)
+        else:
+            self._intake.served_alone(started_at, now)
+        if self.watcher:
+            self.watcher.served(request, error, started_at, now)
+        if request.priority is _BACKGROUND:
+            alone = self._client_seen_at < started_at and len(self._started_at) < self._background_in_flight
+            self.share.served(now - max(started_at, self._last_end), request.length, alone, now)
+
+    def _on_discarded(self) -> None:
+        self._discard, self._discard_ended_at = None, self._loop.now
+        writes, self._behind_discard = self._behind_discard, []
+        for write in writes:
+            self._admit(write)

@@ -245,15 +245,15 @@ class RingLoop(SystemLoop):
 
     def _wait(self, until: float | None) -> None:
         polling, began = self.polling, monotonic()
-        now, until = began, began + _LONGEST_WAIT_SECONDS if until is None else until
+        now, until = began, began + _LONGEST_WAIT_SECONDS if until is None else until + self.paused_seconds
         if polls := polling.pays(began):
             now = self._poll(min(until, began + polling.seconds))
             polling.polled(began, now)
         if not (polls and io_uring_cq_ready(self._ring)):
             self._enter(until - now)
             now = monotonic()
-        polling.turned(now - self.now)
-        self.now = now
+        polling.turned(now - self.paused_seconds - self.now)
+        self._set_now(began, until, now)
         ring, cqe, pending = self._ring, self._cqe, self._pending
         for _ in range(io_uring_cq_ready(ring)):
             io_uring_peek_cqe(ring, cqe)

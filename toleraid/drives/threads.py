@@ -10,6 +10,7 @@ import signal
 import struct
 import threading
 from collections import deque
+from math import inf
 from queue import SimpleQueue
 from time import monotonic, sleep
 
@@ -98,8 +99,9 @@ class ThreadLoop(SystemLoop):
         self._poll.register(fd, sum(watches))
 
     def _wait(self, until: float | None) -> None:
-        fired = self._poll.poll(None if until is None else max(0.0, until - monotonic()) * 1000)
-        self.now = monotonic()
+        began, due = monotonic(), inf if until is None else until + self.paused_seconds
+        fired = self._poll.poll(None if until is None else max(0.0, due - began) * 1000)
+        self._set_now(began, due, monotonic())
         for fd, events in fired:
             if fd == self._doorbell:
                 os.eventfd_read(fd)

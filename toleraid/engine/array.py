@@ -88,6 +88,7 @@ class Array:
         self._stopping = True
         await self._resumed.until(lambda: not self._resuming)
         try:
+            await self.run.upkeep.discards.settle()
             return await self.run.stop()
         except Halted:
             return False

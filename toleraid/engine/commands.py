@@ -60,12 +60,13 @@ class Commands:
         await self._array.run.requests.backlog.drain()
         await self._array.run.upkeep.lagging.settle()
         await self._array.run.upkeep.scheduler.settle()
+        await self._array.run.upkeep.discards.settle()
 
     def initialise(self) -> None:
         """Begins to zero all blank space. `wait` waits for that."""
         self._check_changeable()
         upkeep = self._array.run.upkeep
-        upkeep.first_sync.want(b"\1" * self._array.run.geometry.zones)
+        upkeep.first_sync.want_all()
         upkeep.scheduler.reschedule()
 
     def is_initialising(self) -> bool:

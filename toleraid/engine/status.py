@@ -17,6 +17,7 @@ from .members.sighting import Sighting
 from .run import Run
 
 _DAMAGE_LISTED = 32
+_LOST_RUNS_LISTED = 512
 
 
 def running_status(run: Run, now: float) -> Status:
@@ -27,6 +28,7 @@ def running_status(run: Run, now: float) -> Status:
     status.policy = run.rows.hedging.settings.policy.value
     status.reduced_redundancy_bytes = _reduced_redundancy_bytes(run)
     status.used_bytes = run.records.zones.used_bytes(0, run.geometry.data_bytes) * run.geometry.data
+    status.undiscarded_bytes = run.upkeep.discards.owed_bytes * run.geometry.data
     status.unchecked_bytes = (run.records.unchecked.end - run.records.unchecked.start) * run.geometry.data
     status.growable_bytes = run.upkeep.growth.room_bytes() * run.geometry.data
     status.disputed_bytes = run.records.disputes.rows.total * run.geometry.data
@@ -147,7 +149,7 @@ def _reduced_redundancy_bytes(run: Run) -> int:
 
 
 def _lacking_by_slot(run: Run) -> list[int]:
-    """The regions that no member of each holds."""
+    """For each slot that is not whole, the regions that none of its members holds."""
     everywhere = as_number(b"\1" * run.geometry.regions)
 
     def lacks(member: Member) -> int:
@@ -155,8 +157,8 @@ def _lacking_by_slot(run: Run) -> list[int]:
             return as_number(member.missing or b"")
         return as_number(member.missed(run.records.intent.flags)) if member.aside else everywhere
 
-    slots = map(run.roster.in_slot, range(run.geometry.slots))
-    return [reduce(and_, map(lacks, members), everywhere) for members in slots]
+    slots = [slot for slot in range(run.geometry.slots) if not run.roster.whole[slot]]
+    return [reduce(and_, map(lacks, run.roster.in_slot(slot)), everywhere) for slot in slots]
 
 
 def _lost(run: Run) -> RangeSet:
@@ -169,10 +171,15 @@ def _lost(run: Run) -> RangeSet:
         regions = counts.translate(bytes(count > geometry.parity for count in range(256)))
     else:
         return records.losses.blocks
-    lost = RangeSet(records.losses.blocks)
-    for rows in ranges_with(regions, 1, geometry.region_bytes, geometry.data_bytes):
-        for start, end in records.zones.used_within(*rows):
-            lost.add(geometry.stripe_start(start), geometry.stripe_start(end))
+    lost = records.losses.blocks.copy()
+    in_doubt = ranges_with(regions, 1, geometry.region_bytes, geometry.data_bytes)
+    runs = (run for rows in islice(in_doubt, _LOST_RUNS_LISTED) for run in records.zones.used_runs(*rows))
+    listed = list(islice(runs, _LOST_RUNS_LISTED))
+    if len(listed) == _LOST_RUNS_LISTED or next(in_doubt, None):  # The rest count as one.
+        end = min(geometry.data_bytes, (regions.rfind(1) + 1) * geometry.region_bytes)
+        listed.append((listed[-1][1] if listed else 0, end))
+    for start, end in listed:
+        lost.add(geometry.stripe_start(start), geometry.stripe_start(end))
     return lost
 
 
@@ -189,7 +196,7 @@ def _note(run: Run, now: float, kept_bytes: int) -> str | None:
     roster = run.roster
     if roster.halted:
         return f"{roster.halt_reason} Requests fail until that is mended; the array then resumes by itself."
-    if obstacle := _obstacle(run):
+    if obstacle := _obstacle(run) or run.upkeep.promotion.obstacle:
         return obstacle
     if roster.redundancy < 0:
         return "Too few members are current. What was written after the others fell behind gives I/O errors."

@@ -51,7 +51,11 @@ class Volume:
     def read(self, offset: int, length: int, done: ReadDone) -> None:
         self._counters.reads += 1
         self._counters.read_bytes += length
-        self._read(self._loop.now, offset, length, done)
+        self._read(self._now(), offset, length, done)
+
+    def _now(self) -> float:
+        """Clients do wait through our own pauses."""
+        return self._loop.now + self._loop.paused_seconds
 
     def _read(self, began: float, offset: int, length: int, done: ReadDone) -> None:
         run = self._array.run
@@ -114,7 +118,7 @@ class Volume:
         elif blankings != run.records.zones.blankings and self._lost_its_rows(run, blankings, offset, length):
             self._read(began, offset, length, done)
             return
-        self._read_latencies.record(self._loop.now - began, length)
+        self._read_latencies.record(self._now() - began, length)
         if error:
             self._request_errors += 1
         done(error, views)
@@ -130,13 +134,13 @@ class Volume:
         )
 
     def _answer(self, kind: str, began: float, length: int, done: Done, error: int) -> None:
-        self._latencies[kind].record(self._loop.now - began, length)
+        self._latencies[kind].record(self._now() - began, length)
         self._request_errors += error != 0
         self._gate.leave()
         done(error)
 
     async def _change(self, work: Coroutine[Any, Any, int], length: int, fua: bool, done: Done) -> None:
-        run, began = self._array.run, self._loop.now
+        run, began = self._array.run, self._now()
         self._counters.writes += 1
         self._gate.enter()
         run.upkeep.lagging.client_waits()
@@ -152,7 +156,7 @@ class Volume:
         self._answer("write", began, length, done, error)
 
     async def _flush(self, done: Done) -> None:
-        run, began, acknowledged = self._array.run, self._loop.now, self._writes_acknowledged
+        run, began, acknowledged = self._array.run, self._now(), self._writes_acknowledged
         self._gate.enter()
         run.upkeep.lagging.client_waits()
         try:

@@ -1,7 +1,7 @@
 """The on-disk format as bytes and arithmetic, with no I/O. See docs/internals/format.md."""
 
 from .backup import BACKUP_BYTES, backup_offset, backup_writes, decode_backup, is_fence
-from .formatting import bitmap_writes, first_superblocks, initial_writes, spare_entry, spare_superblock
+from .formatting import first_superblocks, initial_writes, spare_entry, spare_superblock
 from .geometry import (
     PROBE_OFFSET,
     SECTOR_BYTES,
@@ -21,6 +21,7 @@ from .superblock import (
     MAX_MEMBERS,
     MAX_REMOVED_MEMBERS,
     MAX_STALE_BYTES,
+    MAX_TRIMMING_RANGES,
     Consistency,
     MemberEntry,
     NewerFormatError,
@@ -47,6 +48,7 @@ __all__ = [
     "MAX_MEMBERS",
     "MAX_REMOVED_MEMBERS",
     "MAX_STALE_BYTES",
+    "MAX_TRIMMING_RANGES",
     "PROBE_OFFSET",
     "SECTOR_BYTES",
     "SUPERBLOCK_OFFSETS",
@@ -65,7 +67,6 @@ __all__ = [
     "SuperblockError",
     "backup_offset",
     "backup_writes",
-    "bitmap_writes",
     "claimed_bytes",
     "decode_backup",
     "first_superblocks",

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 from uuid import UUID
 
 from . import bitmap
@@ -37,17 +38,20 @@ def spare_superblock(state: Superblock, entry: MemberEntry) -> Superblock:
     return replace(unranked, member=entry.uuid, members=(entry,), stale=(), lost=())
 
 
-def bitmap_writes(array: UUID, geometry: Geometry, zones: bytes | bytearray) -> list[tuple[int, bytes]]:
-    """Both, with no write intended."""
-    bitmaps = {geometry.intent_bitmap_offset: bytes(geometry.regions), geometry.zone_bitmap_offset: zones}
-    return [(offset, bitmap.encode(flags, array, offset)) for offset, flags in bitmaps.items()]
+@lru_cache(maxsize=1)  # Every member gets the same, and on large ones they are long.
+def _first_bitmaps(array: UUID, geometry: Geometry, in_use: bool) -> list[tuple[int, bytes]]:
+    bitmaps = {
+        geometry.intent_bitmap_offset: bitmap.uniform(False, geometry.regions),
+        geometry.zone_bitmap_offset: bitmap.uniform(in_use, geometry.zones),
+    }
+    return [(offset, bitmap.encode(bits, array, offset)) for offset, bits in bitmaps.items()]
 
 
 def initial_writes(superblock: Superblock, in_use: bool, drive_bytes: int = 0) -> list[tuple[int, bytes]]:
     """Offsets and whole sectors, superblocks last. Unless it is `in_use`, the data area is blank."""
     geometry = superblock.geometry
     return [
-        *bitmap_writes(superblock.array, geometry, bytes([in_use]) * geometry.zones),
+        *_first_bitmaps(superblock.array, geometry, in_use),
         *backup_writes(superblock, superblock.encode(), drive_bytes),
         *((offset, superblock.encode()) for offset in reversed(SUPERBLOCK_OFFSETS)),
     ]

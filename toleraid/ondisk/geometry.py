@@ -28,7 +28,8 @@ _SUPERBLOCKS_END = 128 * KIB
 _MAX_METADATA_BYTES = 256 * MIB
 _MIN_JOURNAL_BYTES, _MAX_JOURNAL_BYTES = 64 * KIB, 32 * MIB
 _MIN_STAGE_BYTES, _MAX_STAGE_BYTES = 48 * KIB, 16 * MIB
-_MAX_REGIONS, _MAX_ZONES = 1 << 19, 1 << 21
+_MAX_REGIONS, _MAX_ZONES = 1 << 19, 1 << 28
+_MIN_ZONE_BYTES = 64 * KIB
 _MAX_DATA_BYTES = 1 << 50
 _ROOM_PER_BITMAP = 8
 
@@ -55,7 +56,7 @@ class Geometry:
     region_bytes: int
     """Rows to a bit of the write-intent bitmap."""
     zone_bytes: int
-    """Rows to a bit of the initialised bitmap."""
+    """Rows to a bit of the zone bitmap. A first write costs a zone, so one stripe where there is room."""
     journal_bytes: int
     fenced: bool = False
     """The last sector before the data area is the fence: see `backup.py`."""
@@ -90,16 +91,17 @@ class Geometry:
         expansion: int,
         data_offset_bytes: int,
         data_bytes: int,
-        least_zone_bytes: int = MIB,
+        least_region_bytes: int = MIB,
+        least_zone_bytes: int = _MIN_ZONE_BYTES,
         bitmaps_last: bool = False,
     ) -> "Geometry":
         """With the metadata fitted in before a given data area."""
-        room, least = data_offset_bytes - _SUPERBLOCKS_END, min(least_zone_bytes, MIB)
+        room = data_offset_bytes - _SUPERBLOCKS_END
         most_units = max(1, room // _ROOM_PER_BITMAP // bitmap.PAGE_BYTES) * bitmap.UNITS_PER_PAGE
         # Small regions shorten a catch-up; large ones spare writes a bitmap update.
-        preferred_region_bytes = min(_unit(data_bytes, 1024, least), 64 * MIB)
+        preferred_region_bytes = min(_unit(data_bytes, 1024, least_region_bytes), 64 * MIB)
         region_bytes = _unit(data_bytes, min(most_units, _MAX_REGIONS), preferred_region_bytes)
-        zone_bytes = _unit(data_bytes, min(most_units, _MAX_ZONES), least_zone_bytes)
+        zone_bytes = _unit(data_bytes, min(most_units, _MAX_ZONES), max(chunk_bytes, least_zone_bytes))
         bitmaps = sum(bitmap.size_bytes(-(-data_bytes // unit)) for unit in (region_bytes, zone_bytes))
         journal_bytes = min(room - bitmaps - SECTOR_BYTES * bitmaps_last, _MAX_JOURNAL_BYTES)
         code, area = (data, parity, chunk_bytes, layout, expansion), (data_offset_bytes, data_bytes)
@@ -114,7 +116,7 @@ class Geometry:
         """Each of its zones is one or more of ours, and its bitmaps lie clear of ours."""
         code = self.data, self.parity, self.chunk_bytes, self.layout, self.expansion
         area = self.data_offset_bytes, self.data_bytes + more_bytes
-        return self.around(*code, *area, self.zone_bytes, not self.bitmaps_last)
+        return self.around(*code, *area, min(self.region_bytes, MIB), self.zone_bytes, not self.bitmaps_last)
 
     def with_stage(self) -> "Geometry":
         """With the journal shortened, if need be, to leave room for the stage and the fence."""
@@ -167,6 +169,11 @@ class Geometry:
     @property
     def zones(self) -> int:
         return -(-self.data_bytes // self.zone_bytes)
+
+    @cached_property
+    def tract_bytes(self) -> int:
+        """The rows that a trim makes blank together: whole zones, and enough to be worth a checkpoint."""
+        return max(self.zone_bytes, min(self.region_bytes, MIB))
 
     @cached_property
     def bitmaps_bytes(self) -> int:

@@ -18,7 +18,7 @@ from xxhash import xxh3_64_intdigest
 from . import md, ranges
 from .geometry import SECTOR_BYTES, SUPERBLOCK_SLOT_BYTES, Geometry, Layout
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MAX_MEMBERS = 64
 """Spares and replacements included."""
 MAX_STALE_BYTES = 30 << 10
@@ -27,6 +27,7 @@ MAX_LOST_BYTES = 8 << 10
 MAX_FORMER_MEMBERS = 64
 MAX_DISPUTED_RANGES = 128
 MAX_FRESH_RANGES = 16
+MAX_TRIMMING_RANGES = 32
 MAX_REMOVED_MEMBERS = 4
 LOGICAL_SECTORS = 512, 1024, 2048, SECTOR_BYTES
 
@@ -34,7 +35,7 @@ _MAGIC = b"TOLERAID"
 _NAME_BYTES, _PATH_BYTES = 64, 200
 _NO_SLOT = 0xFF
 _DIRTY, _NEEDS_RESYNC, _TRIMMING, _SCRUBBING, _FENCED, _BITMAPS_LAST, _ADOPTED = 1, 2, 4, 8, 16, 32, 64
-_LOST_KEY = MAX_MEMBERS
+_LOST_KEY, _TRIMMING_KEY = MAX_MEMBERS, MAX_MEMBERS + 1
 
 # Every format keeps the preamble and the array's UUID after it, so a newer one is recognised.
 _PREAMBLE = struct.Struct("<8sIIQ")
@@ -54,7 +55,7 @@ _LISTS = (
     (MAX_REMOVED_MEMBERS, _ENTRY),
 )
 _ADOPTION_BYTES = _ROWS.size + md.ARRAY_BYTES
-_MOST_FIXED_BYTES = 256 + _SCRUB.size + _ADOPTION_BYTES
+_MOST_FIXED_BYTES = 256 + _SCRUB.size + _ADOPTION_BYTES + MAX_TRIMMING_RANGES * ranges.MOST_BYTES_A_RANGE
 _MOST_FIXED_BYTES += sum(most * form.size for most, form in _LISTS if form is not _STALE)
 assert _MOST_FIXED_BYTES + MAX_STALE_BYTES + MAX_LOST_BYTES <= SUPERBLOCK_SLOT_BYTES
 
@@ -165,8 +166,8 @@ class Superblock:
     """Writes may have been in flight."""
     needs_resync: bool = False
     """Parity cannot be trusted where the write-intent bitmap is set."""
-    trimming: bool = False
-    """Bits of the zone bitmap may have been cleared on only some members."""
+    trimming: tuple[tuple[int, int], ...] = ()
+    """The start and end of rows whose zones' bits may have been cleared on only some members."""
     promised_epoch: int = 0
     epoch: int = 0
     """Counts the runs that changed the array."""
@@ -195,7 +196,7 @@ class Superblock:
     def encode(self) -> bytes:
         """Whole sectors, to be written at one of SUPERBLOCK_OFFSETS."""
         g = self.geometry
-        flags = _DIRTY * self.dirty | _NEEDS_RESYNC * self.needs_resync | _TRIMMING * self.trimming
+        flags = _DIRTY * self.dirty | _NEEDS_RESYNC * self.needs_resync
         flags |= _SCRUBBING * (self.scrub is not None) | _FENCED * g.fenced
         flags |= _BITMAPS_LAST * g.bitmaps_last | _ADOPTED * (self.origin is not None)
         parts = [
@@ -222,7 +223,7 @@ class Superblock:
         parts += map(_encode_entry, self.removed)
         parts += [_SCRUB.pack(*self.scrub)] if self.scrub else []
         parts += [_ROWS.pack(*self.unchecked), self.origin.pack()] if self.origin else []
-        parts.append(_packed(self.stale, self.lost))
+        parts += [_packed(self.stale, self.lost), ranges.pack({_TRIMMING_KEY: self.trimming})]
         body = b"".join(parts)
         return _sealed(body + bytes(-(_PREAMBLE.size + len(body)) % SECTOR_BYTES))
 
@@ -304,7 +305,7 @@ def newest_copy(copies: Sequence[bytes | memoryview]) -> tuple[Superblock, int]:
 
 
 def _parse(body: bytes, version: int) -> Superblock:
-    """Format 1 is format 2 with zeros for what it lacked."""
+    """An older format has zeros for what it lacked. Format 2 did not say which rows it was trimming."""
     array, member, name, created, *fields = _BODY.unpack_from(body)
     data, parity, layout, expansion, consistency, flags, fresh_count, chunk_bytes, *fields = fields
     removed_count, sector_bytes, *fields = fields
@@ -325,16 +326,17 @@ def _parse(body: bytes, version: int) -> Superblock:
     origin = md.unpack_array(body, at + _ROWS.size) if flags & _ADOPTED else None
     unchecked = _ROWS.unpack_from(body, at) if origin else (0, 0)
     packed = ranges.unpack(body[at + _ADOPTION_BYTES * (origin is not None) :])
-    lost = packed.pop(_LOST_KEY, ())
+    lost, trimming = packed.pop(_LOST_KEY, ()), packed.pop(_TRIMMING_KEY, ())
     stale += [(start, end, number) for number, rows in packed.items() for start, end in rows]
     shape = data, parity, chunk_bytes, _LAYOUTS[layout], expansion
     sizes += bool(flags & _FENCED), bool(flags & _BITMAPS_LAST)
+    geometry = Geometry(*shape, *sizes)
     return Superblock(
         array=UUID(bytes=array),
         member=UUID(bytes=member),
         name=_text(name),
         created=created,
-        geometry=Geometry(*shape, *sizes),
+        geometry=geometry,
         consistency=_CONSISTENCIES[consistency],
         members=tuple(map(_parse_entry, entries)),
         stale=tuple(StaleRange(*rows) for rows in stale),
@@ -350,7 +352,7 @@ def _parse(body: bytes, version: int) -> Superblock:
         sector_bytes=sector_bytes or SECTOR_BYTES,
         dirty=bool(flags & _DIRTY),
         needs_resync=bool(flags & _NEEDS_RESYNC),
-        trimming=bool(flags & _TRIMMING),
+        trimming=((0, geometry.data_bytes),) if flags & _TRIMMING else tuple(trimming),
         promised_epoch=promised_epoch,
         epoch=epoch,
         generation=generation,
@@ -387,7 +389,7 @@ def _check(superblock: Superblock) -> None:
             raise ValueError(f"member {entry.number} is out of range")
     if any(stale.member not in numbers for stale in superblock.stale):
         raise ValueError("a stale range is of no member")
-    for start, end in *(stale[:2] for stale in superblock.stale), *superblock.disputed:
+    for start, end in *(stale[:2] for stale in superblock.stale), *superblock.disputed, *superblock.trimming:
         if not start < end <= geometry.data_bytes or (start | end) % SECTOR_BYTES:
             raise ValueError("some rows are out of range")
     for start, end in superblock.fresh:

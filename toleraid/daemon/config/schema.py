@@ -116,6 +116,7 @@ class RecoveryTable(_Table):
     member_timeout: Seconds = Field(default=_DEFAULTS.member_timeout_seconds, gt=0)
     spare_delay: Seconds = _DEFAULTS.spare_delay_seconds
     rate_limit: Bytes = _DEFAULTS.background_bytes_per_second
+    min_rate: Bytes = _DEFAULTS.least_background_bytes_per_second
 
     @property
     def outwaits_kernel(self) -> bool:
@@ -229,6 +230,7 @@ class Config(_Table):
             outwait_kernel=self.recovery.outwaits_kernel,
             spare_delay_seconds=self.recovery.spare_delay,
             background_bytes_per_second=self.recovery.rate_limit,
+            least_background_bytes_per_second=self.recovery.min_rate,
             read_only=self.array.read_only,
             force=self.array.force,
         )

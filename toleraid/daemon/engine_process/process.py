@@ -74,6 +74,7 @@ class EngineProcess:
 
     def __init__(self, loop: SystemLoop, connection: socket.socket, is_compiled: bool) -> None:
         self._loop = loop
+        loop.leaves_out_pauses = True
         self._is_compiled = is_compiled
         self.channel = EngineChannel(loop, connection, self._on_request, self.stop)
         self._pool = Pool(_POOL_BYTES)

@@ -17,6 +17,14 @@ class RangeSet:
     def __iter__(self) -> Iterator[tuple[int, int]]:
         return zip(self._edges[::2], self._edges[1::2], strict=True)
 
+    def copy(self) -> "RangeSet":
+        same = RangeSet()
+        same._edges = self._edges.copy()
+        return same
+
+    def first(self) -> tuple[int, int]:
+        return self._edges[0], self._edges[1]
+
     @property
     def total(self) -> int:
         return sum(self._edges[1::2]) - sum(self._edges[::2])

@@ -13,6 +13,7 @@ Report = Callable[[Level, str], None]
 ArrayState = Literal["clean", "syncing", "degraded", "recovering", "failed", "stopped"]
 MemberState = Literal["active", "rebuilding", "lagging", "missing", "failed", "spare"]
 Work = Literal["initialise", "resync", "rebuild", "check", "scrub"]
+Limit = Literal["rate_limit", "clients", "member", "drives", "processor"]
 
 
 class ArrayError(Exception):
@@ -48,6 +49,10 @@ class Progress:
     """Of each member."""
     bytes_per_second: float
     seconds_left: float | None
+    limited_by: Limit | None = None
+    """What has been holding the work back lately."""
+    limiting_member: str | None = None
+    """The path, if that is one member."""
 
 
 @dataclass
@@ -140,6 +145,8 @@ class Status:
     """How many more members can be lost. Negative once too many are."""
     used_bytes: int | None = None
     """Those that are not blank. None for a stopped array."""
+    undiscarded_bytes: int = 0
+    """Bytes of the array that were trimmed, and that some drive has yet to be told of."""
     reduced_redundancy_bytes: int = 0
     """Bytes of the array that some slot holds no good shard of."""
     unchecked_bytes: int = 0

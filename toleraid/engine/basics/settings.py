@@ -22,6 +22,8 @@ class Settings:
     """How long a member that is merely absent has to return, before a spare takes its place."""
     background_bytes_per_second: int = 0
     """Limits sync, rebuild and scrub, in bytes of each member. 0 is no limit."""
+    least_background_bytes_per_second: int = 0
+    """Below this, that work takes more of the drives' time from clients."""
     read_only: bool = False
     force: bool = False
     """Trust doubtful parity, as of a bitmap array that is both dirty and degraded."""

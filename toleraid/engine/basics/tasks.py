@@ -14,7 +14,7 @@ from toleraid.drives import Callback, Loop
 
 T = TypeVar("T")
 
-_SYMBOLS_PER_TURN: Final = 256
+_SYMBOLS_PER_TURN: Final = 64
 
 
 class Halted(Exception):
@@ -103,8 +103,13 @@ class Pacer:
         """Work is counted, not timed, so that a simulation repeats exactly."""
         self._symbols += symbols
         if self._symbols >= _SYMBOLS_PER_TURN:
-            self._symbols = 0
-            await sleep(self._loop, 0)
+            await self.give_way()
+
+    def give_way(self) -> Future[None]:
+        resumed: Future[None] = Future(self._loop)
+        self._symbols = 0
+        self._loop.call_in_a_later_turn(partial(resumed.set, None))
+        return resumed
 
 
 async def together(loop: Loop, work: Iterable[Awaitable[T]], at_once: int | None = None) -> list[T]:

@@ -136,7 +136,7 @@ def _without_logs(backup: Superblock) -> Superblock:
         journal_id=(backup.journal_id + 1) % (1 << 64),
         stage_id=0,
         fresh=(),
-        trimming=False,
+        trimming=(),
         scrub=None,
     )
 

@@ -79,14 +79,26 @@ class Roster:
         is_any_behind = any(member.slot is not None and not member.is_current for member in self.members)
         return self.redundancy == self._geometry.parity and not is_any_behind
 
+    @property
+    def all_punch_holes(self) -> bool:
+        return all(member.punches_holes for member in self.serving)
+
     def is_indispensable(self, member: Member) -> bool:
         return member.is_current and self.parities_without(member) < 0
 
     def parities_without(self, member: Member) -> int:
         """How many more members the least protected row could lose, if this current one were gone."""
-        k = self._geometry.data
-        stale = [rows for other in self.serving if other is not member for rows in other.stale]
-        return min([self.redundancy - 1, *(self.shards_besides(member, *rows) - k for rows in stale)])
+        least, geometry = self.redundancy - 1, self._geometry
+        others = [[m for m in slot if m is not member] for slot in self.writers]
+        partial = [slot for slot in others if slot and (slot[0].stale or not slot[0].is_current)]
+        spare = sum(map(bool, others)) - len(partial) - geometry.data
+        for other in [m for slot in others for m in slot]:
+            for rows in other.stale:
+                if least <= spare:  # The whole slots alone leave that many, so thousands need no look.
+                    return least
+                start, end = geometry.whole_groups(*rows)
+                least = min(least, spare + sum([any(m.holds(start, end) for m in slot) for slot in partial]))
+        return least
 
     def shards_besides(self, member: Member, start: int, end: int) -> int:
         start, end = self._geometry.whole_groups(start, end)

@@ -68,19 +68,16 @@ class Transfers:
         """Members that fail are dropped, unless they are merely full or the array cannot do without them."""
         return _RowWrites(self, placed, priority)
 
-    async def give_back(self, start: int, end: int) -> None:
-        """Discards blank rows, where a drive can. Whatever comes of that, nothing is lost."""
+    async def discard(self, member: Member, start: int, end: int) -> None:
+        """Of blank rows, on a drive that holds nothing. Whatever comes of it, nothing is lost."""
+        queue, ended = member.queue, Future[int](self._loop)
+        assert queue
         offset = self._geometry.data_offset_bytes + start
-        discards = [
-            (member, self._timed(member, Kind.DISCARD, offset, end - start, (), Priority.FOREGROUND))
-            for member in self._roster.serving
-            if member.queue and member.queue.device.can_discard and not member.copying
-        ]
-        for member, done in discards:
-            if await done and member.queue and member.queue.device.fault:
-                self.condemn(member, done.value, "discard")
-            member.writes_ended += 1
-        self._roster.check()
+        queue.submit(SubRequest(Kind.DISCARD, offset, end - start, (), Priority.URGENT, partial(_set, ended)))
+        error = await ended
+        member.writes_ended += 1
+        if error and member.queue is queue and queue.device.fault:
+            self.condemn(member, error, "discard")
 
     async def write_metadata(
         self, member: Member, writes: Iterable[tuple[int, memoryview]], what: str, if_room: bool = False

@@ -63,16 +63,14 @@ class Copies:
         self._ranked_at = self._straggler_sought_at = -inf
         self._sending = self._publishing = self._has_straggler = False
         self._floor_wanted = 0
+        self._changing_slot: int | None = None
 
     def follow_members(self) -> None:
         """A member that has been away gets a new ring: its promotion waited until the old one was void."""
         roster, old = self._roster, self._rings
         current = [m for m in roster.serving if m.is_current and self._ring_bytes and not roster.halted]
         self._rings = {m: old.get(m) or self._new_ring(m, self._on_answer) for m in current}
-        # One that is being replaced would take its copies with it.
-        self._ranked = [
-            self._rings[slot[0]] for slot in roster.writers if len(slot) == 1 and slot[0] in current
-        ]
+        self._ranked = [ring for member, ring in self._rings.items() if member.slot != self._changing_slot]
         self._ranked_at = -inf
         usable = len(self._ranked)
         usable = 0 if usable < self.quorum else max(self.quorum, usable - 1)
@@ -80,6 +78,12 @@ class Copies:
         for member, ring in old.items():
             if member not in self._rings:
                 ring.close()
+
+    def keep_out_of(self, slot: int | None) -> None:
+        """Its member is about to leave, and would take its copies with it. None ends that."""
+        self._changing_slot = slot
+        if self._rings:
+            self.follow_members()
 
     def adopt(self, member: Member, batches: Iterable[Extant]) -> None:
         if ring := self._rings.get(member):

@@ -66,6 +66,8 @@ class Journal:
         self.id = found.journal_id
         self.checkpoint = found.checkpoint
         self.geometry = found.geometry
+        self.finished_at = loop.now
+        """Of the last write to be finished."""
         self._found_tails = {entry.uuid: entry.journal_tail for entry in found.members}
         self._loop = loop
         self._pool = pool
@@ -88,6 +90,10 @@ class Journal:
     @property
     def oldest_unfinished(self) -> int:
         return next(iter(self._unfinished), self._next_sequence)
+
+    @property
+    def used_bytes(self) -> int:
+        return sum([log.used_bytes for log in self._logs.values()])
 
     def restart(self, new_id: int) -> None:
         """A new identity disowns every old record, so one that recovery dropped cannot revive."""
@@ -125,6 +131,7 @@ class Journal:
     def finish(self, logged: Logged) -> None:
         """The write is in place, or never will be."""
         del self._unfinished[logged.sequence]
+        self.finished_at = self._loop.now
         if logged.error:
             self._refused.append(logged.sequence)
         self._finished.notify()
@@ -182,6 +189,10 @@ class Log:
         self._in_flight: list[Logged] = []
         self._scheduled = False
         self._max_payload_bytes = form.max_payload_bytes(geometry)
+
+    @property
+    def used_bytes(self) -> int:
+        return self._head - self._tail
 
     def append(self, record: Record, data: memoryview | None, logged: Logged) -> None:
         self._waiting.append((record, data, logged))

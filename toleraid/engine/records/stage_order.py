@@ -20,8 +20,9 @@ class StageOrder:
         self.id = found.stage_id
         self.recorded = found.stage_floor
         # The last run may have entered the next era since its last commit, and left copies that we never see.
-        self.first = self.next = found.stage_era + 2 << _ERA_SHIFT
-        """This run's first sequence number, and its next."""
+        self.next = found.stage_era + 2 << _ERA_SHIFT
+        self.last_unseen = -1
+        """A current member may hold copies up to this number that the start could not read."""
         self.on_recorded: Event[[]] = Event()
         # Until `resume`, commits carry the floor that was found.
         self._unfinished: OrderedDict[int, int] = OrderedDict([(found.stage_floor, 1)])
@@ -34,8 +35,9 @@ class StageOrder:
     def floor(self) -> int:
         return next(iter(self._unfinished), self.next)
 
-    def resume(self, adopted: Iterable[int]) -> None:
+    def resume(self, adopted: Iterable[int], saw_all: bool = True) -> None:
         """With the sequence number of each copy that is taken over, in order."""
+        self.last_unseen = -1 if saw_all else self.next - 1
         self._unfinished.clear()
         for sequence in adopted:
             self._unfinished[sequence] = self._unfinished.get(sequence, 0) + 1

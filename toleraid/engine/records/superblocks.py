@@ -6,8 +6,8 @@ A crash can leave a commit on only some members; the next start takes the highes
 A run that starts without a current member changes nothing until it must, so that costs the member nothing
 unless something is written. A run's first commit *activates* the array:
 
-1. flush, and rewrite both bitmaps, since what we read may have been on only some members, or only
-   in their caches;
+1. flush, and rewrite the bitmaps' pages that differ, since what we read may have been on only some
+   members, or only in their caches;
 2. write the old state again, promising a new epoch;
 3. write the new state under that epoch.
 
@@ -173,7 +173,7 @@ class Superblocks:
         self._roster.check()
         if not self.activated:
             await self._transfers.flush(self._roster.serving)
-            await together(self._loop, [self._intent.save_all(), self._zones.save_all()])
+            await together(self._loop, [self._intent.save_changes(), self._zones.save_changes()])
             await self._repeat_latest()
         while unrecorded := self._unrecorded_failures() - checked:
             checked |= unrecorded
@@ -249,7 +249,7 @@ class Superblocks:
             fresh=tuple(self._zones.fresh),
             dirty=self.dirty,
             needs_resync=self._unsynced.pending,
-            trimming=self._zones.trims_begun > 0,
+            trimming=self._zones.trimming_for_superblock(),
             promised_epoch=self._epoch,
             epoch=self._epoch,
             generation=self.latest.generation + 1,

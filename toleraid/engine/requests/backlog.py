@@ -169,7 +169,7 @@ class Backlog:
         for member, batches in found.batches.items():
             self._copies.adopt(member, batches)
         records = sorted(found.copies)
-        self._order.resume([record.sequence for record in records])
+        self._order.resume([record.sequence for record in records], saw_all=not found.unreadable)
         for record in records:
             copy = found.copies[record]
             payload = Payload(self._pool, KINDS[record.content])

@@ -17,6 +17,7 @@ from ..members.roster import Roster
 from ..records.copies import MOST_BYTES, Copies
 from ..records.journal import CONTENTS
 from ..records.stage_ring import Copy
+from ..records.zones import Zones
 from ..rows.writer import RowWriter
 from .pending import Entry
 from .replayable import Replayable, cost_of
@@ -26,6 +27,7 @@ _MOST_POOL_BYTES: Final = 160 << 20
 _ROOM_FACTOR: Final = 4
 """For each member that a write changes: ours may touch whole groups, and others write too."""
 _ROOM_HOLDS_SECONDS: Final = 0.001
+_STRIPES_PER_CHECK: Final = 16
 _MOST_BUFFERS: Final = 256
 
 Copied = Callable[[Entry, bool], None]
@@ -44,6 +46,7 @@ class Copier:
         geometry: Geometry,
         settings: LiveSettings,
         roster: Roster,
+        zones: Zones,
         copies: Copies,
         writer: RowWriter,
         replayable: Replayable,
@@ -53,10 +56,11 @@ class Copier:
         self._geometry = geometry
         self._settings = settings
         self._roster = roster
+        self._zones = zones
         self._copies = copies
         self._writer = writer
         self._replayable = replayable
-        self._has_room, self._room_known_until = True, -inf
+        self._has_room, self._room_known_until, self._room_known_for = True, -inf, 0
 
     @property
     def fullness(self) -> float:
@@ -66,11 +70,21 @@ class Copier:
     def is_open(self) -> bool:
         if not (self._settings.current.stage and self._copies.capacity_bytes):
             return False
-        if self._loop.now > self._room_known_until:
-            size = _ROOM_FACTOR * self._copies.quorum * self._copies.capacity_bytes
-            self._has_room = all(m.queue.device.has_room(size) for m in self._roster.serving if m.queue)
+        stripes = self._replayable.stripes
+        if self._loop.now > self._room_known_until or stripes >= self._room_known_for:
             self._room_known_until = self._loop.now + _ROOM_HOLDS_SECONDS
+            self._room_known_for = stripes + _STRIPES_PER_CHECK
+            size = self._room_needed(self._room_known_for)
+            self._has_room = all(m.queue.device.has_room(size) for m in self._roster.serving if m.queue)
         return self._has_room
+
+    def _room_needed(self, stripes: int) -> int:
+        """However small, a first write may take its whole stripe, or a zone that must be sent its zeros."""
+        geometry, size = self._geometry, _ROOM_FACTOR * self._copies.quorum * self._copies.capacity_bytes
+        if not self._zones.blank:
+            return size
+        unit = geometry.chunk_bytes if self._roster.all_punch_holes else geometry.zone_bytes
+        return size + min(stripes * unit, self._zones.blank * geometry.zone_bytes) * len(self._roster.serving)
 
     def may_copy(self, entry: Entry) -> bool:
         """No error can reach the client after the copy is made, so not where one is to be feared."""

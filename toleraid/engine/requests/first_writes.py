@@ -4,10 +4,11 @@ There is nothing to tear, so it needs no journal, and nothing to read:
 
 1. Lock the stripe, and write all of it in place, with zeros for the rest.   It is still blank after a crash.
 2. Flush every member.
-3. Commit it as fresh.   Only now is it in use, and may the write be acknowledged, or another follow it.
+3. Set its zone's bit.   Only now is it in use, and may the write be acknowledged, or another follow it.
 
-The superblock lists few ranges. So a small write by itself has its whole zone zeroed instead, and a range
-that is no longer growing is closed to make room.
+Where a zone is several stripes, step 3 commits the stripe as fresh instead. The superblock lists few ranges.
+So there a small write by itself has its whole zone zeroed, and a range that is no longer growing is closed
+to make room.
 """
 
 from collections import deque
@@ -16,6 +17,7 @@ from typing import Final
 from toleraid.drives import ZEROS, Kind, Loop, Pool, Priority
 from toleraid.ondisk import MAX_FRESH_RANGES, Geometry
 
+from ..basics.ranges import RangeSet
 from ..basics.tasks import Budget, Rounds
 from ..members.extents import Extent, Placed, aligned_copy
 from ..members.roster import Roster
@@ -33,6 +35,7 @@ from ..rows.zeroing import ZoneInitialiser
 _MOST_STREAMS: Final = MAX_FRESH_RANGES // 2
 """The other ranges are for stripes that end out of order, and for the ends that a trim leaves."""
 _STRIPES_REMEMBERED: Final = 256
+_ZONES_WORTH_FOLDING: Final = 64
 
 
 class FirstWrites:
@@ -54,6 +57,7 @@ class FirstWrites:
         initialiser: ZoneInitialiser,
     ) -> None:
         self._pool = pool
+        self._stripes_are_zones = geometry.zone_bytes == geometry.chunk_bytes
         self._geometry = geometry
         self._roster = roster
         self._transfers = transfers
@@ -78,7 +82,9 @@ class FirstWrites:
         end, before = start + chunk_bytes, (start - chunk_bytes, start)
         extends = before in zones.under_way or zones.fresh.overlaps(start - 1, end + 1)
         is_large = 2 * sum(map(len, write.payloads)) >= self._geometry.stripe_bytes
-        if extends or is_large or (start > 0 and not zones.are_blank(*before)):
+        # Files zero a zone for next to nothing, and stay sparse.
+        costs_no_more = self._stripes_are_zones and not self._roster.all_punch_holes
+        if extends or is_large or costs_no_more or (start > 0 and not zones.are_blank(*before)):
             zones.under_way.append((start, end))
             try:
                 if not extends and len(zones.fresh) >= _MOST_STREAMS:
@@ -117,13 +123,21 @@ class FirstWrites:
         """Steps 2 and 3, for all that has been written. One stays blank if the superblock has no room."""
         written, self._written = self._written, {}
         await self._flush()
+        zones, chunk_bytes = self._zones, self._geometry.chunk_bytes
         for start in sorted(written):
-            end = start + self._geometry.chunk_bytes
-            self._disputes.settle(start, end)
+            self._disputes.settle(start, start + chunk_bytes)
             await self._stale.heal(written[start])
-            if self._zones.add_fresh(start, end):
-                self._recent.append(start)
+        if self._stripes_are_zones:
+            runs = RangeSet([(start, start + chunk_bytes) for start in written])
+            await zones.mark_used([zones.wholly_within(start, end) for start, end in runs])
+            await self._superblocks.agreed()
+            return
+        self._recent.extend(
+            [start for start in sorted(written) if zones.add_fresh(start, start + chunk_bytes)]
+        )
         await self._superblocks.commit()
+        if any(len(zones.wholly_within(start, end)) >= _ZONES_WORTH_FOLDING for start, end in zones.fresh):
+            zones.fold()
 
     async def _flush(self) -> None:
         await self._transfers.flush(self._roster.serving)
@@ -151,7 +165,7 @@ class FirstWrites:
         for row in start, end - 1:
             if self._zones.fresh.overlaps(row, row + 1):
                 await self._initialiser.initialise(row, row + 1, Priority.FOREGROUND)
-        await self._zones.fold(start, end)
+        await self._zones.fold()
 
     def _last_extended(self, rows: tuple[int, int]) -> int:
         return max([-1, *[turn for turn, row in enumerate(self._recent) if rows[0] <= row < rows[1]]])

@@ -43,8 +43,11 @@ class RequestsFloor:
             rows.failed_writes,
             rows.initialiser,
         )
-        in_place = InPlace(loop, geometry, journalled, records.zones, first_writes, rows.writer)
-        trims = Trims(
+        in_place = InPlace(
+            loop, geometry, journalled, records.zones, first_writes, rows.writer, rows.initialiser
+        )
+        pending = Pending(geometry)
+        self.trims = trims = Trims(
             loop,
             geometry,
             roster,
@@ -58,10 +61,12 @@ class RequestsFloor:
             records.superblocks,
             rows.updater,
             first_writes,
+            pending,
         )
-        pending = Pending(geometry)
         replayable = Replayable(geometry, order, copies)
-        copier = Copier(loop, pool, geometry, settings, roster, copies, rows.writer, replayable)
+        copier = Copier(
+            loop, pool, geometry, settings, roster, records.zones, copies, rows.writer, replayable
+        )
         placer = Placer(loop, pool, geometry, roster, copies, copier, pending, in_place)
         self.backlog = Backlog(
             loop, pool, settings, context.report, roster, order, copies, pending, replayable, copier, placer

@@ -4,7 +4,7 @@ from collections.abc import Awaitable, Iterable
 from functools import partial
 from typing import Final
 
-from toleraid.drives import Kind, Loop
+from toleraid.drives import Kind, Loop, Priority
 from toleraid.ondisk import Geometry
 from toleraid.ondisk.journal import max_payload_bytes
 
@@ -13,6 +13,7 @@ from ..records.zones import Zones
 from ..rows.bands import Band, cut, narrow_bands_of, piece_at
 from ..rows.parity import BandWrite
 from ..rows.writer import BLANK, RowWriter
+from ..rows.zeroing import ZoneInitialiser
 from .first_writes import FirstWrites
 from .payload import Payload
 
@@ -34,6 +35,7 @@ class InPlace:
         zones: Zones,
         first_writes: FirstWrites,
         writer: RowWriter,
+        initialiser: ZoneInitialiser,
     ) -> None:
         self._band_bytes = geometry.chunk_bytes
         """The most rows that one write may change at a time."""
@@ -44,6 +46,7 @@ class InPlace:
         self._zones = zones
         self._first_writes = first_writes
         self._writer = writer
+        self._initialiser = initialiser
 
     def write(self, offset: int, length: int, payload: Payload) -> Awaitable[int]:
         width, geometry = self._band_bytes, self._geometry
@@ -65,11 +68,12 @@ class InPlace:
         )
         start, end = write.start, write.end
         outcome: int | None = BLANK
+        may_stay_blank = payload.is_zeros and payload.zeroing is Kind.UNMAP
         while outcome == BLANK:
-            if self._zones.blank and payload.is_zeros:
+            if self._zones.blank and may_stay_blank:
                 await self._zones.outwait_blanking(start, end)
             if self._zones.are_blank(start, end):
-                outcome = 0 if payload.is_zeros else await self._first_writes.write(write)
+                outcome = 0 if may_stay_blank else await self._first_writes.write(write)
                 if outcome is not None:
                     return outcome
             outcome = await self._writer.write(write)
@@ -81,9 +85,11 @@ class InPlace:
     async def _zero_step(self, kind: Kind, limit: int, start: int) -> int:
         end = min(limit, start + _ZERO_STEP_BYTES)
         await self._zones.outwait_blanking(start, end)
-        for first, last in self._zones.used_within(start, end):
+        for first, last in list(self._zones.used_runs(start, end)):
             if (error := await self._writer.zero(first, last, kind)) == BLANK:
                 return await self._zero_step(kind, limit, start)
             if error:
                 return error
+        if kind is Kind.ZERO and self._zones.blank_within(start, end):  # The client wants the space kept.
+            return await self._initialiser.initialise(start, end, Priority.FOREGROUND, kind)
         return 0

@@ -14,7 +14,7 @@ class Payload:
 
     def __init__(self, pool: Pool, zeroing: Kind = Kind.ZERO) -> None:
         self.zeroing = zeroing
-        """How a whole stripe of those zeros is written."""
+        """ZERO if those zeros must take up space, and UNMAP if they need not."""
         self._pool = pool
         self._views: list[memoryview] = []
         self._starts = [0]

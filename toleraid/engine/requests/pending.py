@@ -20,7 +20,7 @@ class Entry(Future[int]):
 
     __slots__ = (
         *("sequence", "start", "end", "payload", "arrived_at", "left"),
-        *("is_pending", "is_replayable", "copies_owed"),
+        *("is_small", "is_pending", "is_replayable", "copies_owed"),
     )
 
     def __init__(self, loop: Loop, sequence: int, start: int, end: int, payload: Payload) -> None:
@@ -32,6 +32,8 @@ class Entry(Future[int]):
         self.arrived_at = loop.now
         self.left: RangeSet | None = None
         """What is neither in place nor overwritten there. None for all of it."""
+        self.is_small = True
+        """The whole request was, so a copy of it takes little."""
         self.is_pending = True
         self.is_replayable = False
         """A copy of it may be on some member."""

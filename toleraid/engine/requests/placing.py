@@ -67,7 +67,9 @@ class Placer:
         self._moving: dict[Stripe, float] = {}
         """When each placement began, but for those that a straggler holds up."""
         self._in_background: dict[Stripe, None] = {}
-        """Some of those."""
+        """The stripes in `_moving` that no client waits for."""
+        self._moving_small: dict[Stripe, None] = {}
+        """The stripes in `_moving` whose newest write is a small one."""
         self._zeroing: list[range] = []
         self._behind_zeroing: dict[Stripe, None] = {}
         self._ended = Signal(loop)
@@ -75,12 +77,8 @@ class Placer:
 
     @property
     def is_busy(self) -> bool:
-        """Whether the drives have as much of our work as they can use."""
-        return len(self._moving) >= self._most_at_once or self._arrears() >= 1
-
-    @property
-    def is_zeroing(self) -> bool:
-        return bool(self._zeroing)
+        """Whether small writes give the drives as much work as they can use. A copy passes large ones."""
+        return len(self._moving_small) >= self._most_at_once or self._arrears() >= 1
 
     def is_barred(self, stripe: Stripe) -> bool:
         return any(stripe.number in numbers for numbers in self._zeroing)
@@ -186,6 +184,7 @@ class Placer:
     def _stop_counting(self, stripe: Stripe) -> None:
         self._moving.pop(stripe, None)
         self._in_background.pop(stripe, None)
+        self._moving_small.pop(stripe, None)
 
     def _start(self, stripe: Stripe) -> None:
         self._waiting.pop(stripe, None)
@@ -197,6 +196,8 @@ class Placer:
             return
         if not stripe.is_wanted:
             self._in_background[stripe] = None
+        if stripe.entries[-1].is_small:
+            self._moving_small[stripe] = None
         stripe.is_being_placed, stripe.is_wanted = True, False
         self._moving[stripe] = self._loop.now
         self._keep_ticking()

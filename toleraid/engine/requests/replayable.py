@@ -23,6 +23,10 @@ class Replayable:
         self._by_stripe: dict[int, dict[tuple[int, int, int], None]] = {}
         self._by_age: list[tuple[int, int, int, int]] = []
 
+    @property
+    def stripes(self) -> int:
+        return len(self._by_stripe)
+
     def add(self, entry: Entry) -> None:
         if not entry.is_replayable:
             entry.is_replayable, cost = True, cost_of(entry)
@@ -46,8 +50,7 @@ class Replayable:
 
     def newest_beneath(self, sequence: int, start: int, end: int) -> int | None:
         """The sequence number of the last older copy that could be replayed over these bytes."""
-        # An earlier run may have left copies that this one has not seen.
-        newest = self._order.first - 1
+        newest = self._order.last_unseen
         if self._by_stripe:
             size = self._stripe_bytes
             for copies in between(self._by_stripe, start // size, (end - 1) // size + 1):

@@ -6,8 +6,8 @@ Each write takes a sequence number, and is pending until it is in place. It is a
    their order. Until it is in place, reads get it from memory. If the members refuse it, it is *kept*.
 2. It is in place, and no older copy of those bytes could be replayed.   The journal answers for it.
 
-A small write tries the first way, unless the drives are saturated. Any other tries the second, and the first
-as well once a member holds it up.
+A small write tries the first way, unless small writes have saturated the drives. Any other tries the second,
+and the first as well once a member holds it up.
 """
 
 from collections.abc import Awaitable, Callable
@@ -70,7 +70,7 @@ class Stage:
         self._backlog = backlog
         self._unanswered: dict[Entry, float] = {}
         """How long each may take, given those ahead of it."""
-        self._unanswered_bytes = 0
+        self._unanswered_bytes = self._overwrites = 0
         self._saturated_until = -inf
         self._timer: Timer | None = None
         self._timer_due = inf
@@ -85,7 +85,7 @@ class Stage:
         return (
             self._copier.is_open
             and self._superblocks.is_agreed
-            and not self._placer.is_zeroing
+            and not self._overwrites
             and (oldest is None or self._loop.now - oldest.arrived_at < seconds)
         )
 
@@ -107,9 +107,13 @@ class Stage:
     async def overwrite(self, first: int, last: int, work: Callable[[], Awaitable[int]]) -> int:
         """Gives its place in the order to work that replaces whole stripes, and waits for every member."""
         start, end, sequence = first * self._stripe_bytes, last * self._stripe_bytes, self._order.next
-        error = await self._placer.overwrite(first, last, work, sequence)
-        if not error and (older := self._replayable.newest_beneath(sequence, start, end)) is not None:
-            error = await self._backlog.make_void(older)
+        self._overwrites += 1
+        try:
+            error = await self._placer.overwrite(first, last, work, sequence)
+            if not error and (older := self._replayable.newest_beneath(sequence, start, end)) is not None:
+                error = await self._backlog.make_void(older)
+        finally:
+            self._overwrites -= 1
         return error
 
     def on_placed(self, entry: Entry) -> None:
@@ -142,14 +146,15 @@ class Stage:
         self._unanswered[entry] = allowed = self._allowed_seconds(end - start)
         self._unanswered_bytes += end - start
         self._review_by(self._loop.now + allowed)
-        if request_bytes <= self._small_bytes and self._gains_by_a_copy() and self._copier.may_copy(entry):
+        entry.is_small = request_bytes <= self._small_bytes
+        if entry.is_small and self._gains_by_a_copy() and self._copier.may_copy(entry):
             self._copier.copy(entry, self._on_copied)
         else:
             self._placer.place_now(self._pending.stripe_of(entry))
         return entry
 
     def _gains_by_a_copy(self) -> bool:
-        """Not on saturated drives, where it only adds work. They stay so between a client's bursts."""
+        """Not where small writes saturate the drives, as it only adds work. That lasts between bursts."""
         if self._placer.is_busy:
             self._saturated_until = self._loop.now + _SATURATED_SECONDS
         return (

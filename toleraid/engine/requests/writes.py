@@ -52,50 +52,61 @@ class Writes:
         return self.write_payload(offset, len(view), payload)
 
     def write_payload(self, offset: int, length: int, payload: Payload) -> Awaitable[int]:
-        if self._trims.pieces:
-            self._trims.pieces.discard(offset, offset + length)
+        self._trims.forget(offset, offset + length)
         if self._stage is None:
             return self._in_place.write(offset, length, payload)
         return self._stage.write(offset, length, payload)
 
     async def zero(self, offset: int, length: int, may_unmap: bool) -> int:
-        first, last = self._whole_stripes(offset, length)
+        (first, last), kind = self._whole_stripes(offset, length), Kind.UNMAP if may_unmap else Kind.ZERO
         if first >= last:
-            return await self.write_payload(offset, length, Payload(self._pool))
+            return await self.write_payload(offset, length, Payload(self._pool, kind))
         start, end = first * self._geometry.stripe_bytes, last * self._geometry.stripe_bytes
-        error = await self._zero_stripes(first, last, Kind.UNMAP if may_unmap else Kind.ZERO)
+        self._trims.forget(start, end)
+        error = await self._zero_stripes(first, last, kind)
         for at, size in (offset, start - offset), (end, offset + length - end):
             if size and not error:
-                error = await self.write_payload(at, size, Payload(self._pool))
+                error = await self.write_payload(at, size, Payload(self._pool, kind))
         return error
 
     async def trim(self, offset: int, length: int) -> int:
         """Only a hint, for which no drive is made to write zeros."""
-        zones, (first, last) = self._trims.add(offset, offset + length), self._whole_stripes(offset, length)
+        (start, end), (first, last) = (
+            self._trims.add(offset, offset + length),
+            self._whole_stripes(offset, length),
+        )
         rest = [(first, last)]
-        if zones:
-            per_zone = self._geometry.zone_bytes // self._geometry.chunk_bytes
-            start, end = zones.start * per_zone, zones.stop * per_zone
-            rest = [(first, min(last, start)), (max(first, end), last)]
+        if start < end:
+            stripes = start // self._geometry.chunk_bytes, end // self._geometry.chunk_bytes
+            rest = [(first, min(last, stripes[0])), (max(first, stripes[1]), last)]
             if self._stage is None:  # A write that has arrived since may get the rows first.
-                error = await self._trims.blank(zones, self._trims.cover)
+                error = await self._trims.blank(start, end, self._trims.cover)
             else:
-                error = await self._stage.overwrite(start, end, partial(self._trims.blank, zones, None))
+                error = await self._stage.overwrite(*stripes, partial(self._trims.blank, start, end, None))
             if error and error != DECLINED:
                 return error
-        for start, end in rest:
-            frees_space = all(member.punches_holes for member in self._roster.serving)
-            if start < end and frees_space and (error := await self._zero_stripes(start, end, Kind.UNMAP)):
+        for first, last in rest if self._roster.all_punch_holes else ():
+            if first < last and (error := await self._zero_stripes(first, last, Kind.UNMAP)):
                 return error
         return 0
 
     def _zero_stripes(self, first: int, last: int, kind: Kind) -> Awaitable[int]:
         if self._stage is None:
-            return self._in_place.zero_stripes(first, last, kind)
+            return self._zero_in_place(first, last, kind)
         if last - first > _MOST_STRIPES_STAGED:
-            return self._stage.overwrite(first, last, partial(self._in_place.zero_stripes, first, last, kind))
+            return self._stage.overwrite(first, last, partial(self._zero_in_place, first, last, kind))
         size = self._geometry.stripe_bytes
         return self._stage.write(first * size, (last - first) * size, Payload(self._pool, kind))
+
+    async def _zero_in_place(self, first: int, last: int, kind: Kind) -> int:
+        """Blank rows read as zeros, so whole tracts need keep no drive busy while the client waits."""
+        chunk_bytes = self._geometry.chunk_bytes
+        start, end = self._trims.tracts_within(first * chunk_bytes, last * chunk_bytes)
+        if kind is Kind.UNMAP and start < end:
+            error = await self._trims.blank(start, end, None)
+            if error and error != DECLINED:
+                return error
+        return await self._in_place.zero_stripes(first, last, kind)
 
     async def flush(self) -> int:
         # With a journal, a write was durable before it was acknowledged.

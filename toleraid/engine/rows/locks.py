@@ -14,6 +14,7 @@ from typing import Final
 from toleraid.drives import ZEROS, Loop
 from toleraid.ondisk import SECTOR_BYTES
 
+from ..basics.events import Event
 from ..basics.tasks import Future, Signal
 from ..members.extents import Extent
 
@@ -122,6 +123,7 @@ class RangeLocks:
     def __init__(self, loop: Loop) -> None:
         self.changes = 0
         """Counts exclusive holds that have ended."""
+        self.on_writer_waits: Event[[int, int]] = Event()
         self._loop = loop
         self._buckets: dict[int, _Bucket] = {}
         self._last_change = [0] * _HISTORY
@@ -134,6 +136,8 @@ class RangeLocks:
         if behind_others or not bucket.grant(hold):
             hold.waiting = Future(self._loop)
             bucket.queue.append(hold)
+            if exclusive:
+                self.on_writer_waits.emit(start, end)
         return hold
 
     async def take(self, start: int, end: int, exclusive: bool) -> list[Hold]:

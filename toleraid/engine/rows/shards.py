@@ -77,10 +77,10 @@ class ShardReader:
         member = next((m for m in caught_up if m.holds(start, end)), caught_up[0])
         stale = {row for a, b in member.stale.within(start, end) for row in range(a, b, SECTOR_BYTES)}
         column, queue = _Column(member, self._pool.take(end - start), stale, set()), member.queue
-        for first, last in blank:
-            column.data[first - start : last - start] = ZEROS[: last - first]
-        whole = blank.gaps(start, end)
-        spans = whole[::-1]
+        used = blank.gaps(start, end)
+        # With the blank rows between, since a disk takes longer over several reads than over one.
+        whole = [(used[0][0], used[-1][1])] if used else []
+        spans = whole.copy()
         # One that is set aside and taken back meanwhile has the same queue, but may have lost writes.
         while spans and member.queue is queue and member.has_caught_up(start, end):
             first, last = spans.pop()
@@ -92,11 +92,15 @@ class ShardReader:
                 continue
             if (first, last) in whole:
                 await self._transfers.probe(member)
-            if last - first == SECTOR_BYTES:
+            if blank.overlaps(first, last):
+                spans += reversed(used)
+            elif last - first == SECTOR_BYTES:
                 column.unreadable.add(first)
             else:
                 part = -(-(last - first) // SECTOR_BYTES // _PARTS) * SECTOR_BYTES
                 spans += [(at, min(last, at + part)) for at in reversed(range(first, last, part))]
+        for first, last in blank:
+            column.data[first - start : last - start] = ZEROS[: last - first]
         return column if member.queue is queue and member.has_caught_up(start, end) else None
 
 

@@ -35,24 +35,25 @@ class ZoneInitialiser:
         self._superblocks = superblocks
         self._updater = updater
 
-    async def initialise(self, start: int, end: int, priority: Priority) -> int:
+    async def initialise(self, start: int, end: int, priority: Priority, kind: Kind = Kind.UNMAP) -> int:
         """The zones that these rows touch. Returns 0 or an errno."""
         zones = units_of(start, end, self._geometry.zone_bytes)
         start, end = self._zones.rows_of(zones)
         self._zones.under_way.append((start, end))
         try:
-            return await self._initialise(zones, start, end, priority)
+            return await self._initialise(zones, priority, kind)
         finally:
             self._zones.under_way.remove((start, end))
 
-    async def _initialise(self, zones: range, start: int, end: int, priority: Priority) -> int:
+    async def _initialise(self, zones: range, priority: Priority, kind: Kind) -> int:
+        start, end = self._zones.rows_of(zones)
         async with self._updater.update(start, end) as update:
-            if 0 not in self._zones.flags[zones.start : zones.stop]:
+            if self._zones.are_marked(zones):
                 return 0
             await self._updater.permitted(update)
             blank = self._zones.blank_within(start, end)
             placed = [
-                (member, Extent(slot, first, last - first, Kind.UNMAP, None))
+                (member, Extent(slot, first, last - first, kind, None))
                 for first, last in blank
                 for slot, members in enumerate(self._roster.writers)
                 for member in members
@@ -64,6 +65,6 @@ class ZoneInitialiser:
                 return failures[0].error
             for first, last in blank:
                 self._disputes.settle(first, last)
-            await self._zones.mark_used(zones)
+            await self._zones.mark_used([zones])
             await self._superblocks.agreed()
             return 0

@@ -7,6 +7,7 @@ from ..members.floor import MembersFloor
 from ..records.floor import RecordsFloor
 from ..requests.floor import RequestsFloor
 from ..rows.floor import RowsFloor
+from .discards import Discards
 from .first_sync import FirstSync
 from .growth import Growth
 from .jobs import JobRunner
@@ -43,6 +44,7 @@ class UpkeepFloor:
         roster, transfers = members.roster, members.transfers
         self.lifecycle = Lifecycle(loop, roster)
         self.timeouts = Timeouts(loop, settings, roster)
+        self.discards = Discards(loop, roster, transfers, records.zones, self.lifecycle)
         self.lagging = Lagging(
             loop,
             geometry,
@@ -169,6 +171,7 @@ class UpkeepFloor:
             records.superblocks,
             records.checkpoints,
             records.stage_order,
+            records.copies,
             requests.backlog,
             self.membership,
             self.rebuild,
@@ -205,6 +208,7 @@ class UpkeepFloor:
             settings,
             report,
             roster,
+            transfers,
             records.zones,
             records.unsynced,
             records.unchecked,
@@ -227,7 +231,7 @@ class UpkeepFloor:
             self.scrub,
             restoring=[self.resync.job, self.rebuild.job, self.first_sync.job, self.parity_check.job],
             retrying=self.rebuild.stale_job,
-            pace=partial(JobRunner, loop, geometry, settings, context.counters, roster, self.lifecycle),
+            pace=partial(JobRunner, loop, geometry, settings, roster, self.lifecycle),
         )
         self.growth = Growth(
             loop,
@@ -247,6 +251,9 @@ class UpkeepFloor:
 
         roster.on_set_aside.connect(self.lagging.await_return)
         roster.on_halted.connect(self.lifecycle.wake_all)
+        roster.on_detached.connect(self.discards.forget)
+        requests.trims.on_blank.connect(self.discards.add)
+        rows.locks.on_writer_waits.connect(self.scheduler.give_way)
         rows.gatherer.on_read_error.connect(self.repairs.on_read_error)
         rows.crosschecker.on_read_error.connect(self.repairs.on_read_error)
         rows.recomputer.on_read_error.connect(self.repairs.on_read_error)

@@ -10,15 +10,15 @@ import os
 from random import Random
 
 from toleraid.drives import Kind, Loop, Pool, Priority
-from toleraid.ondisk import Geometry, bitmap_writes
+from toleraid.ondisk import Geometry, bitmap
 
-from ..basics.flags import as_flags, as_number, ranges_with, union
 from ..basics.reports import ArrayError
-from ..basics.tasks import together
+from ..basics.tasks import Pacer, together
 from ..members.extents import Extent, aligned_copy
 from ..members.member import Member
 from ..members.roster import Roster
 from ..members.transfers import Transfers
+from ..records.bitmaps import PAGES_A_PIECE
 from ..records.superblocks import Superblocks
 from ..records.unsynced import Unsynced
 from ..records.zones import Zones
@@ -94,7 +94,7 @@ class Growth:
     async def prepare(self, grown: Geometry) -> None:
         """Step 1, among the clients."""
         for _ in range(_PASSES):
-            self._first_sync.want(self._uneven(grown))
+            self._first_sync.want_uneven(grown.zone_bytes)
             if self._first_sync.is_wanted:
                 self._scheduler.postponed.pop(self._first_sync.job, None)
                 self._scheduler.reschedule()
@@ -106,9 +106,12 @@ class Growth:
         )  # So that a member that hangs is found before any write waits for it.
 
     async def finish_preparing(self, grown: Geometry) -> None:
-        geometry = self._geometry
-        for rows in ranges_with(self._uneven(grown), 1, geometry.zone_bytes, geometry.data_bytes):
-            if error := await self._initialiser.initialise(*rows, Priority.FOREGROUND):
+        row, end, unit, pacer = 0, self._geometry.data_bytes, grown.zone_bytes, Pacer(self._loop)
+        while row < end:
+            if (even_end := self._zones.even_until(unit, row, end)) > row:
+                row = even_end
+                await pacer.give_way()
+            elif error := await self._initialiser.initialise(row, min(end, row + unit), Priority.FOREGROUND):
                 raise ArrayError(f"Blank space could not be zeroed ({os.strerror(error)}). {_UNCHANGED}")
 
     async def record(self, grown: Geometry) -> None:
@@ -124,16 +127,10 @@ class Growth:
         gained = [Extent(slot, start, length, Kind.UNMAP, None) for slot in range(grown.slots) if length]
         failures = await self._transfers.write_rows(self._roster.place(gained), Priority.FOREGROUND)
         await self._transfers.flush(self._roster.serving)
-        zones = as_flags(union(self._parts(grown)), grown.zones)
-        bitmaps = bitmap_writes(self._superblocks.latest.array, grown, zones)
-        writes = [(offset, aligned_copy(self._pool, raw)) for offset, raw in bitmaps]
-        written = await together(
-            self._loop,
-            [self._transfers.write_metadata(m, writes, "bitmap", if_room=True) for m in self._roster.serving],
-        )
+        written = await self._write_bitmaps(grown)
         await self._superblocks.agreed()
         self._check_whole()
-        if failures or not all(written):
+        if failures or not written:
             raise ArrayError(f"A member could not be written, and may be out of space. {_UNCHANGED}")
         await self._superblocks.commit_grown(grown, self._rng.randrange(1, 1 << 64))
 
@@ -145,21 +142,25 @@ class Growth:
                 "`wait` for any rebuild, `replace` or `remove` any member that is out, and try again."
             )
 
-    def _parts(self, grown: Geometry) -> list[bytearray]:
-        """The flag of each new zone's first old one, then of each one's second, and so on."""
-        ratio, flags = grown.zone_bytes // self._geometry.zone_bytes, self._zones.flags
-        count = -(-len(flags) // ratio)
-        return [flags[part::ratio].ljust(count, b"\0") for part in range(min(ratio, len(flags)))]
+    async def _write_bitmaps(self, grown: Geometry) -> bool:
+        array, size = self._superblocks.latest.array, bitmap.BITS_BYTES_PER_PAGE
+        offset, ratio = grown.intent_bitmap_offset, grown.zone_bytes // self._geometry.zone_bytes
+        written = await self._write(
+            offset, bitmap.encode(bitmap.uniform(False, grown.regions), array, offset)
+        )
+        pages, pacer = bitmap.size_bytes(grown.zones) // bitmap.PAGE_BYTES, Pacer(self._loop)
+        for first in range(0, pages, PAGES_A_PIECE):
+            offset, bits = grown.zone_bitmap_offset + first * bitmap.PAGE_BYTES, []
+            for page in range(first, min(pages, first + PAGES_A_PIECE)):
+                bits.append(self._zones.bits.read_joined(ratio, page * size, size).ljust(size, b"\0"))
+                await pacer.after(ratio)
+            written = written and await self._write(offset, bitmap.encode(b"".join(bits), array, offset))
+        return written
 
-    def _uneven(self, grown: Geometry) -> bytearray:
-        """For each old zone, whether it is blank and would join one that is in use."""
-        ratio, flags = grown.zone_bytes // self._geometry.zone_bytes, self._zones.flags
-        parts, uneven = self._parts(grown), bytearray(len(flags))
-        in_use = union(parts)
-        for index, part in enumerate(parts):
-            count = len(range(index, len(flags), ratio))
-            uneven[index::ratio] = as_flags(in_use & ~as_number(part), len(part))[:count]
-        return uneven
+    async def _write(self, offset: int, raw: bytes) -> bool:
+        writes, members = [(offset, aligned_copy(self._pool, raw))], self._roster.serving
+        outcomes = [self._transfers.write_metadata(m, writes, "bitmap", if_room=True) for m in members]
+        return all(await together(self._loop, outcomes))
 
 
 def _present_bytes(member: Member) -> int:

@@ -20,7 +20,7 @@ from ..records.zones import Zones
 from ..rows.locks import BUCKET_BYTES, RangeLocks
 from ..rows.recomputing import ParityRecomputer
 from ..rows.shards import ShardReader
-from .jobs import Job
+from .jobs import Job, rows_in_use
 
 _RECORD_EVERY_SECONDS = 30.0
 
@@ -64,12 +64,11 @@ class ParityCheck:
             return None
         return Job(
             "check",
-            [(unchecked.start, unchecked.end)],
-            zones.used_bytes(unchecked.start, unchecked.end) if unchecked.start < unchecked.end else 0,
+            lambda: [(unchecked.start, unchecked.end)],
             self._step,
+            rows_in_use(zones),
             total_bytes=zones.used_bytes(0, unchecked.end),
             finish=self._finish,
-            needless_until=zones.blank_until,
             on_done=self._advance,
             step_bytes=min(BUCKET_BYTES, self._geometry.region_bytes),
         )

@@ -25,7 +25,7 @@ from ..records.unsynced import Unsynced
 from ..records.zones import Zones
 from ..rows.crosscheck import Contents, Crosschecker
 from ..rows.locks import BUCKET_BYTES, RangeLocks, buckets_of
-from .jobs import Job
+from .jobs import Job, rows_in_use
 from .lifecycle import Lifecycle
 from .repairs import Repairs
 
@@ -73,12 +73,11 @@ class Rebuild:
         urgency = as_flags(wanted + exposure, self._geometry.regions)
         return Job(
             "rebuild",
-            self._most_exposed_first(urgency),
-            self._zones.used_in_regions(as_flags(wanted, len(urgency)), self._geometry.region_bytes),
+            partial(self._most_exposed_first, urgency),
             partial(self._step, list(behind)),
+            rows_in_use(self._zones),
             total_bytes=self._zones.used_bytes(0, self._geometry.data_bytes),
             to_clear=list(behind.values()),
-            needless_until=self._zones.blank_until,
             step_bytes=min(BUCKET_BYTES, self._geometry.region_bytes),
         )
 
@@ -96,12 +95,13 @@ class Rebuild:
             await self._heal(stale, start, end, look_anyway=lost.overlaps(start, end))
             return True
 
-        return Job("rebuild", ranges, ranges.total, step)
+        return Job("rebuild", lambda: ranges, step)
 
     async def heal_stale(self, member: Member) -> None:
         for start, end in list(member.stale):
             for rows in buckets_of(start, end):
                 await self._heal([member], *self._geometry.whole_groups(*rows))
+                await self._lifecycle.rest(0)  # Blank rows wait for no drive.
 
     def _most_exposed_first(self, urgency: bytearray) -> Iterator[tuple[int, int]]:
         for level in range(self._geometry.parity + 1, 0, -1):

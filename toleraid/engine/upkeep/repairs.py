@@ -117,5 +117,6 @@ class Repairs:
         now = self._loop.now
         if now < self._quiet_until.get(subject, now):
             return False
+        self._quiet_until = {each: until for each, until in self._quiet_until.items() if until > now}
         self._quiet_until[subject] = now + _REPORT_EVERY_SECONDS
         return True

@@ -1,5 +1,7 @@
 """Recomputing parity that a crash left in doubt, in an array without a journal."""
 
+from functools import partial
+
 from toleraid.ondisk import Geometry
 
 from ..basics.flags import ranges_with
@@ -10,7 +12,7 @@ from ..records.superblocks import Superblocks
 from ..records.unsynced import Unsynced
 from ..records.zones import Zones
 from ..rows.recomputing import ParityRecomputer
-from .jobs import Job
+from .jobs import Job, rows_in_use
 
 
 class Resync:
@@ -49,12 +51,11 @@ class Resync:
         geometry = self._geometry
         return Job(
             "resync",
-            ranges_with(self._unsynced.regions, 1, geometry.region_bytes, geometry.data_bytes),
-            self._zones.used_in_regions(self._unsynced.regions, geometry.region_bytes),
+            partial(ranges_with, self._unsynced.regions, 1, geometry.region_bytes, geometry.data_bytes),
             self._recomputer.recompute,
+            rows_in_use(self._zones),
             to_clear=[self._unsynced.regions],
             finish=self._finish,
-            needless_until=self._zones.blank_until,
         )
 
     async def _finish(self) -> None:

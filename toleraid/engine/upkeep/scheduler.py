@@ -56,6 +56,10 @@ class Scheduler:
     def progress(self) -> Progress | None:
         return self._runner.progress() if self._runner else None
 
+    def give_way(self, start: int, end: int) -> None:
+        if self._runner:
+            self._runner.give_way(start, end)
+
     def reschedule(self) -> None:
         self._settled_at_version, self._rescheduled = -1, True
         self._roster.news.notify()

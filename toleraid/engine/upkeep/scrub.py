@@ -3,18 +3,18 @@
 The superblock says how far a scrub has come, so the next run takes it up from there.
 """
 
-from collections.abc import Awaitable, Callable, Iterator, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
 
 from toleraid.drives import Loop, Priority
 from toleraid.ondisk import SECTOR_BYTES, Geometry, ScrubMark
 
-from ..basics.flags import ranges_with
 from ..basics.ranges import RangeSet
 from ..basics.reports import Report, ScrubResult
 from ..basics.settings import LiveSettings
 from ..basics.tasks import spawn
 from ..members.roster import Roster
+from ..members.transfers import Transfers
 from ..records.disputes import Disputes
 from ..records.superblocks import Superblocks
 from ..records.unchecked import Unchecked
@@ -24,9 +24,10 @@ from ..rows.crosscheck import Crosschecker, Verdict
 from ..rows.locks import RangeLocks
 from ..rows.rewriting import Rewriter
 from ..rows.updates import RowUpdater
-from .jobs import Job
+from .jobs import Job, rows_in_use
 
 _OFFSETS_LISTED = 32
+_MOST_RUNS_SETTLED = 16
 _RECORD_EVERY_SECONDS = 30.0
 _COUNTS = ScrubMark._fields[1:]
 
@@ -39,6 +40,7 @@ class Scrub:
         settings: LiveSettings,
         report: Report,
         roster: Roster,
+        transfers: Transfers,
         zones: Zones,
         unsynced: Unsynced,
         unchecked: Unchecked,
@@ -58,6 +60,7 @@ class Scrub:
         self._settings = settings
         self._report = report
         self._roster = roster
+        self._transfers = transfers
         self._zones = zones
         self._unsynced = unsynced
         self._unchecked = unchecked
@@ -102,6 +105,7 @@ class Scrub:
 
     def _start(self, result: ScrubResult, row: int) -> None:
         self.latest, self.was_resumed, self._recorded_at = result, False, self._loop.now
+        self._next_row = row
         self._advance(result, row)
         spawn(self._read_spares())
         self._roster.news.notify()
@@ -122,46 +126,44 @@ class Scrub:
     def job(self) -> Job:
         geometry, resume_at, result = self._geometry, self._next_row, self.running
         assert result
-        zones, unit = self._zones.touched(range(geometry.zones)), geometry.zone_bytes
-        last_row = min((zones.rfind(1) + 1) * unit, geometry.data_bytes)
-
-        def left() -> Iterator[tuple[int, int]]:
-            for start, end in ranges_with(zones, 1, unit, geometry.data_bytes, first=resume_at // unit):
-                yield max(start, resume_at), end
 
         async def finish() -> None:
-            if self._next_row < last_row or result is not self.running:
+            if self._next_row < geometry.data_bytes or result is not self.running:
                 return
             if self._spare_checks:
                 await self._roster.news.within(1.0)
             else:
                 await self._conclude(result)
 
-        total = self._zones.used_bytes(0, geometry.data_bytes)
         return Job(
             "scrub",
-            left(),
-            total - self._zones.used_bytes(0, resume_at) if resume_at else total,
+            lambda: [(resume_at, geometry.data_bytes)],
             partial(self._step, result),
-            total_bytes=total,
+            rows_in_use(self._zones),
+            total_bytes=self._zones.used_bytes(0, geometry.data_bytes),
             finish=finish,
-            needless_until=self._zones.blank_until,
             on_done=partial(self._advance, result),
         )
 
     def _advance(self, result: ScrubResult, row: int) -> None:
         if result is self.running:
+            self._settle_blank(self._next_row, row)
             self._next_row = row
             self._superblocks.scrub = ScrubMark(row, *(getattr(result, name) for name in _COUNTS))
             if self._loop.now > self._recorded_at + _RECORD_EVERY_SECONDS:
                 self._record()
 
+    def _settle_blank(self, start: int, end: int) -> None:
+        """A crash in a trim leaves disputes in blank rows, and so does joining them."""
+        for first, last in self._disputes.rows.within(start, end):
+            for _ in range(_MOST_RUNS_SETTLED):
+                if not (blank := self._zones.first_settled_blank(first, last)):
+                    break
+                self._disputes.settle(*blank)
+                first = blank[1]
+
     async def _conclude(self, result: ScrubResult) -> None:
-        # A crash in a trim, or joining them, leaves some in blank rows.
-        for rows in list(self._disputes.rows):
-            await self._zones.outwait_blanking(*rows)
-            for start, end in self._zones.blank_within(*rows):
-                self._disputes.settle(start, end)
+        self._settle_blank(0, self._geometry.data_bytes)
         if result is self.running:
             self._superblocks.scrub = None
         await self.save()
@@ -180,6 +182,8 @@ class Scrub:
             return True
         holds = await self._locks.take(start, end, exclusive=False)
         try:
+            if self._disputes.touch(start, end):  # A power cut could undo the write that mended them.
+                await self._transfers.flush(self._roster.serving)
             verdicts = await self._crosschecker.check(start, end, Priority.BACKGROUND)
             for verdict in verdicts:
                 self._count(result, verdict)
@@ -196,6 +200,8 @@ class Scrub:
 
     def _count(self, result: ScrubResult, verdict: Verdict) -> None:
         rows, length = verdict.rows, verdict.rows.end - verdict.rows.start
+        if self._zones.are_blank(rows.start, rows.end):
+            return
         if rows.spare < 0 or (verdict.agree and not verdict.decodable):
             result.unreadable += length // SECTOR_BYTES
         elif rows.spare == 0:

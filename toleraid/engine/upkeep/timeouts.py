@@ -5,7 +5,7 @@ One timeout may be no more than a reset that the kernel has seen through. A seco
 
 from math import inf
 
-from toleraid.drives import Loop, MemberQueue, recovery_seconds
+from toleraid.drives import Kind, Loop, MemberQueue, recovery_seconds
 
 from ..basics.settings import LiveSettings
 from ..members.member import Member
@@ -14,6 +14,7 @@ from ..members.roster import Roster
 _FORGIVEN_SECONDS = 24 * 3600.0
 _ASK_EVERY_SECONDS = 10.0
 _MOST_ASKINGS = 30
+_DISCARD_SECONDS = 135.0
 
 
 class Timeouts:
@@ -56,6 +57,8 @@ class Timeouts:
 
     def _allowed_seconds(self, queue: MemberQueue) -> float:
         settings, kind = self._settings.current, queue.oldest_kind()
+        if kind is Kind.DISCARD:  # We chose to send it, so its time is not the drive's fault.
+            return settings.member_timeout_seconds + _DISCARD_SECONDS
         if kind is None or not settings.outwait_kernel:
             return settings.member_timeout_seconds
         return max(
@@ -65,7 +68,8 @@ class Timeouts:
     def _fail(self, member: Member, seconds: float) -> None:
         now = self._loop.now
         again = now < self._timed_out_at.get(member, -inf) + _FORGIVEN_SECONDS
-        self._timed_out_at[member] = now
+        listed = self._roster.members
+        self._timed_out_at = {m: at for m, at in self._timed_out_at.items() if m in listed} | {member: now}
         self._awaited.pop(member, None)
         if not again:
             self._awaited[member] = now, 0

@@ -91,10 +91,9 @@ class Inventory:
         # Zones of unknown state are kept as they are, never zeroed, and their parity is recomputed.
         doubtful = bytearray(geometry.regions)
         # An outdated state lacks the fresh ranges, without which clear bits mean nothing.
-        for zones in await self._zones.load([] if is_outdated else current):
-            end = min(zones.stop * geometry.zone_bytes, geometry.data_bytes)
-            for region in units_of(zones.start * geometry.zone_bytes, end, geometry.region_bytes):
-                doubtful[region] = self._intent.flags[region] = 1
+        for first, last in await self._zones.load([] if is_outdated else current):
+            regions = units_of(*self._zones.rows_of(range(first, last)), geometry.region_bytes)
+            doubtful[regions.start : regions.stop] = b"\1" * len(regions)
+            self._intent.mark(regions)
         self._roster.check()
         self._unsynced.distrust(doubtful)
-        self._zones.count_blank()
