@@ -1,5 +1,7 @@
 """The real engine in virtual time, on huge drives that keep no data. Each turn of its loop is timed."""
 
+import gc
+import os
 import time
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
@@ -12,6 +14,7 @@ from toleraid import compiled
 
 compiled.use()
 
+from benchmarks.usage import resident_bytes
 from toleraid.drives import ZEROS, Behaviour, Completion, Device, EmulatedDevice, Kind, Op, Pool, VirtualLoop
 from toleraid.engine import Array, Commands, Future, Settings, Volume, sleep, spawn
 from toleraid.ondisk import SECTOR_BYTES, Consistency, Geometry, bitmap, first_superblocks, initial_writes
@@ -24,16 +27,26 @@ _DISCARD_BYTES_PER_SECOND = 1.3e9
 _SNAPSHOT_SECONDS = 0.25
 
 
+class Kept:
+    def __init__(self, geometry: Geometry) -> None:
+        self._start = memoryview(bytearray(b"\0") * geometry.journal_offset)
+        self._fence, self._fence_offset = memoryview(bytearray(SECTOR_BYTES)), geometry.fence_offset
+
+    def part(self, offset: int, length: int) -> memoryview:
+        """Empty if it is not kept."""
+        return self._fence if offset == self._fence_offset else self._start[offset : offset + length]
+
+
 class Hollow(Device):
-    """Keeps its superblocks and bitmaps. The rest reads as zeros, or as one stamp that no parity matches."""
+    """Keeps its superblocks, bitmaps and fence. The rest reads as zeros, or as what no parity matches."""
 
     seconds = 0.0
     """Spent in all of them, which real drives would not take from the loop."""
 
-    def __init__(self, loop: VirtualLoop, geometry: Geometry, name: str, kept: bytearray) -> None:
+    def __init__(self, loop: VirtualLoop, geometry: Geometry, name: str, kept: Kept) -> None:
         super().__init__(name, geometry.member_bytes, 32, can_unmap=False)
         self.is_damaged = False
-        self._loop, self._kept = loop, memoryview(kept)
+        self._loop, self._kept = loop, kept
 
     @property
     def can_discard(self) -> bool:
@@ -47,7 +60,7 @@ class Hollow(Device):
         pass
 
     def _complete(self, op: Op, completed: Completion) -> None:
-        began, kept = time.thread_time(), self._kept[op.offset : op.offset + op.length]
+        began, kept = time.thread_time(), self._kept.part(op.offset, op.length)
         if op.kind is Kind.READ:
             op.buffers[0][:] = kept or (b"x" * op.length if self.is_damaged else ZEROS[: op.length])
         elif kept:
@@ -62,8 +75,10 @@ class HollowArray:
         self.members = [UUID(int=2 + slot) for slot in range(geometry.slots)]
         self.longest_turn = 0.0
         """In seconds of the processor."""
+        self.memory: list[int] = []
+        """The bytes that this process had at each snapshot."""
         self._consistency, self._behaviour = consistency, behaviour
-        self._kept = [bytearray(geometry.journal_offset) for _ in self.members]
+        self._kept = [Kept(geometry) for _ in self.members]
 
     def lay_out(self, pattern: bytes, until: float = 1.0, **state: Any) -> None:
         """Formats it anew. The zone bitmap repeats the bits of `pattern` over that share of the array."""
@@ -74,8 +89,7 @@ class HollowArray:
         zones = at, bitmap.encode((pattern * (size // len(pattern) + 1))[:size], _ARRAY, at)
         for kept, superblock in zip(self._kept, superblocks, strict=True):
             for offset, raw in *initial_writes(replace(superblock, **state), in_use=False), zones:
-                if offset < len(kept):
-                    kept[offset : offset + len(raw)] = raw
+                kept.part(offset, len(raw))[:] = raw
 
     def start(self) -> None:
         """If it was running, as after a crash."""
@@ -85,10 +99,11 @@ class HollowArray:
         self.array = Array(self.loop, POOL, _ARRAY, devices, Settings(), lambda *_: None, self.rng)
         self.volume, self.commands = Volume(self.array), Commands(self.array)
         self.do(self.array.start())
+        assert not self.commands.status().damage
         self._publish()
 
     def new_drive(self) -> Device:
-        return self._emulated(Hollow(self.loop, self.geometry, "new", bytearray()))
+        return self._emulated(Hollow(self.loop, self.geometry, "new", Kept(self.geometry)))
 
     def do(self, work: Awaitable[T]) -> T:
         outcome: Future[T] = Future(self.loop)
@@ -135,6 +150,8 @@ class HollowArray:
         return EmulatedDevice(self.loop, drive, self._behaviour, Random(self.rng.random()))
 
     def _publish(self) -> None:
-        """As the daemon does."""
+        """As the daemon does, which also collects what is new."""
+        gc.collect(1)
         self.commands.snapshot()
+        self.memory.append(resident_bytes([os.getpid()]))
         self.loop.call_later(_SNAPSHOT_SECONDS, self._publish)

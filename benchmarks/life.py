@@ -6,7 +6,6 @@ stage on disks of 16 GB, and for a rebuild among clients the same rebuild with n
 
 import argparse
 import gc
-import os
 from collections.abc import Awaitable, Callable, Iterable, Iterator
 from dataclasses import replace
 from random import Random
@@ -14,7 +13,6 @@ from random import Random
 from benchmarks.hollow import POOL, HollowArray
 from benchmarks.options import seconds
 from benchmarks.report import print_machine, print_table
-from benchmarks.usage import resident_bytes
 from toleraid import coding
 from toleraid.drives import Behaviour
 from toleraid.engine import sleep, spawn, together
@@ -158,20 +156,19 @@ STAGES: dict[str, Callable[[Life], None]] = {
 
 
 def live(name: str, member_bytes: int, run_seconds: float) -> tuple[float, int]:
-    """The stage's longest turn, and the bytes that this process has at its end."""
+    """The stage's longest turn, and by how much memory rose after the first quarter of it."""
     zone_bytes = max(MIB, 1 << (member_bytes >> 21).bit_length()) if "format 2" in name else 0
     life = Life(member_bytes, run_seconds, zone_bytes)
-    STAGES[name](life)
     gc.collect()
-    return life.array.longest_turn, resident_bytes([os.getpid()])
+    STAGES[name](life)
+    memory = life.array.memory[len(life.array.memory) // 4 :]
+    return life.array.longest_turn, max(memory) - memory[0]
 
 
 def stages(run_seconds: float) -> Iterator[list[str]]:
     for name in STAGES:
-        small, _ = live(name, SIZES[1], run_seconds)
-        (brief, before), (turn, after) = (live(name, SIZES[0], s) for s in (run_seconds / 4, run_seconds))
-        turn = max(turn, brief)
-        yield [name, f"{turn * 1e3:.1f}", f"{turn / small:.1f}", f"{(after - before) / MIB:+.0f}"]
+        (turn, growth), (small, _) = (live(name, size, run_seconds) for size in SIZES)
+        yield [name, f"{turn * 1e3:.1f}", f"{turn / small:.1f}", f"{growth / MIB:.1f}"]
 
 
 def rebuilds(run_seconds: float) -> Iterator[list[str]]:
@@ -205,7 +202,7 @@ def main() -> None:
     gc.disable()  # As in the daemon, which also has all its buffers from the start.
     for buffer in [POOL.take(MIB) for _ in range(128)]:
         buffer[:] = bytes(MIB)
-    heads = ["Stage", "Longest turn, ms", "Over 16 GB members", "Memory, MiB over a quarter of the time"]
+    heads = ["Stage", "Longest turn, ms", "Over 16 GB members", "Growth of memory, MiB"]
     print_table("Stages of life:", heads, stages(run_seconds))
     heads = ["Load", "MiB/s", "Over idle", "Read p99, ms", "Over degraded"]
     print_table("The rebuild of a full array:", heads, rebuilds(run_seconds))

@@ -259,7 +259,7 @@ class MemberQueue:
 
     def _most_with_clients(self) -> int:
         """A drive that keeps choosing clients over the background's turn is left with less to choose from."""
-        if self._background_in_flight and self.share.is_overdue(self._loop.now):
+        if self.share.comes_first or (self._background_in_flight and self.share.is_overdue(self._loop.now)):
             return min(self._intake.most, self._background_in_flight + 1)
         return self._intake.most
 
@@ -277,7 +277,7 @@ class MemberQueue:
             return True
         if self.outstanding == in_flight + len(self._background):
             return in_flight < (_DEPTH_BETWEEN_CLIENTS if self.has_clients else self._intake.most)
-        if in_flight:
+        if in_flight and not self.share.comes_first:
             return False
         if (seconds := self.share.seconds_to_turn(self._loop.now)) < 1e-6:
             self._turn_left = min(_TURN, len(self._background))
@@ -331,9 +331,12 @@ class MemberQueue:
             self._intake.served_alone(started_at, now)
         if self.watcher:
             self.watcher.served(request, error, started_at, now)
+        seconds = now - max(started_at, self._last_end)
         if request.priority is _BACKGROUND:
             alone = self._client_seen_at < started_at and len(self._started_at) < self._background_in_flight
-            self.share.served(now - max(started_at, self._last_end), request.length, alone, now)
+            self.share.served(seconds, request.length * bool(request.buffers), alone, now)
+        else:
+            self.share.served_client(seconds)
 
     def _on_discarded(self) -> None:
         self._discard, self._discard_ended_at = None, self._loop.now

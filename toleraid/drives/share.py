@@ -1,18 +1,19 @@
 """How much of one drive's time background work has had, and whether it is owed more."""
 
+from math import inf
 from typing import Final
 
 LEAST_FRACTION: Final = 0.05
 _MOST_DEBT_SECONDS: Final = 0.1
 """Idle time that the background has used counts against its share, but only this much of it."""
 _OVERDUE_SECONDS: Final = 0.05
-_GAIN: Final = 1 / 8
+_GAIN: Final = 1 / 16
+_MOST_RISE: Final = 1.05
+_CLIENTS_A_STEP: Final = 2.0
 
 
 class Share:
     """Credit is earned while the drive has background work, and is spent as that is served."""
-
-    __slots__ = ("fraction", "_wanted_seconds", "served_seconds", "_credit", "_wanted_since", "_per_byte")
 
     def __init__(self) -> None:
         self.fraction = LEAST_FRACTION
@@ -22,7 +23,23 @@ class Share:
         self._credit = 0.0
         self._wanted_since: float | None = None
         self._per_byte = 0.0
-        """The seconds that background work takes with the drive to itself."""
+        """The seconds that background work takes at its best, with the drive to itself."""
+        self._client_seconds = 0.0
+
+    @property
+    def step_bytes(self) -> float:
+        """Enough to pay for the seek that a client costs it, and no more, since the next one waits for it."""
+        if self.comes_first or not self._per_byte:
+            return inf
+        return _CLIENTS_A_STEP * self._client_seconds / self._per_byte
+
+    @property
+    def comes_first(self) -> bool:
+        """Only the operator's least rate asks for more than half."""
+        return self.fraction > 0.5
+
+    def served_client(self, seconds: float) -> None:
+        self._client_seconds += _GAIN * (seconds - self._client_seconds) if self._client_seconds else seconds
 
     def wanted_seconds(self, now: float) -> float:
         """For how long in all the drive has had background work, served or not."""
@@ -47,7 +64,7 @@ class Share:
         """`seconds` is since the drive last ended anything: too little, if it does several things at once."""
         self._earn(now)
         if alone and length:
-            self._per_byte += _GAIN * (min(seconds / length, 2 * self._per_byte or 1e-9) - self._per_byte)
+            self._per_byte = min(seconds / length, _MOST_RISE * self._per_byte or inf)
         elif length:
             seconds = max(seconds, self._per_byte * length)
         self.served_seconds += seconds

@@ -64,6 +64,7 @@ class FirstSync:
             finish=self._finish,
             on_done=partial(self._advance, self._passes),
             step_bytes=self._uneven_bytes or max(geometry.zone_bytes, _STEP_BYTES),
+            least_step_bytes=self._uneven_bytes or geometry.tract_bytes,
         )
 
     def _blank_bytes(self, start: int, end: int) -> int:

@@ -69,6 +69,8 @@ class Job:
     on_done: Callable[[int], None] | None = None
     """Told the end of each step, in order."""
     step_bytes: int = BUCKET_BYTES
+    least_step_bytes: int = 128 << 10
+    """Both are powers of two. Among clients, quick drives get shorter steps."""
 
 
 class _Step(NamedTuple):
@@ -163,14 +165,23 @@ class JobRunner:
         self._left_bytes = left_bytes
 
     def _steps(self) -> Iterator[tuple[int, int, bool]]:
-        interest, size = self._job.interest, self._job.step_bytes
+        interest = self._job.interest
         for start, end in self._job.ranges():
             while start < end:
                 stop = interest.needless_until(start, end)
                 if is_needed := stop == start:
+                    size = self._step_bytes()
                     stop = interest.needless_from(start, min(end, start - start % size + size))
                 yield start, stop, is_needed
                 start = stop
+
+    def _step_bytes(self) -> int:
+        queues = [member.queue for member in self._roster.serving if member.queue]
+        wanted = sorted([queue.share.step_bytes for queue in queues if queue.has_clients])
+        size = self._job.step_bytes
+        while wanted and size > max(self._job.least_step_bytes, wanted[len(wanted) // 2]):
+            size //= 2
+        return size
 
     async def _keep_to_the_limit(self, size: int) -> None:
         loop = self._loop
@@ -260,7 +271,6 @@ class JobRunner:
         wanted, served = spent[last]
         if wanted < elapsed / 2:
             return "processor", None
-        if served < 0.8 * wanted:
-            return "clients", None
-        usual = sorted(served for _, served in spent.values())[(len(spent) - 1) // 2]
-        return ("member", last.path) if served > _STANDS_OUT * usual else ("drives", None)
+        if served > _STANDS_OUT * sorted(served for _, served in spent.values())[(len(spent) - 1) // 2]:
+            return "member", last.path
+        return "clients" if served < 0.95 * wanted else "drives", None
