@@ -1,19 +1,23 @@
 """Each boot of a scenario is a function that runs in the guest, and returns what it saw."""
 
 import json
+import mmap
 import os
 import re
 import signal
 import subprocess
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
+from toleraid.daemon.common.location import locate
 from toleraid.daemon.storage.offline import examine
 from toleraid.engine.rows.bands import piece_at
 
 from . import real_drives, with_md
 from .tools import (
+    MIB,
     MOUNT,
     Array,
     Copy,
@@ -128,6 +132,44 @@ def restart():
     toleraid("detach", array.name)
     array.stop()
     return f"{files} MiB intact after a stall, kill -9 of engine and of daemon, and SIGTERM; fsck clean"
+
+
+def stall():
+    array = Array().create()
+    config = locate(array.name).config
+    config.write_text(config.read_text().replace("[recovery]", '[recovery]\nmember_timeout = "10m"'))
+    array.serve("--emulate")
+    fd = os.open(toleraid("attach", array.name), os.O_RDWR | os.O_DIRECT)
+    data, back = mmap.mmap(-1, MIB), mmap.mmap(-1, 4096)
+    data.write(os.urandom(MIB))
+    os.pwrite(fd, data, 300 * MIB)
+    os.fsync(fd)
+    toleraid("wait", array.name)
+
+    def is_stuck():
+        before = sum(write.done() for write in writes)
+        time.sleep(5)
+        return sum(write.done() for write in writes) == before
+
+    toleraid("emulate", array.name, disks()[1], "--hung")
+    with ThreadPoolExecutor(200) as threads:
+        try:
+            writes = [threads.submit(os.pwrite, fd, data, n * MIB) for n in range(190)]
+            until("the writes stand still", is_stuck)
+            held = in_flight()
+            assert 32 < held <= 64, held
+            for offset in range(0, 256 << 10, 64 << 10):  # One chunk of each member.
+                threads.submit(os.preadv, fd, [back], 300 * MIB + offset).result(30)
+                assert back[:] == data[offset : offset + 4096]
+            assert not all(write.done() for write in writes)
+        finally:
+            toleraid("emulate", array.name, disks()[1])
+    assert [write.result() for write in writes] == [MIB] * 190
+    os.close(fd)
+    toleraid("detach", array.name)
+    assert Path("/sys/block/nbd0/queue/iosched/async_depth").read_text() == "256\n"
+    assert "WARNING" not in sh("dmesg")
+    return f"reads passed 190 direct writers, whom a hung member held up with {held} requests in flight"
 
 
 def memory():
@@ -367,6 +409,7 @@ SCENARIOS = {
     for scenario in (
         Scenario("attach", "attach and detach, and what they refuse", (attach,)),
         Scenario("restart", "kill the engine and the daemon in the middle of a copy", (restart,)),
+        Scenario("stall", "reads while a hung member holds up every write", (stall,)),
         Scenario("memory", "write more than the guest's memory", (memory,), memory_mib=640, member_mib=320),
         Scenario("hotplug", "unplug and replug a member under udev", (hotplug,)),
         Scenario("pull", "delete a disk under writes, ten times", (pull,)),

@@ -101,7 +101,7 @@ def test_a_write_waits_for_all_that_it_overlaps(served):
 
 
 @both_transports
-@pytest.mark.parametrize("limits", [{"connection_requests": 1}, {"connection_bytes": 1}], ids=str)
+@pytest.mark.parametrize("limits", [{"connection_requests": 1}, {"connection_write_bytes": 1}], ids=str)
 def test_changes_not_yet_begun_hold_up_nobody_and_are_refused_if_overtaken(serve, tcp, limits):
     served = serve(**limits)
     first, second = connect(served, tcp), connect(served)
@@ -143,7 +143,7 @@ def test_an_overtaken_write_gives_up_the_memory_it_was_granted(served):
 
 
 def test_a_client_that_left_and_reads_no_replies_holds_up_nobody(serve):
-    served = serve(stall_seconds=3600)
+    served = serve(write_bytes=48 * MIB, stall_seconds=3600)
     first, second = connect(served), connect(served)
     for _ in range(2):
         first.submit(READ, FAR, 16 * MIB)

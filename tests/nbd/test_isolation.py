@@ -130,7 +130,7 @@ def test_a_large_read_gets_past_clients_that_stopped_reading(serve):
 
 @pytest.mark.parametrize("trickles", [False, True], ids=["stalls", "trickles"])
 def test_a_large_write_gets_past_a_client_stuck_in_its_payload(serve, trickles):
-    served = serve(stall_seconds=BRIEF_SECONDS)
+    served = serve(stall_seconds=BRIEF_SECONDS, write_bytes=48 * MIB)
     stuck = served.connect()
     stuck.submit(WRITE, 1, LARGEST, payload=b"x")
     wait_until(lambda: served.pool.used_bytes)
@@ -161,7 +161,7 @@ def test_a_paused_client_is_kept_while_nobody_needs_its_memory(serve):
 
 
 def test_a_paused_client_is_kept_when_dropping_it_would_not_help(serve):
-    served = serve(stall_seconds=BRIEF_SECONDS / 10)
+    served = serve(stall_seconds=BRIEF_SECONDS / 10, write_bytes=48 * MIB)
     served.export.holding = {"write"}
     hung, paused, waiting = served.connect(), served.connect(), served.connect()
     hung.submit(WRITE, 0, 8 * MIB, payload=bytes(8 * MIB))
@@ -196,17 +196,41 @@ def test_a_half_closed_client_that_does_not_read_causes_no_spin(served, monkeypa
 def test_hung_writes_are_bounded_and_leave_reads_their_memory(served):
     served.export.holding = {"write"}
     writers = [served.connect() for _ in range(4)]
-    burst = (raw.request(WRITE, 0, MIB) + bytes(MIB)) * 20
+    burst = (raw.request(WRITE, 0, MIB) + bytes(MIB)) * 30
     with ThreadPoolExecutor(4) as threads:
         for writer in writers:
             threads.submit(writer.send, burst)
         wait_until(lambda: served.pool.used_bytes >= LARGEST and served.waiting_for_memory())
         assert served.connect().call(READ, 0, LARGEST) == (0, bytes(LARGEST))
-        assert served.pool.used_bytes <= 48 * MIB + LARGEST
-        assert len(served.export.held) <= 48
+        assert served.pool.used_bytes <= 96 * MIB + LARGEST
+        assert len(served.export.held) <= 96
         served.run(served.export.release)
-        assert all(writer.reply()[1] == 0 for writer in writers for _ in range(20))
+        assert all(writer.reply()[1] == 0 for writer in writers for _ in range(30))
     assert served.reports == []
+
+
+def test_reads_pass_all_the_writes_that_the_kernel_may_have_in_flight(served):
+    served.export.holding = {"write", "flush"}
+    kernel = served.connect()
+    for _ in range(64):
+        kernel.submit(WRITE, 0, MIB, payload=bytes(MIB))
+    kernel.submit(FLUSH)
+    assert kernel.call(READ, MIB, 4096) == (0, bytes(4096))
+    assert len(served.export.held) == 65
+
+
+def test_a_client_with_endless_hung_writes_leaves_others_room_for_large_ones(served):
+    served.export.holding = {"write"}
+    greedy = served.connect()
+    with ThreadPoolExecutor() as threads:
+        threads.submit(greedy.send, (raw.request(WRITE, 0, MIB) + bytes(MIB)) * 100)
+        wait_until(lambda: len(served.export.held) == 65)
+        served.settle()
+        assert served.pool.used_bytes == 65 * MIB
+        served.run(served.export.holding.clear)
+        assert served.connect().call(WRITE, 0, 16 * MIB, payload=bytes(16 * MIB)) == (0, b"")
+        served.run(served.export.release)
+        assert all(greedy.reply()[1] == 0 for _ in range(100))
 
 
 def test_the_largest_request_gets_through_a_crowd(serve):
@@ -234,8 +258,8 @@ def test_the_largest_request_gets_through_a_crowd(serve):
     ("limits", "length", "most"),
     [
         ({"connection_requests": 10}, 1, 20),
-        ({"connection_bytes": MIB}, MIB // 4, 8),
-        ({"requests": 96}, 1, 48),
+        ({"connection_read_bytes": MIB}, MIB // 4, 8),
+        ({"least_request_bytes": MIB}, 1, 48),
     ],
 )
 def test_limits_hold_requests_back_until_there_is_room(serve, limits, length, most):

@@ -86,6 +86,28 @@ def test_from_attach_to_detach(array, driver):
     assert driver.calls == [("connect", 600), ("offer", 30), ("disconnect", 7)]
 
 
+@pytest.mark.parametrize(
+    ("stripe_kib", "file", "usual", "request_kib", "writes"),
+    [
+        (8, "iosched/async_depth", 256, 1024, 64),
+        (384, "iosched/async_depth", 256, 768, 64),
+        (384, "async_depth", 256, 768, 64),
+        (384, "iosched/async_depth", 192, 768, 192),
+        (1536, "iosched/async_depth", 256, 1536, 32),
+        (30720, "iosched/async_depth", 256, 4096, 16),
+    ],
+)
+def test_the_kernel_gets_no_more_writes_than_the_server_can_take_in(
+    driver, stripe_kib, file, usual, request_kib, writes
+):
+    queue = kernel.SYS_BLOCK / "nbd7/queue"
+    (queue / "iosched").mkdir(parents=True)
+    (queue / file).write_text(f"{usual}\n")
+    kernel.tune(7, stripe_kib << 10)
+    assert (queue / "scheduler").read_text() == "mq-deadline"
+    assert [int((queue / name).read_text()) for name in ("max_sectors_kb", file)] == [request_kib, writes]
+
+
 def test_two_arrays_cannot_share_a_name(array, driver):
     driver.connect(None, 4096, 0, "toleraid other-uuid array 00000000", 1)
     location = locate(str(array.config))

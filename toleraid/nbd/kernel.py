@@ -3,17 +3,24 @@
 A device has one connection and a request timeout of zero. In drivers/block/nbd.c that is the one
 setting under which a slow server never loses its socket, and so never gets a request twice. The
 block layer's timer still runs, and resends a request only once its socket has been replaced.
+
+The driver has 128 tags for reads and writes together, and sends requests in order. So reads pass stalled
+writes only while writes leave some tags free, and the server has room for all of them. The one fixed
+limit on writes alone is mq-deadline's `async_depth`, which counts every request but a read.
 """
 
 import errno
 import os
 import socket
 import struct
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
 
 from pyroute2 import netlink
+
+from .limits import KERNEL_WRITE_BYTES
 
 BLOCK_BYTES = 4096
 SYS_BLOCK = Path("/sys/block")
@@ -23,6 +30,9 @@ _HEADER = struct.Struct("=IHHII")  # length, type, flags, sequence, port
 _LONGEST_REPLY_BYTES = 1 << 16
 _RESEND_MILLISECONDS = 5000
 _USUAL_QUEUE = {"io_timeout": 30_000, "max_sectors_kb": 128}
+_SCHEDULER_TAGS = 256
+_SHORT_STRIPE_BYTES = 1 << 20
+_LONGEST_REQUEST_BYTES = 4 << 20
 
 
 class NoDriverError(OSError):
@@ -126,6 +136,7 @@ class Driver:
         """Fails the requests still waiting. The device is free again once nobody has it open."""
         self._call(_Message, self._family, _DISCONNECT, INDEX=index)
         _set_queue(index, _USUAL_QUEUE)  # The next user of this number would inherit ours.
+        _limit_writes(index, _SCHEDULER_TAGS)
 
     def _call(self, kind: Any, family: int, command: int, **attributes: object) -> Any:
         """Returns the message that comes before the acknowledgement, if one does."""
@@ -161,9 +172,19 @@ def backends() -> dict[int, str]:
     return found
 
 
-def tune(index: int, request_bytes: int) -> None:
-    """Shortens the wait before lost requests are resent, which netlink cannot do with a timeout of zero."""
-    _set_queue(index, {"io_timeout": _RESEND_MILLISECONDS, "max_sectors_kb": request_bytes >> 10})
+def tune(index: int, stripe_bytes: int) -> None:
+    # Left at 128 KiB, no request would cover a whole stripe. Longer ones would leave too few in flight.
+    request_bytes = min(max(_SHORT_STRIPE_BYTES // stripe_bytes, 1) * stripe_bytes, _LONGEST_REQUEST_BYTES)
+    settings = {
+        "scheduler": "mq-deadline",
+        "nr_requests": _SCHEDULER_TAGS,
+        # The wait before lost requests are resent, which netlink cannot shorten with a timeout of zero.
+        "io_timeout": _RESEND_MILLISECONDS,
+        "max_sectors_kb": request_bytes >> 10,
+    }
+    _set_queue(index, settings)
+    # The server's buffers come in powers of two. The kernel would round the number up to a multiple of 4.
+    _limit_writes(index, KERNEL_WRITE_BYTES >> (request_bytes - 1).bit_length())
 
 
 def announce(index: int) -> None:
@@ -172,7 +193,16 @@ def announce(index: int) -> None:
         (SYS_BLOCK / f"nbd{index}/uevent").write_text("change")
 
 
-def _set_queue(index: int, settings: dict[str, int]) -> None:
+def _limit_writes(index: int, most: int) -> None:
+    queue = SYS_BLOCK / f"nbd{index}/queue"
+    for file in queue / "iosched/async_depth", queue / "async_depth":  # The second on the newest kernels.
+        with suppress(OSError):
+            # A kernel that starts from three quarters counts in another unit, and warns of any lower value.
+            if int(file.read_text()) != _SCHEDULER_TAGS * 3 // 4:
+                file.write_text(str(most))
+
+
+def _set_queue(index: int, settings: Mapping[str, object]) -> None:
     for name, value in settings.items():
         with suppress(OSError):  # A read-only /sys costs only speed.
             (SYS_BLOCK / f"nbd{index}/queue/{name}").write_text(str(value))

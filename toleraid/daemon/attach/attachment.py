@@ -21,7 +21,6 @@ T = TypeVar("T")
 
 DEFAULT_PATIENCE_SECONDS = 600
 
-_LEAST_REQUEST_BYTES = 1 << 20
 _BRIEF_USE_SECONDS = 2.0
 _RELEASE_SECONDS = 10.0
 _POLL_SECONDS = 0.2
@@ -174,9 +173,7 @@ def _connect(driver: kernel.Driver, identity: ArrayIdentity, link: Link, patienc
     )
     device = Device(number, identity)
     device.keeper_file.unlink(missing_ok=True)  # It dismisses the keeper of this number's last array.
-    # Left at 128 KiB, no request would cover a whole stripe.
-    stripe_bytes = link.status["data"] * link.status["chunk_bytes"]
-    kernel.tune(number, max(_LEAST_REQUEST_BYTES // stripe_bytes, 1) * stripe_bytes)
+    kernel.tune(number, link.status["data"] * link.status["chunk_bytes"])
     if not device.is_connected():
         driver.disconnect(number)
         raise OperatorError(

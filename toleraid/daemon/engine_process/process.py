@@ -54,7 +54,7 @@ from ..common.reclaim import lock_memory, populate_as_room_allows
 from ..common.signals import HELD_SIGNALS, STOP_SIGNALS
 from .channel import EngineChannel
 
-_POOL_BYTES = 128 << 20
+_POOL_BYTES = 160 << 20
 _PUBLISH_SECONDS = 0.25
 _IDLE_TURNS_PER_SNAPSHOT = 4
 _POPULATE_RETRY_SECONDS = 0.25

@@ -21,7 +21,7 @@ from ..rows.writer import RowWriter
 from .pending import Entry
 from .replayable import Replayable, cost_of
 
-_MOST_POOL_BYTES: Final = 160 << 20
+_MOST_POOL_BYTES: Final = 192 << 20
 """A stripe of a large request keeps all of that request's buffer in use."""
 _ROOM_FACTOR: Final = 4
 """For each member that a write changes: ours may touch whole groups, and others write too."""
