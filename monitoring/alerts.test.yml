@@ -170,6 +170,36 @@ tests:
             exp_annotations:
               summary: /dev/sdb of tank has stopped answering. Run toleraid doctor.
 
+  - name: a member that hangs again and again is one alert, which ends
+    interval: 1m
+    input_series:
+      - series: 'toleraid_member_stalled_seconds{array="tank", path="/dev/sdb"}'
+        values: 0 12 0x8 12 0x30
+    alert_rule_test:
+      - alertname: ToleraidMemberHung
+        eval_time: 9m
+        exp_alerts:
+          - exp_labels: {array: "tank", path: "/dev/sdb", severity: warning}
+            exp_annotations:
+              summary: /dev/sdb of tank has stopped answering. Run toleraid doctor.
+      - {alertname: ToleraidMemberHung, eval_time: 28m, exp_alerts: []}
+
+  - name: a degraded array stays one alert across a restart, and a member's brief return
+    interval: 1m
+    input_series:
+      - series: 'toleraid_array_redundancy_members{array="tank"}'
+        values: 1x6 stale 1 2 1 2x20
+      - series: 'toleraid_array_parity_members{array="tank"}'
+        values: 2x6 stale 2x23
+    alert_rule_test:
+      - alertname: ToleraidArrayDegraded
+        eval_time: 9m
+        exp_alerts:
+          - exp_labels: {array: "tank", severity: warning}
+            exp_annotations:
+              summary: tank has less than full redundancy. See toleraid status.
+      - {alertname: ToleraidArrayDegraded, eval_time: 28m, exp_alerts: []}
+
   - name: new read errors, not old ones
     interval: 1m
     input_series:

@@ -1,4 +1,5 @@
 # Prometheus alert rules for toleraid. docs/reference/metrics.md says how to install them.
+# keep_firing_for makes one alert of a trouble that comes and goes, or of one that outlasts a restart.
 groups:
   - name: toleraid
     rules:
@@ -6,6 +7,7 @@ groups:
       - alert: ToleraidDown
         expr: up{job="toleraid"} == 0
         for: 2m
+        keep_firing_for: 15m
         labels: {severity: critical}
         annotations:
           summary: "The daemon at {{ $labels.instance }} does not answer. See its log."
@@ -16,6 +18,7 @@ groups:
           or timestamp(toleraid_snapshot_timestamp_seconds) - toleraid_snapshot_timestamp_seconds > 60
           and changes(toleraid_snapshot_timestamp_seconds[2m]) == 0
         for: 2m
+        keep_firing_for: 15m
         labels: {severity: critical}
         annotations:
           summary: "The engine of {{ $labels.array }} is dead or stuck, and requests wait. See the log."
@@ -28,6 +31,7 @@ groups:
 
       - alert: ToleraidArrayFailed
         expr: toleraid_array_state{state="failed"} == 1
+        keep_firing_for: 15m
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.array }} gives I/O errors. Check the cables, enclosure and controller."
@@ -35,6 +39,7 @@ groups:
       - alert: ToleraidNoRedundancy
         expr: toleraid_array_redundancy_members == 0
         for: 1m
+        keep_firing_for: 15m
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.array }} loses data if one more drive fails. See toleraid status."
@@ -43,6 +48,7 @@ groups:
       - alert: ToleraidArrayDegraded
         expr: toleraid_array_redundancy_members < toleraid_array_parity_members
         for: 5m
+        keep_firing_for: 15m
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.array }} has less than full redundancy. See toleraid status."
@@ -50,6 +56,7 @@ groups:
       - alert: ToleraidMemberLost
         expr: toleraid_member_state{state=~"failed|missing"} == 1
         for: 1m
+        keep_firing_for: 15m
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.path }} of {{ $labels.array }} is {{ $labels.state }}. Reconnect or replace it."
@@ -58,6 +65,7 @@ groups:
       - alert: ToleraidMemberLagging
         expr: avg_over_time(toleraid_member_state{state="lagging"}[15m]) > 0.25
         for: 2m
+        keep_firing_for: 15m
         labels: {severity: warning}
         annotations:
           summary: "Writes to {{ $labels.array }} go on without {{ $labels.path }}. Replace it if that lasts."
@@ -68,6 +76,7 @@ groups:
           quantile_over_time(0.5, toleraid_member_slowdown[15m]) >= 2
           and count_over_time(toleraid_member_slowdown[15m]) >= 5
         for: 5m
+        keep_firing_for: 15m
         labels: {severity: warning}
         annotations:
           summary: >-
@@ -76,6 +85,7 @@ groups:
 
       - alert: ToleraidMemberHung
         expr: toleraid_member_stalled_seconds > 10
+        keep_firing_for: 15m
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.path }} of {{ $labels.array }} has stopped answering. Run toleraid doctor."
@@ -95,6 +105,7 @@ groups:
       - alert: ToleraidStageKeepsWrites
         expr: toleraid_stage_kept_bytes > 0
         for: 5m
+        keep_firing_for: 15m
         labels: {severity: warning}
         annotations:
           summary: "Members of {{ $labels.array }} refuse staged writes, which are safe for now. See toleraid status."
@@ -103,6 +114,7 @@ groups:
       - alert: ToleraidStageStalled
         expr: toleraid_stage_oldest_write_seconds > 60 unless toleraid_stage_kept_bytes > 0
         for: 2m
+        keep_firing_for: 15m
         labels: {severity: warning}
         annotations:
           summary: "Staged writes of {{ $labels.array }} take over a minute to get in place. See toleraid top."
@@ -117,6 +129,7 @@ groups:
 
       - alert: ToleraidDataLost
         expr: toleraid_array_lost_bytes > 0
+        keep_firing_for: 15m
         labels: {severity: critical}
         annotations:
           summary: "Blocks of {{ $labels.array }} are lost, and give I/O errors. Run toleraid damage."
@@ -124,6 +137,7 @@ groups:
       - alert: ToleraidDataDisputed
         expr: toleraid_array_disputed_bytes > 0
         for: 5m
+        keep_firing_for: 15m
         labels: {severity: critical}
         annotations:
           summary: "Blocks of {{ $labels.array }} disagree with their parity. Run toleraid scrub --repair --wait."

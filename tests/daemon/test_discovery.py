@@ -7,7 +7,8 @@ from xxhash import xxh3_64_intdigest
 from tests.system.tools import assert_refused, digests, eventually, overwrite, tool
 from toleraid.bench.harness import run_toleraid
 from toleraid.daemon.common.location import locate
-from toleraid.daemon.storage import discovery
+from toleraid.daemon.config.schema import load_config
+from toleraid.daemon.storage import choice, discovery
 from toleraid.daemon.storage.offline import examine
 
 
@@ -68,6 +69,16 @@ def test_a_hung_drive_is_just_absent(array, monkeypatch):
         released.set()
     assert list(scan.found) == list(map(str, array.members[1:]))
     assert scan.remarks == [f"Cannot read {array.members[0]}: no answer in 2 s."]
+
+
+def test_a_restart_waits_for_members_that_the_dead_engine_still_claims(array, monkeypatch):
+    location = locate(str(array.config))
+    claims = [discovery.open_drive(str(member), writable=True) for member in array.members]
+    monkeypatch.setattr(discovery, "_BUSY_SECONDS", 0.05)
+    monkeypatch.setattr(choice, "log", lambda *_: [claim.close() for claim in claims])
+    chosen = choice.Choice(location, load_config(location).array, {}, restart=True)
+    assert list(chosen.drives) == list(map(str, array.members))
+    assert not any(map(discovery.is_claimed, chosen.drives))
 
 
 def test_a_drive_that_opens_too_late_is_let_go(array, monkeypatch):

@@ -123,7 +123,7 @@ def test_setting_the_clock_invents_no_long_stall(feed):
     feed.members[0]["in_flight"] = 1
     for seconds in 0, 86_400, -200_000:
         feed.push(seconds)
-    assert feed.monitor.recent()["members"][0]["stalled_seconds"] == 5
+    assert feed.monitor.recent()["members"][0]["stalled_seconds"] == 0
 
 
 def test_the_stages_rates_cover_the_window_alone(feed):
@@ -135,3 +135,12 @@ def test_the_stages_rates_cover_the_window_alone(feed):
     feed.push()
     rates = {"staged_writes_per_second": 50, "write_hedges_per_second": 2, "copy_hedges_per_second": 0.5}
     assert feed.monitor.recent()["stage"] == stage | rates
+
+
+def test_our_own_pause_does_not_make_a_member_hung(feed):
+    feed.members[0]["in_flight"] = 1
+    feed.push()
+    feed.push(60)
+    assert feed.monitor.recent()["members"][0]["stalled_seconds"] == 0
+    feed.idle(2)
+    assert feed.monitor.recent()["members"][0]["stalled_seconds"] == 3.25

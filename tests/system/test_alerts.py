@@ -71,6 +71,15 @@ def test_a_refusal_is_told_again_until_the_command_succeeds(array):
     assert tries.read_text() == "\n\n"
 
 
+def test_a_degraded_start_is_told_once_the_command_works(array):
+    tries = array.folder / "tries"
+    array.configure("alerts", command=["sh", "-c", 'cat >>"$0"; test $(wc -l <"$0") -ge 2', str(tries)])
+    with absent(array.members[0]), array.serving():
+        eventually(lambda: tries.exists() and tries.read_text().count("\n") == 2)
+    first, second = map(json.loads, tries.read_text().splitlines())
+    assert first["time"] == second["time"] and second["status"]["state"] == "degraded"
+
+
 def test_a_command_that_hangs_holds_up_nothing_and_is_killed_with_its_children(array):
     child = array.folder / "child"
     array.configure(

@@ -180,6 +180,40 @@ def test_a_member_that_hangs_under_writes_and_has_yet_to_fail_is_left_out(serve,
     assert_rejoins(array, freezer, fill(array))
 
 
+@pytest.mark.parametrize("backend", ["io_uring", "threads"])
+def test_members_that_are_all_busy_are_waited_for(
+    freezer, make_file, attach_loop, make_array, cleanup, backend
+):
+    files = [freezer.file, *(freezer.point / name for name in "bc")]
+    for file in files:
+        file.touch()
+        os.truncate(file, 16 << 20)
+    *members, spare = map(attach_loop, [*files, make_file()])
+    array = make_array("--assume-clean", "--parity", 1, members=members)
+    cleanup.callback(freezer.thaw)
+    array.configure("io", backend=backend)
+    array.start()
+    array.request("add", device=str(spare), force=False)  # Idle, and knows of no other member.
+    data, first = fill(array, 1 << 20), engine(array)
+    freezer.freeze()
+
+    def write():
+        with suppress(OSError), array.client() as client:
+            client.write(2 << 20, bytes(range(256)) * 4096)
+
+    threading.Thread(target=write).start()
+    counts = [Path("/sys/block", member.name, "inflight") for member in members]
+    eventually(lambda: sum(file.read_text().split() != ["0", "0"] for file in counts) >= 2)
+    os.kill(first, signal.SIGKILL)
+    eventually(lambda: "Waiting for earlier I/O" in array.log)
+    assert "served again" not in array.log
+    freezer.thaw()
+    eventually(lambda: "served again" in array.log)
+    assert "left out" not in array.log and array.request("wait")["state"] == "clean"
+    assert array.request("scrub", repair=False, wait=True)["mismatches"] == 0
+    assert_holds(array, data)
+
+
 @pytest.mark.parametrize(("backend", "kills"), [("io_uring", 2), ("threads", 1)])
 def test_a_fresh_serve_follows_kill_9(serve, freezer, cleanup, backend, kills):
     with socket.create_server(("127.0.0.1", 0)) as spare:

@@ -139,7 +139,7 @@ class Connection:
 
     def _receive(self) -> None:
         parser, lingering = self._parser, self._lingering
-        lingering.begin_turn(self._loop.now)
+        lingering.begin_turn(monotonic())
         self._requests_this_turn = 0
         allowance_bytes = _RECEIVED_BYTES_PER_TURN
         while allowance_bytes > 0:

@@ -12,7 +12,10 @@ _TURNS_OFF_AFTER_A_MISS: Final = 16
 
 
 class Lingering:
-    """The gaps of one turn share the time of one poll, so a trickle holds up nobody for longer."""
+    """The gaps of one turn share the time of one poll, so a trickle holds up nobody for longer.
+
+    Times are those of `time.monotonic`, since the loop's clock does not move within a turn.
+    """
 
     def __init__(self, polling: Polling) -> None:
         self._polling = polling

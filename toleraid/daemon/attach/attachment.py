@@ -11,6 +11,7 @@ from typing import TypeVar
 
 from toleraid.nbd import kernel
 
+from ..common.clock import awake_seconds
 from ..common.control_client import NotServingError, no_such_array, request
 from ..common.errors import OperatorError
 from ..common.location import Location
@@ -202,7 +203,7 @@ def _refusal(error: OSError) -> OperatorError:
 
 
 def _within(seconds: float, attempt: Callable[[], T | None]) -> T | None:
-    deadline = time.monotonic() + seconds
-    while (result := attempt()) is None and time.monotonic() < deadline:
+    deadline = awake_seconds() + seconds
+    while (result := attempt()) is None and awake_seconds() < deadline:
         time.sleep(_POLL_SECONDS)
     return result

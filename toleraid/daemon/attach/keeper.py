@@ -17,6 +17,7 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
+from ..common.clock import awake_seconds
 from ..common.errors import OperatorError
 from ..common.launch import module_command, module_environment
 from ..common.location import Location
@@ -117,8 +118,8 @@ class Keeper:
         if claim is None and _machine_is_stopping():
             # systemd knows to unmount first only what fstab mounts by the stable name. The daemon stops
             # after we do, so waiting here gives the other mounts their turn.
-            deadline = time.monotonic() + _UNMOUNT_SECONDS
-            while (claim := self._device.claim()) is None and time.monotonic() < deadline:
+            deadline = awake_seconds() + _UNMOUNT_SECONDS
+            while (claim := self._device.claim()) is None and awake_seconds() < deadline:
                 time.sleep(_RETRY_SECONDS)
             if claim is None:
                 os.sync()  # The last chance, while there is a daemon.

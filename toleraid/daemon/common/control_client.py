@@ -4,6 +4,7 @@ import shlex
 import socket
 from typing import Any
 
+from .clock import is_readable_within
 from .errors import OperatorError
 from .location import Location
 from .messages import decode, encode
@@ -40,6 +41,8 @@ def request(location: Location, command: str, *, timeout: float | None = None, *
             raise OperatorError(f"{daemon} answers only root and the user who started it.") from None
         try:
             connection.sendall(encode({"command": command, "arguments": arguments}))
+            if timeout is not None and not is_readable_within(timeout, connection.fileno()):
+                raise TimeoutError
             with connection.makefile("rb") as lines:
                 reply = decode(lines.readline())
         except TimeoutError:

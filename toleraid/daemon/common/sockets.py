@@ -12,6 +12,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from urllib.parse import quote
 
+from .clock import awake_seconds
 from .errors import OperatorError
 
 LONGEST_SOCKET_PATH_BYTES = 107
@@ -48,9 +49,9 @@ class UnixListener:
         try:
             # bind() gives the file the socket's own mode, so it is never open to others.
             os.fchmod(self.socket.fileno(), 0o600)
-            deadline = time.monotonic() + patience_seconds
+            deadline = awake_seconds() + patience_seconds
             while not self._bind():
-                if time.monotonic() >= deadline:
+                if awake_seconds() >= deadline:
                     raise SocketInUseError(f"Another program is using the socket {path}. Choose another.")
                 time.sleep(_POLL_SECONDS)
             self._file = path.lstat()
@@ -95,9 +96,9 @@ def _folder_lock(folder: Path) -> Iterator[None]:
     """Stops two daemons both replacing one stale socket. Anyone can hold it, so the wait is short."""
     fd = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
     try:
-        deadline = time.monotonic() + _FOLDER_LOCK_SECONDS
+        deadline = awake_seconds() + _FOLDER_LOCK_SECONDS
         with suppress(OSError):  # Not every file system has locks.
-            while time.monotonic() < deadline:
+            while awake_seconds() < deadline:
                 with suppress(BlockingIOError):
                     fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
                     break

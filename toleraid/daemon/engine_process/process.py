@@ -207,7 +207,8 @@ class EngineProcess:
 
     async def do_emulate(self, behaviours: dict[str, Message]) -> None:
         for path, behaviour in behaviours.items():
-            self._emulated[path].behave(Behaviour(**behaviour))
+            if device := self._emulated.get(path):  # An earlier engine may have been the last to open it.
+                device.behave(Behaviour(**behaviour))
 
     def _device(self, drive: Message, fd: int) -> Device:
         raw = self._loop.device(Handle(**{**drive["handle"], "fd": fd}))
@@ -215,6 +216,9 @@ class EngineProcess:
         if drive["behaviour"] is None:
             return device
         slowed = EmulatedDevice(self._loop, device, Behaviour(**drive["behaviour"]), Random())
+        if self._started:
+            paths = {member.path for member in self._commands.status().members}
+            self._emulated = {path: kept for path, kept in self._emulated.items() if path in paths}
         self._emulated[device.path] = slowed
         return slowed
 

@@ -13,6 +13,7 @@ STAGE_COUNTERS = ("staged_writes", "write_hedges", "copy_hedges")
 
 _STALL_SECONDS = 2.0
 _LONGEST_STEP_SECONDS = 5.0  # Snapshots come every second, so more is a clock that was set, or a suspend.
+_LONGEST_SILENT_STEP_SECONDS = 1.25  # The rest of a longer step was our own pause, and not the drive's.
 
 
 @dataclass(frozen=True)
@@ -91,7 +92,7 @@ def next_step(last: Step | None, snapshot: Message) -> Step:
         states[uuid] = member["state"]
         completed = any(work.counts for work in activity.work.values())
         if last and member["in_flight"] and was.get("in_flight") and not completed:
-            silences[uuid] = last.silent_seconds.get(uuid, 0.0) + seconds
+            silences[uuid] = last.silent_seconds.get(uuid, 0.0) + min(seconds, _LONGEST_SILENT_STEP_SECONDS)
     clients = _activity(_of_clients(snapshot), _of_clients(before) if before else {})
     counted = before.get("counters", {})
     stage_counts = {key: _gain(snapshot["counters"][key], counted.get(key, 0)) for key in STAGE_COUNTERS}

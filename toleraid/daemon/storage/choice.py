@@ -11,16 +11,21 @@ from uuid import UUID
 
 from toleraid.drives import DriveError
 from toleraid.engine import ArrayError, Muster, Sighting, assemble, muster
-from toleraid.ondisk import Consistency, NoSuperblockError
+from toleraid.ondisk import Consistency, NoSuperblockError, Standing
 
+from ..common.clock import awake_seconds
 from ..common.errors import OperatorError
 from ..common.location import Location
+from ..common.log import log
 from ..config.schema import ArrayTable
-from .discovery import Inherited, Scan, explain, scan_members
+from .discovery import Inherited, Scan, explain, scan_members, without_claimed
 from .metadata import OverwrittenError
 
 _MORE_SCANS = 2
 """A drive takes up to 15 s to spin up, which is longer than one scan waits."""
+_LONGEST_IO_SECONDS = 180.0
+"""By then the kernel has given up on any operation, with its usual timeouts."""
+_SPIN_UP_SECONDS = 15.0
 
 _IF_UNOPENED = {
     errno.EBUSY: "Is the array being served already, from another config?",
@@ -40,11 +45,16 @@ class Excuse(NamedTuple):
 
 
 class Choice:
-    def __init__(self, location: Location, array: ArrayTable, inherited: Inherited | None = None) -> None:
-        """Reads the drives. Raises OperatorError if none is the array's."""
+    def __init__(
+        self, location: Location, array: ArrayTable, inherited: Inherited | None = None, restart: bool = False
+    ) -> None:
+        """Reads the drives. Raises OperatorError if none is the array's.
+
+        Only a start gives `inherited`, and waits for busy drives. It is a `restart` if its own engine died.
+        """
         self._location = location
         self._array = array
-        self._scan = scan = self._patient_scan(inherited)
+        self._scan = scan = self._patient_scan(inherited, restart)
         if not scan.sightings:
             raise OperatorError(
                 " ".join([f"Found no member of array {location.name}, and changed nothing.", *scan.remarks])
@@ -107,13 +117,22 @@ class Choice:
             if path in errors and member not in mustered.present
         }
 
-    def _patient_scan(self, inherited: Inherited | None) -> Scan:
-        for _ in range(1 + _MORE_SCANS):
+    def _patient_scan(self, inherited: Inherited | None, restart: bool) -> Scan:
+        patience = Patience(_SPIN_UP_SECONDS if self._array.force else _LONGEST_IO_SECONDS)
+        began, scans = awake_seconds(), 0
+        while True:
             scan = scan_members(self._location, self._array.uuid, self._array.members, inherited)
-            some_are_silent = any(isinstance(error, TimeoutError) for error in scan.useless.values())
-            if not (some_are_silent and _is_short(scan, scan.found.values())):
-                break
-        return scan
+            if restart:
+                scan = without_claimed(scan, inherited or {})
+            scans, is_short = scans + 1, _is_short(scan, scan.found.values())
+            busy = [] if inherited is None else scan.busy + scan.silent * restart
+            # Any further paths are second names, or drives that the array has no use for.
+            members = len(busy) if is_short else min(len(busy), _count_absent(scan))
+            if patience.lasts(awake_seconds() - began, members, is_short):
+                if scans == 1:
+                    log("warning", f"Waiting for earlier I/O to end on {', '.join(busy)}. Data is safe.")
+            elif not (scan.silent and is_short and scans <= _MORE_SCANS):
+                return scan
 
     def _may_use(self, drive: OverwrittenError) -> bool:
         if self._array.force:
@@ -163,6 +182,30 @@ class Choice:
 
     def _command(self, name: str, *words: str) -> str:
         return shlex.join(["toleraid", name, self._location.argument, *words])
+
+
+class Patience:
+    """How long a start waits for busy members. One that is busy alone has probably hung."""
+
+    def __init__(self, longest_seconds: float) -> None:
+        self._longest_seconds = longest_seconds
+        self._short_at = 0.0
+
+    def lasts(self, seconds: float, busy: int, is_short: bool) -> bool:
+        """Asked after each scan, with the time that the scans have taken."""
+        if not busy:
+            return False
+        if is_short:
+            self._short_at = seconds
+            return seconds < self._longest_seconds
+        # The last of them is not hung just for being the last, and leaving it out would spend a parity.
+        after_the_others = self._short_at + min(self._short_at, _SPIN_UP_SECONDS)
+        return seconds < max(after_the_others, _SPIN_UP_SECONDS if busy > 1 else 0.0)
+
+
+def _count_absent(scan: Scan) -> int:
+    mustered = muster(scan.sightings)
+    return sum(entry.standing is Standing.CURRENT for entry in mustered.state.members) - len(mustered.current)
 
 
 def _is_surely_whole(drive: OverwrittenError) -> bool:

@@ -20,12 +20,13 @@ from toleraid.drives.threads import keep_only_descriptors
 from toleraid.engine import Sighting
 from toleraid.ondisk import NewerFormatError, NoSuperblockError, SuperblockError
 
+from ..common.clock import awake_seconds, ends_within
 from ..common.errors import OperatorError
 from ..common.location import Location
 from ..config.schema import beside_config
 from . import udev
 from .backing import Backing, Identity, backing_of, identity, is_held, other_paths
-from .inflight import STILL_BUSY, has_orphaned_lock, is_stalled, why_not_idle
+from .inflight import STILL_BUSY, Leftover, has_orphaned_lock, is_stalled
 from .metadata import OverwrittenError, read_sighting
 
 T = TypeVar("T")
@@ -35,7 +36,7 @@ ANSWER_SECONDS = 10.0
 _BUSY_SECONDS = 3.0
 _BUSY_POLL_SECONDS = 0.05
 
-Inherited = Mapping[Identity | None, int]
+Inherited = Mapping[Identity | None, Leftover]
 """Descriptors that were taken from a dead engine, with its claims."""
 
 
@@ -59,6 +60,15 @@ class Scan(NamedTuple):
         return [*self.found.values(), *(error.sighting for error in self.overwritten.values())]
 
     @property
+    def busy(self) -> list[str]:
+        """The paths of the drives that a dead engine's I/O keeps out for now."""
+        return [path for path, e in self.useless.items() if isinstance(e, _NotIdleError) and e.is_passing]
+
+    @property
+    def silent(self) -> list[str]:
+        return [path for path, error in self.useless.items() if isinstance(error, TimeoutError)]
+
+    @property
     def remarks(self) -> list[str]:
         """A sentence for each drive that might have been a member, and cannot simply be used."""
         troubles = {path: error for path, error in self.useless.items() if not _is_bystander(error)}
@@ -68,6 +78,7 @@ class Scan(NamedTuple):
 class _NotIdleError(Exception):
     def __init__(self, path: str, reason: str) -> None:
         super().__init__(f"{path} is left out, because {reason}. It rejoins once that is over.")
+        self.is_passing = reason == STILL_BUSY
 
 
 def expand(location: Location, pattern: str) -> list[str]:
@@ -92,7 +103,8 @@ def peek(path: str) -> Sighting:
 
 def by_drive(descriptors: Sequence[int]) -> Inherited:
     answers = ask_each(identity, [f"/proc/self/fd/{fd}" for fd in descriptors]).values()
-    return {drive: fd for drive, fd in zip(answers, descriptors, strict=True) if isinstance(drive, Identity)}
+    pairs = zip(answers, descriptors, strict=True)
+    return {drive: Leftover(drive, fd) for drive, fd in pairs if isinstance(drive, Identity)}
 
 
 def explain(path: str, error: Exception) -> str:
@@ -122,9 +134,9 @@ def ask_each(
     threads = [threading.Thread(target=ask, args=(path,), daemon=True) for path in paths]
     for thread in threads:
         thread.start()
-    deadline = time.monotonic() + ANSWER_SECONDS
+    deadline = awake_seconds() + ANSWER_SECONDS
     for thread in threads:
-        thread.join(max(0.0, deadline - time.monotonic()))
+        ends_within(deadline - awake_seconds(), thread)
     silence = TimeoutError(errno.ETIMEDOUT, f"no answer in {ANSWER_SECONDS:g} s")
     return {path: answers.setdefault(path, silence) for path in paths}
 
@@ -159,14 +171,31 @@ def scan_members(
     return result
 
 
+def without_claimed(result: Scan, inherited: Inherited) -> Scan:
+    """For when our own engine has died. Its ring keeps a drive's claim, even after the process has gone."""
+
+    def stays_claimed(path: str) -> bool:
+        deadline = awake_seconds() + _BUSY_SECONDS
+        while (
+            claimed := identity(path) not in inherited and is_claimed(path)
+        ) and awake_seconds() < deadline:
+            time.sleep(_BUSY_POLL_SECONDS)
+        return claimed
+
+    answers = ask_each(stays_claimed, list(result.found))
+    busy = {path: _NotIdleError(path, STILL_BUSY) for path, answer in answers.items() if answer is True}
+    found = {path: seen for path, seen in result.found.items() if path not in busy}
+    return Scan(found, result.overwritten, result.useless | busy)
+
+
 def open_when_free(path: str, *, writable: bool) -> Handle:
     """Opens exclusively. After a kill -9, the kernel holds a dead daemon's drives for a moment more."""
-    deadline = time.monotonic() + _BUSY_SECONDS
+    deadline = awake_seconds() + _BUSY_SECONDS
     while True:
         try:
             return _open_by_every_path(path, writable)
         except DriveError as error:
-            if error.errno != errno.EBUSY or time.monotonic() >= deadline:
+            if error.errno != errno.EBUSY or awake_seconds() >= deadline:
                 raise
         time.sleep(_BUSY_POLL_SECONDS)
 
@@ -197,7 +226,7 @@ def open_members(
 def _inspect(path: str, inherited: Inherited) -> Sighting:
     """On a thread of its own. A drive that is known to hang is not read, and so not waited for."""
     drive = identity(path)
-    if drive in inherited and drive and (reason := why_not_idle(drive, inherited[drive])):
+    if drive in inherited and (reason := inherited[drive].why_not_idle()):
         raise _NotIdleError(path, reason)
     keep_only_descriptors()  # If the drive keeps this thread, it must not keep the daemon's sockets too.
     if drive and drive not in inherited and is_stalled(drive) and is_claimed(path):
@@ -209,8 +238,8 @@ def _open_member(path: str, writable: bool, inherited: Inherited) -> Handle:
     if identity(path) in inherited:
         handle = open_drive(path, writable=writable, exclusive=False)
         claim = inherited.get(identity(f"/proc/self/fd/{handle.fd}"))
-        if claim is not None and (not writable or fcntl.fcntl(claim, fcntl.F_GETFL) & os.O_RDWR):
-            os.dup2(claim, handle.fd, inheritable=False)
+        if claim is not None and (not writable or fcntl.fcntl(claim.fd, fcntl.F_GETFL) & os.O_RDWR):
+            os.dup2(claim.fd, handle.fd, inheritable=False)
             return handle
         handle.close()
     return open_when_free(path, writable=writable)

@@ -6,10 +6,12 @@ import os
 import shutil
 import subprocess
 from contextlib import suppress
+from subprocess import PIPE
 from typing import NamedTuple
 
 from toleraid.drives import Handle
 
+from ..common.clock import within
 from ..common.errors import OperatorError
 
 _LIMIT_SECONDS = 60
@@ -47,10 +49,18 @@ def _wipefs(handle: Handle, *options: str) -> bytes:
         raise OperatorError(f"{unsure}, because wipefs is missing. Install util-linux.")
     # Through the descriptor, since by now the path could name another drive.
     argv = [program, *options, f"/proc/self/fd/{handle.fd}"]
-    try:
-        done = subprocess.run(argv, pass_fds=[handle.fd], capture_output=True, timeout=_LIMIT_SECONDS)
-    except subprocess.TimeoutExpired:
-        raise OperatorError(f"{unsure}: it gave no answer in {_LIMIT_SECONDS} s.") from None
-    if done.returncode:
-        raise OperatorError(f"{unsure}: {os.fsdecode(done.stderr).strip() or 'wipefs failed'}.")
-    return done.stdout
+    with subprocess.Popen(argv, pass_fds=[handle.fd], stdout=PIPE, stderr=PIPE) as wipefs:
+        printed: list[bytes] = []
+
+        def has_ended(seconds: float) -> bool:
+            with suppress(subprocess.TimeoutExpired):
+                printed.extend(wipefs.communicate(timeout=seconds))
+            return bool(printed)
+
+        if not within(_LIMIT_SECONDS, has_ended):
+            wipefs.kill()
+            raise OperatorError(f"{unsure}: it gave no answer in {_LIMIT_SECONDS} s.")
+    output, complaint = printed
+    if wipefs.returncode:
+        raise OperatorError(f"{unsure}: {os.fsdecode(complaint).strip() or 'wipefs failed'}.")
+    return output

@@ -22,7 +22,7 @@ from ..storage.discovery import where_to_look
 from ..storage.metadata import OverwrittenError, read_sighting, reserve_metadata
 from ..storage.names import stable_name
 from ..storage.overwrite import check_expendable, claim, contents, erase
-from .control_server import Commands
+from .control_server import Commands, wait_for
 from .emulation import Emulation
 from .engine_link import EngineGoneError, EngineLink
 from .latecomers import Latecomers
@@ -76,14 +76,18 @@ class ServedArray:
         """With what only the supervisor knows."""
         status = self.member_paths.with_drives(status)
         self._last_members = status["members"]
-        self._were_out.update(m["uuid"] for m in status["members"] if m["state"] in ("failed", "missing"))
+        self._were_out = {
+            member["uuid"]
+            for member in status["members"]
+            if member["uuid"] in self._were_out or member["state"] in ("failed", "missing")
+        }
         return status | {"daemon": self.daemon}
 
     def status(self) -> Message:
         return self.completed(self.engine.call("status"))
 
     def wait(self) -> Message:
-        return self.completed(self.engine.call("wait"))
+        return self.completed(self.engine.outcome("wait", wait_for, afresh=True))
 
     def initialise(self) -> None:
         self.engine.call("initialise")
@@ -97,7 +101,7 @@ class ServedArray:
 
     def scrub(self, repair: bool, wait: bool) -> Message:
         self.engine.call("start_scrub", repair=bool(repair))
-        result: Message = self.engine.call("scrub_result") if wait else self.status()["scrub"]
+        result: Message = self.engine.outcome("scrub_result", wait_for) if wait else self.status()["scrub"]
         return result
 
     def cancel_scrub(self) -> Message:

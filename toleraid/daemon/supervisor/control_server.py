@@ -1,12 +1,15 @@
 """The daemon's end of the control socket: one request a connection, each on its own thread."""
 
 import inspect
+import select
 import socket
 import threading
 import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from contextvars import ContextVar
 
+from ..common.clock import is_readable_within
 from ..common.errors import OperatorError
 from ..common.location import SYSTEM_SOCKET_FOLDER, Location
 from ..common.log import log
@@ -19,6 +22,9 @@ _LONGEST_REQUEST_BYTES = 1 << 16
 _CLIENT_SECONDS = 10.0
 _PREDECESSOR_SECONDS = 0.5
 _ACCEPT_RETRY_SECONDS = 0.1
+_HANG_UP_CHECK_SECONDS = 1.0
+
+_client: ContextVar[socket.socket | None] = ContextVar("client", default=None)
 
 
 class ControlServer:
@@ -58,10 +64,22 @@ class ControlServer:
                 threading.Thread(target=_converse, args=(connection, commands), daemon=True).start()
 
 
+def wait_for(event: threading.Event) -> None:
+    """Gives up if the client of this thread's command leaves, or such threads would pile up for weeks."""
+    hang_up = select.poll()
+    if client := _client.get():
+        hang_up.register(client, select.POLLHUP)
+    while not event.wait(_HANG_UP_CHECK_SECONDS):
+        if hang_up.poll(0):
+            raise OperatorError("The client has left.")
+
+
 def _converse(connection: socket.socket, commands: Commands) -> None:
+    _client.set(connection)
     connection.settimeout(_CLIENT_SECONDS)
     with suppress(OSError), connection, connection.makefile("rb") as lines:
-        connection.sendall(encode(_reply(lines.readline(_LONGEST_REQUEST_BYTES), commands)))
+        if is_readable_within(_CLIENT_SECONDS, connection.fileno()):
+            connection.sendall(encode(_reply(lines.readline(_LONGEST_REQUEST_BYTES), commands)))
 
 
 def _reply(line: bytes, commands: Commands) -> Message:

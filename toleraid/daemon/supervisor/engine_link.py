@@ -9,7 +9,6 @@ import threading
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from queue import SimpleQueue
 from typing import Any
 
 from ..common.errors import OperatorError
@@ -36,6 +35,20 @@ class EngineCrashError(OperatorError):
             "start the array again, and it recovers."
         )
         self.how = how
+
+
+class _Answer(threading.Event):
+    """It is set without a reply if the engine ends first."""
+
+    reply: Message | None = None
+
+    def result(self) -> Any:
+        reply = self.reply or {}
+        if "error" in reply:
+            raise OperatorError(reply["error"])
+        if "result" not in reply:
+            raise EngineGoneError
+        return reply["result"]
 
 
 class EngineLink:
@@ -66,7 +79,9 @@ class EngineLink:
         self._on_restart_state = on_restart_state
         self._tickets = itertools.count()
         self._sending = threading.Lock()
-        self._waiting: dict[int, SimpleQueue[Message]] = {}
+        self._waiting: dict[int, _Answer] = {}
+        self._outcomes: dict[str, _Answer] = {}
+        self._sharing = threading.Lock()
         self._ended = threading.Event()
         self._exited = threading.Event()
         self._fatal_signal = 0
@@ -77,8 +92,24 @@ class EngineLink:
 
     def call(self, command: str, *, give: Sequence[int] = (), **arguments: object) -> Any:
         """Blocks until the engine answers. Our copies of the descriptors we `give` are closed."""
-        answer: SimpleQueue[Message] = SimpleQueue()
-        ticket = next(self._tickets)
+        answer = self._ask(command, give, arguments)
+        answer.wait()
+        return answer.result()
+
+    def outcome(self, command: str, wait: Callable[[threading.Event], None], afresh: bool = False) -> Any:
+        """For work that may take weeks. All who ask share one request, so those who give up leave nothing.
+
+        With `afresh`, the answer is to a request that was made no earlier than this call.
+        """
+        with self._sharing:
+            answer = earlier = self._outcomes.get(command)
+            if not answer or answer.is_set():
+                answer = self._outcomes[command] = self._ask(command, (), {})
+        wait(answer)
+        return self.outcome(command, wait) if afresh and answer is earlier else answer.result()
+
+    def _ask(self, command: str, give: Sequence[int], arguments: Message) -> _Answer:
+        answer, ticket = _Answer(), next(self._tickets)
         self._waiting[ticket] = answer
         line = encode({"id": ticket, "command": command, "arguments": arguments, "descriptors": len(give)})
         try:
@@ -88,19 +119,13 @@ class EngineLink:
                 if line:
                     self._socket.sendall(line)
         except OSError:  # It has ended, and its socket may be closed.
-            answer.put({})
+            answer.set()
         finally:
             for fd in give:
                 os.close(fd)
         if self._ended.is_set():
-            answer.put({})
-        reply = answer.get()
-        del self._waiting[ticket]
-        if "error" in reply:
-            raise OperatorError(reply["error"])
-        if "result" not in reply:
-            raise EngineGoneError
-        return reply["result"]
+            answer.set()
+        return answer
 
     def stop(self) -> None:
         """Returns once the engine has drained and ended. Raises OperatorError if it ended badly."""
@@ -139,7 +164,7 @@ class EngineLink:
         finally:
             self._ended.set()
             for answer in list(self._waiting.values()):
-                answer.put({})
+                answer.set()
             self._on_end()
 
     def _dispatch(self, message: Message) -> None:
@@ -155,4 +180,6 @@ class EngineLink:
             case "stopped":
                 self._farewell = message
             case _:
-                self._waiting[message["id"]].put(message)
+                answer = self._waiting.pop(message["id"])
+                answer.reply = message
+                answer.set()

@@ -21,6 +21,7 @@ from ..storage.choice import Excuse
 from ..storage.discovery import ask_each, expand, peek
 
 _REMEMBERED_PATH_BYTES = 200  # A superblock keeps only so much of a member's last path.
+_MOST_OPENED = 256
 
 
 class MemberPaths:
@@ -37,6 +38,12 @@ class MemberPaths:
 
     def note_opened(self, path: str) -> None:
         """Remembers what the path names now, since it may later name another drive or none."""
+        if len(self._opened) >= _MOST_OPENED:  # Drives that have left, or were refused.
+            for unused in list(self._opened)[: _MOST_OPENED // 2]:
+                if unused not in self._paths.values():
+                    self._opened.pop(unused, None)
+                    self._drives.pop(unused, None)
+        self._opened.pop(path, None)  # So that the latest come last.
         self._opened[path] = identity(path)
         self._drives[path] = udev.describe(path)
 

@@ -1,27 +1,19 @@
 """Log lines for what shows only from one snapshot to the next. The engine logs its own decisions."""
 
 import time
-from collections.abc import Collection
 
 from toleraid.engine import Level
 
 from ..common.log import log
 from ..common.messages import Message
+from ..monitor.episodes import CALM_SECONDS
 from ..systemd.notify import notify
-
-_CALM_SECONDS = 60.0
-"""A member that comes and goes as suspect is one episode, until it has been quick for this long."""
 
 
 class StateLog:
     def __init__(self) -> None:
         self._state: str | None = None
         self._last_slow: dict[str, float] = {}
-
-    @property
-    def slow(self) -> Collection[str]:
-        """The UUIDs of the members that are in such an episode."""
-        return self._last_slow.keys()
 
     def note(self, snapshot: Message) -> None:
         now, state = time.monotonic(), snapshot["state"]
@@ -30,15 +22,14 @@ class StateLog:
             log(level, f"Array {snapshot['name']} is now {state}.")
             notify(f"STATUS=The array is {state}.")
         self._state = state
-        for member in snapshot["members"]:
-            uuid = member["uuid"]
-            if member["state"] != "active":
-                self._last_slow.pop(uuid, None)
-            elif member["slow"]:
+        active = {member["uuid"]: member for member in snapshot["members"] if member["state"] == "active"}
+        self._last_slow = {uuid: at for uuid, at in self._last_slow.items() if uuid in active}
+        for uuid, member in active.items():
+            if member["slow"]:
                 if uuid not in self._last_slow:
                     log("warning", f"{name_of(member)} is slow to read.")
                 self._last_slow[uuid] = now
-            elif now - self._last_slow.get(uuid, now) > _CALM_SECONDS:
+            elif now - self._last_slow.get(uuid, now) > CALM_SECONDS:
                 del self._last_slow[uuid]
                 log("info", f"{name_of(member)} reads at its peers' pace again.")
 

@@ -11,6 +11,7 @@ from functools import partial, wraps
 from queue import SimpleQueue
 from typing import ParamSpec, TypeVar
 
+from ..common.clock import awake_seconds, sleep
 from ..common.errors import OperatorError
 from ..common.location import Location
 from ..common.log import log
@@ -28,7 +29,7 @@ from ..storage.choice import Choice
 from ..storage.discovery import by_drive, open_members
 from ..systemd.notify import notify, watchdog_seconds
 from .commands import ServedArray
-from .control_server import ControlServer
+from .control_server import ControlServer, wait_for
 from .engine_link import EngineCrashError, EngineGoneError, EngineLink
 from .latecomers import LOOK_EVERY_SECONDS
 from .restart_state import RestartStateFile
@@ -167,9 +168,9 @@ class Supervisor:
         while "NOTIFY_SOCKET" in os.environ:
             if not self._serving.is_set():
                 notify("WATCHDOG=1", f"EXTEND_TIMEOUT_USEC={int(3e6 * _REASSURE_SECONDS)}")
-            elif time.monotonic() - self._last_snapshot < _SILENT_ENGINE_SECONDS:
+            elif awake_seconds() - self._last_snapshot < _SILENT_ENGINE_SECONDS:
                 notify("WATCHDOG=1")
-            time.sleep(min(watchdog_seconds() or _REASSURE_SECONDS, _REASSURE_SECONDS))
+            sleep(min(watchdog_seconds() or _REASSURE_SECONDS, _REASSURE_SECONDS))
 
     def _look_for_latecomers(self) -> None:
         while True:
@@ -177,10 +178,10 @@ class Supervisor:
             self._unasked(self._array.look_for_latecomers)()
 
     def _on_snapshot(self, snapshot: Message) -> None:
-        self._last_snapshot = time.monotonic()
+        self._last_snapshot = awake_seconds()
         snapshot = self._array.completed(snapshot) | {"time": time.time()}
         self._state_log.note(snapshot)
-        self._alerts.note(snapshot, self._state_log.slow)
+        self._alerts.note(snapshot)
         self._monitor.update(snapshot)
         self._restart_state_file.save(self._array.restart_state)
 
@@ -198,7 +199,7 @@ class Supervisor:
             except OperatorError as error:
                 raise OperatorError(f"{error} The array runs on with its old settings.") from None
             self._array.configure(plan.config)
-            self._alerts.command = _alert_command(self._location, plan.config)
+            self._alerts.use(_alert_command(self._location, plan.config))
         log("info", f"Reloaded the config. {plan.describe()}")
         return plan.describe()
 
@@ -209,7 +210,7 @@ class Supervisor:
     def _when_serving(self, command: Callable[P, T]) -> Callable[P, T]:
         @wraps(command)
         def waiting(*arguments: P.args, **keywords: P.kwargs) -> T:
-            self._serving.wait()
+            wait_for(self._serving)
             return command(*arguments, **keywords)
 
         return waiting
@@ -238,7 +239,7 @@ class Supervisor:
         self._rehearse_listening()
         # Before the scan, so that no drive arrives unseen between the two.
         no_hot_plug = udev.watch(self._unasked(array.on_removed), self._unasked(array.on_arrived))
-        lock_refusal = self._assemble(inherited)
+        lock_refusal = self._assemble(inherited, restart=False)
         try:
             self._monitor.listen(self._config.metrics.listen)
         except OperatorError as error:
@@ -263,15 +264,19 @@ class Supervisor:
             members = load_config(self._location).array.members
             table = self._config.array.model_copy(update={"members": members})
             self._array.config = self._config.model_copy(update={"array": table})
-        self._assemble(self._takeover.take_over(self._engine.pid))
+        self._assemble(self._takeover.take_over(self._engine.pid), restart=True)
         self._hand_over_sockets()
         log("info", f"Array {self._location.name} is served again.")
 
-    def _assemble(self, inherited: list[int]) -> str | None:
+    def _assemble(self, inherited: list[int], restart: bool) -> str | None:
         """Returns why the engine's memory is not locked, if it should be. Closes `inherited`."""
         config, engine = self._config, self._engine
         claims = by_drive(inherited)
-        choice = Choice(self._location, config.array, claims)
+        try:
+            choice = Choice(self._location, config.array, claims, restart)
+        finally:
+            for claim in claims.values():
+                claim.end_probe()
         choice.check()
         handles, unopened = open_members(
             list(choice.drives), writable=not config.array.read_only, inherited=claims

@@ -11,6 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 from uuid import UUID
 
+from ..common.clock import awake_seconds
 from ..common.location import Location
 from ..common.log import log
 from ..common.processes import copy_descriptor, death, disarm_ring, open_files
@@ -63,10 +64,10 @@ class Takeover:
 
     def _dead_engines(self, successor: int) -> list[int]:
         """Names none while another lives: it may be using the very descriptors that the dead ones hold."""
-        began = time.monotonic()
+        began = awake_seconds()
         while engines := self._engines(but=(os.getpid(), successor)):
             all_dead = all(map(death, engines))
-            if time.monotonic() - began >= (_VANISH_SECONDS if all_dead else _DRAIN_SECONDS):
+            if awake_seconds() - began >= (_VANISH_SECONDS if all_dead else _DRAIN_SECONDS):
                 return engines if all_dead else []
             time.sleep(_POLL_SECONDS)
         return []
