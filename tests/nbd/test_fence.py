@@ -128,7 +128,8 @@ def test_changes_not_yet_begun_hold_up_nobody_and_are_refused_if_overtaken(serve
     assert "had hung up" in served.reports[0]
 
 
-def test_an_overtaken_write_gives_up_the_memory_it_was_granted(served):
+def test_an_overtaken_write_gives_up_the_memory_it_was_granted(serve):
+    served = serve(write_bytes=48 * MIB)
     hog, first, second = connect(served), connect(served), connect(served)
     stick(served, hog, offset=32 * MIB, length=32 * MIB)
     stick(served, first, TRIM, MIB)  # Keeps its connection open.
@@ -143,7 +144,7 @@ def test_an_overtaken_write_gives_up_the_memory_it_was_granted(served):
 
 
 def test_a_client_that_left_and_reads_no_replies_holds_up_nobody(serve):
-    served = serve(write_bytes=48 * MIB, stall_seconds=3600)
+    served = serve(stall_seconds=3600)
     first, second = connect(served), connect(served)
     for _ in range(2):
         first.submit(READ, FAR, 16 * MIB)
