@@ -110,7 +110,7 @@ class Connection:
         self._gate = service.fence.open_gate(self, sock)
         self._announced = False
         """Whether the fence knows of the request that is next to start."""
-        self._least_charge = -(-service.limits.payload_bytes // service.limits.requests)
+        self._least_charge = service.limits.least_request_bytes
         self._max_requests = service.limits.connection_requests
         self._requests_this_turn = 0
         self._held_back: Request | None = None
@@ -139,7 +139,7 @@ class Connection:
 
     def _receive(self) -> None:
         parser, lingering = self._parser, self._lingering
-        lingering.begin_turn(self._loop.now)
+        lingering.begin_turn(monotonic())
         self._requests_this_turn = 0
         allowance_bytes = _RECEIVED_BYTES_PER_TURN
         while allowance_bytes > 0:

@@ -11,6 +11,7 @@ from typing import TypeVar
 
 from toleraid.nbd import kernel
 
+from ..common.clock import awake_seconds
 from ..common.control_client import NotServingError, no_such_array, request
 from ..common.errors import OperatorError
 from ..common.location import Location
@@ -21,7 +22,6 @@ T = TypeVar("T")
 
 DEFAULT_PATIENCE_SECONDS = 600
 
-_LEAST_REQUEST_BYTES = 1 << 20
 _BRIEF_USE_SECONDS = 2.0
 _RELEASE_SECONDS = 10.0
 _POLL_SECONDS = 0.2
@@ -174,9 +174,7 @@ def _connect(driver: kernel.Driver, identity: ArrayIdentity, link: Link, patienc
     )
     device = Device(number, identity)
     device.keeper_file.unlink(missing_ok=True)  # It dismisses the keeper of this number's last array.
-    # Left at 128 KiB, no request would cover a whole stripe.
-    stripe_bytes = link.status["data"] * link.status["chunk_bytes"]
-    kernel.tune(number, max(_LEAST_REQUEST_BYTES // stripe_bytes, 1) * stripe_bytes)
+    kernel.tune(number, link.status["data"] * link.status["chunk_bytes"])
     if not device.is_connected():
         driver.disconnect(number)
         raise OperatorError(
@@ -205,7 +203,7 @@ def _refusal(error: OSError) -> OperatorError:
 
 
 def _within(seconds: float, attempt: Callable[[], T | None]) -> T | None:
-    deadline = time.monotonic() + seconds
-    while (result := attempt()) is None and time.monotonic() < deadline:
+    deadline = awake_seconds() + seconds
+    while (result := attempt()) is None and awake_seconds() < deadline:
         time.sleep(_POLL_SECONDS)
     return result

@@ -54,7 +54,7 @@ from ..common.reclaim import lock_memory, populate_as_room_allows
 from ..common.signals import HELD_SIGNALS, STOP_SIGNALS
 from .channel import EngineChannel
 
-_POOL_BYTES = 128 << 20
+_POOL_BYTES = 160 << 20
 _PUBLISH_SECONDS = 0.25
 _IDLE_TURNS_PER_SNAPSHOT = 4
 _POPULATE_RETRY_SECONDS = 0.25
@@ -208,7 +208,8 @@ class EngineProcess:
 
     async def do_emulate(self, behaviours: dict[str, Message]) -> None:
         for path, behaviour in behaviours.items():
-            self._emulated[path].behave(Behaviour(**behaviour))
+            if device := self._emulated.get(path):  # An earlier engine may have been the last to open it.
+                device.behave(Behaviour(**behaviour))
 
     def _device(self, drive: Message, fd: int) -> Device:
         raw = self._loop.device(Handle(**{**drive["handle"], "fd": fd}))
@@ -216,6 +217,9 @@ class EngineProcess:
         if drive["behaviour"] is None:
             return device
         slowed = EmulatedDevice(self._loop, device, Behaviour(**drive["behaviour"]), Random())
+        if self._started:
+            paths = {member.path for member in self._commands.status().members}
+            self._emulated = {path: kept for path, kept in self._emulated.items() if path in paths}
         self._emulated[device.path] = slowed
         return slowed
 
