@@ -101,7 +101,9 @@ def test_a_write_waits_for_all_that_it_overlaps(served):
 
 
 @both_transports
-@pytest.mark.parametrize("limits", [{"connection_requests": 1}, {"connection_write_bytes": 1}], ids=str)
+@pytest.mark.parametrize(
+    "limits", [{"connection_requests": 1}, {"connection_bytes": 1, "extra_write_bytes": 1}], ids=str
+)
 def test_changes_not_yet_begun_hold_up_nobody_and_are_refused_if_overtaken(serve, tcp, limits):
     served = serve(**limits)
     first, second = connect(served, tcp), connect(served)
@@ -129,7 +131,7 @@ def test_changes_not_yet_begun_hold_up_nobody_and_are_refused_if_overtaken(serve
 
 
 def test_an_overtaken_write_gives_up_the_memory_it_was_granted(serve):
-    served = serve(write_bytes=48 * MIB)
+    served = serve(extra_write_bytes=1)
     hog, first, second = connect(served), connect(served), connect(served)
     stick(served, hog, offset=32 * MIB, length=32 * MIB)
     stick(served, first, TRIM, MIB)  # Keeps its connection open.

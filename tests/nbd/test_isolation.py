@@ -130,7 +130,7 @@ def test_a_large_read_gets_past_clients_that_stopped_reading(serve):
 
 @pytest.mark.parametrize("trickles", [False, True], ids=["stalls", "trickles"])
 def test_a_large_write_gets_past_a_client_stuck_in_its_payload(serve, trickles):
-    served = serve(stall_seconds=BRIEF_SECONDS, write_bytes=48 * MIB)
+    served = serve(stall_seconds=BRIEF_SECONDS, extra_write_bytes=1)
     stuck = served.connect()
     stuck.submit(WRITE, 1, LARGEST, payload=b"x")
     wait_until(lambda: served.pool.used_bytes)
@@ -161,7 +161,7 @@ def test_a_paused_client_is_kept_while_nobody_needs_its_memory(serve):
 
 
 def test_a_paused_client_is_kept_when_dropping_it_would_not_help(serve):
-    served = serve(stall_seconds=BRIEF_SECONDS / 10, write_bytes=48 * MIB)
+    served = serve(stall_seconds=BRIEF_SECONDS / 10, extra_write_bytes=1)
     served.export.holding = {"write"}
     hung, paused, waiting = served.connect(), served.connect(), served.connect()
     hung.submit(WRITE, 0, 8 * MIB, payload=bytes(8 * MIB))
@@ -202,8 +202,8 @@ def test_hung_writes_are_bounded_and_leave_reads_their_memory(served):
             threads.submit(writer.send, burst)
         wait_until(lambda: served.pool.used_bytes >= LARGEST and served.waiting_for_memory())
         assert served.connect().call(READ, 0, LARGEST) == (0, bytes(LARGEST))
-        assert served.pool.used_bytes <= 96 * MIB + LARGEST
-        assert len(served.export.held) <= 96
+        assert served.pool.used_bytes <= 97 * MIB + LARGEST
+        assert len(served.export.held) <= 97
         served.run(served.export.release)
         assert all(writer.reply()[1] == 0 for writer in writers for _ in range(30))
     assert served.reports == []
@@ -258,8 +258,8 @@ def test_the_largest_request_gets_through_a_crowd(serve):
     ("limits", "length", "most"),
     [
         ({"connection_requests": 10}, 1, 20),
-        ({"connection_read_bytes": MIB}, MIB // 4, 8),
-        ({"least_request_bytes": MIB}, 1, 48),
+        ({"connection_bytes": MIB}, MIB // 4, 8),
+        ({"requests": 96}, 1, 48),
     ],
 )
 def test_limits_hold_requests_back_until_there_is_room(serve, limits, length, most):

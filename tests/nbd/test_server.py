@@ -159,7 +159,7 @@ def test_closed_connections_leave_nothing_for_the_collector(served):
     wait_until(lambda: survivors() == 0)
 
 
-@pytest.mark.parametrize("limits", [{"connections": 0}, {"read_bytes": 32 * MIB}, {"write_bytes": 1}])
+@pytest.mark.parametrize("limits", [{"connections": 0}, {"payload_bytes": 64 * MIB}, {"requests": 1}])
 def test_unworkable_limits_are_refused(limits):
     with pytest.raises(ValueError, match=next(iter(limits))):
         Limits(**limits)

@@ -7,7 +7,7 @@ Background work gets the time that clients leave idle, and among clients a *turn
 """
 
 import errno
-from collections import OrderedDict
+from collections import OrderedDict, deque
 from collections.abc import Callable, Sequence
 from enum import Enum, auto
 from functools import partial
@@ -27,12 +27,15 @@ class Priority(Enum):
     FOREGROUND = auto()
     SPECULATIVE = auto()
     """A client's read that may not be needed. It is held back, in its place, where that costs nothing."""
+    BULK = auto()
+    """Part of a large write. However many of these wait, clients' other operations get every other place."""
     BACKGROUND = auto()
     """Rebuilds, scrubs and the like. No client waits for it."""
 
 
 _URGENT: Final = Priority.URGENT
 _FOREGROUND: Final = Priority.FOREGROUND
+_BULK: Final = Priority.BULK
 _BACKGROUND: Final = Priority.BACKGROUND
 _READ: Final = Kind.READ
 _FLUSH: Final = Kind.FLUSH
@@ -40,6 +43,8 @@ _DISCARD: Final = Kind.DISCARD
 _CLIENTS_GONE_SECONDS: Final = 1.0
 _DEPTH_BETWEEN_CLIENTS: Final = 2
 """Enough to keep a disk streaming. One that chooses the nearest serves all of them before a client."""
+_BULK_AMONG_OTHERS: Final = 8
+"""The drive has its own queue, in which a small request would wait for all of them."""
 _TURN: Final = 4
 """Background operations that go together, so that they share a seek."""
 _LONGEST_DISCARD_SECONDS: Final = 10.0
@@ -85,14 +90,17 @@ class MemberQueue:
         self._reads, self._writes, self._flushes = self.latencies.values()
         self._loop = loop
         self._foreground: OrderedDict[SubRequest, None] = OrderedDict()
-        self._background: OrderedDict[SubRequest, None] = OrderedDict()
+        self._bulk: deque[SubRequest] = deque()
+        self._is_bulk_next = False
+        self._bulk_in_flight = 0
+        self._background: deque[SubRequest] = deque()
         self._started_at: dict[SubRequest, float] = {}
         self._intake = Intake(device.depth)
         self._needed_waiting = 0
-        """Those in `_foreground` that are not speculative."""
+        """The sub-requests in `_foreground` that are not speculative."""
         self._background_in_flight = self._turn_left = 0
         self._turn_timer: Timer | None = None
-        self._client_seen_at = self._last_end = -inf
+        self._client_seen_at = self._small_seen_at = self._last_end = -inf
         self._discard: SubRequest | None = None
         self._discard_ended_at = -inf
         self._behind_discard: list[SubRequest] = []
@@ -180,11 +188,15 @@ class MemberQueue:
         if priority is _URGENT:
             self._start(request)
         elif priority is _BACKGROUND:
-            self._background[request] = None
+            self._background.append(request)
             self.share.want(True, self._loop.now)
             self._dispatch()
-        else:
+        elif priority is _BULK:
             self._client_seen_at = self._loop.now
+            self._bulk.append(request)
+            self._dispatch()
+        else:
+            self._client_seen_at = self._small_seen_at = self._loop.now
             is_first = priority is _FOREGROUND and not self._foreground
             if is_first and len(self._started_at) < self._most_with_clients():
                 self._start(request)
@@ -216,9 +228,16 @@ class MemberQueue:
     def shut(self) -> None:
         """Fails everything, now and from now on. What the drive holds stays `in_flight` until it ends."""
         self._shut = True
-        abandoned = [*self._started_at, *self._foreground, *self._background, *self._behind_discard]
+        abandoned = [
+            *self._started_at,
+            *self._foreground,
+            *self._bulk,
+            *self._background,
+            *self._behind_discard,
+        ]
         self._behind_discard.clear()
         self._foreground.clear()
+        self._bulk.clear()
         self._background.clear()
         self._needed_waiting = self._turn_left = 0
         self.share.want(False, self._loop.now)
@@ -249,13 +268,23 @@ class MemberQueue:
         while self._background and self._may_start_background():
             self._turn_left = max(0, self._turn_left - 1)
             self._background_in_flight += 1
-            self._start(self._background.popitem(last=False)[0])
-        while self._foreground and len(self._started_at) < self._depth_for_clients():
-            request = self._foreground.popitem(last=False)[0]
-            self._needed_waiting -= request.priority is _FOREGROUND
+            self._start(self._background.popleft())
+        while (self._foreground or self._bulk) and len(self._started_at) < self._depth_for_clients():
+            if self._bulk and (self._is_bulk_next or not self._foreground) and self._may_start_bulk():
+                request, self._is_bulk_next = self._bulk.popleft(), False
+                self._bulk_in_flight += 1
+            elif self._foreground:
+                request, self._is_bulk_next = self._foreground.popitem(last=False)[0], True
+                self._needed_waiting -= request.priority is _FOREGROUND
+            else:
+                break
             self._start(request)
-        if self._foreground:
+        if self._foreground or self._bulk:
             self._silent_since = min(self._silent_since, self._loop.now)
+
+    def _may_start_bulk(self) -> bool:
+        is_alone = self._loop.now - self._small_seen_at > _CLIENTS_GONE_SECONDS
+        return is_alone or self._bulk_in_flight < _BULK_AMONG_OTHERS
 
     def _most_with_clients(self) -> int:
         """A drive that keeps choosing clients over the background's turn is left with less to choose from."""
@@ -264,7 +293,7 @@ class MemberQueue:
         return self._intake.most
 
     def _depth_for_clients(self) -> int:
-        if self._needed_waiting or not self._intake.takes_turns:
+        if self._needed_waiting or self._bulk or not self._intake.takes_turns:
             return self._most_with_clients()
         # With half of a long queue, a drive that can reorder after all gets to show it.
         return min(self._most_with_clients(), max(1, self.outstanding // 2))
@@ -310,7 +339,9 @@ class MemberQueue:
             self._measure(request, error, started_at, overtook)
         self._last_end = now
         self.outstanding -= 1
-        if request.priority is _BACKGROUND:
+        if request.priority is _BULK:
+            self._bulk_in_flight -= 1
+        elif request.priority is _BACKGROUND:
             self._background_in_flight -= 1
             self.share.want(self._background_in_flight > 0 or bool(self._background), now)
         if self.outstanding > len(self._started_at):

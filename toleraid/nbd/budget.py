@@ -83,14 +83,14 @@ class Account:
 
 
 class Budget:
-    def __init__(self, loop: SystemLoop, limits: Limits, capacity_bytes: int, connection_bytes: int) -> None:
+    def __init__(self, loop: SystemLoop, limits: Limits, extra_bytes: int) -> None:
         self._loop = loop
-        self._capacity_bytes = capacity_bytes
+        self._capacity_bytes = limits.payload_bytes // 2 + extra_bytes
         self._check_seconds = limits.stall_seconds / _CHECKS_PER_STALL
         self._review_due = False
         self._check_due = False
-        self.common_bytes = max(capacity_bytes - _ALL_SHARES_BYTES, MAX_PAYLOAD_BYTES)
-        self.connection_bytes = connection_bytes
+        self.common_bytes = max(self._capacity_bytes - _ALL_SHARES_BYTES, MAX_PAYLOAD_BYTES)
+        self.connection_bytes = limits.connection_bytes + extra_bytes
         self.used_bytes = 0
         self.holders: dict[Account, Holder] = {}
         self.waiting: dict[Account, int] = {}

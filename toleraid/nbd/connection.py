@@ -110,7 +110,7 @@ class Connection:
         self._gate = service.fence.open_gate(self, sock)
         self._announced = False
         """Whether the fence knows of the request that is next to start."""
-        self._least_charge = service.limits.least_request_bytes
+        self._least_charge = -(-service.limits.payload_bytes // service.limits.requests)
         self._max_requests = service.limits.connection_requests
         self._requests_this_turn = 0
         self._held_back: Request | None = None

@@ -47,8 +47,7 @@ class Server:
         self._reported: dict[str, tuple[float, int]] = {}
         """For each kind of line, when it was last reported and how many were left out since."""
         # Separate budgets, so that writes stuck behind a hung drive leave reads their memory.
-        reads = Budget(loop, limits, limits.read_bytes, limits.connection_read_bytes)
-        writes = Budget(loop, limits, limits.write_bytes, limits.connection_write_bytes)
+        reads, writes = Budget(loop, limits, 0), Budget(loop, limits, limits.extra_write_bytes)
         fence = Fence(loop, limits)
         self._service = Service(loop, pool, export, limits, reads, writes, fence, self._report, self._retire)
         self._listeners: list[socket.socket] = []

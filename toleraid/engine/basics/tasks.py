@@ -210,31 +210,40 @@ class Rounds:
 
 
 class Budget:
-    """Bytes handed out first come, first served. A lone claim may exceed the limit."""
+    """Bytes handed out first come, first served. A lone claim may exceed the limit.
+
+    Those of small requests have a queue of their own, which alternates with the other.
+    """
 
     def __init__(self, loop: Loop, limit: int) -> None:
         self._loop = loop
         self._limit = limit
         self._used = 0
         self._waiting: deque[tuple[int, Future[None]]] = deque()
+        self._small: deque[tuple[int, Future[None]]] = deque()
+        self._is_small_next = True
 
     def has_room(self, size: int) -> bool:
-        return not self._waiting and self._fits(size)
+        return not (self._waiting or self._small) and self._fits(size)
 
-    def claim(self, size: int) -> Future[None] | None:
+    def claim(self, size: int, is_small: bool = False) -> Future[None] | None:
         """None if granted at once."""
         if self.has_room(size):
             self._used += size
             return None
         granted: Future[None] = Future(self._loop)
-        self._waiting.append((size, granted))
+        (self._small if is_small else self._waiting).append((size, granted))
         return granted
 
     def release(self, size: int) -> None:
         self._used -= size
-        while self._waiting and self._fits(self._waiting[0][0]):
-            size, granted = self._waiting.popleft()
-            self._used += size
+        while self._waiting or self._small:
+            is_small = not self._waiting or (self._is_small_next and bool(self._small))
+            queue = self._small if is_small else self._waiting
+            if not self._fits(queue[0][0]):
+                return
+            size, granted = queue.popleft()
+            self._used, self._is_small_next = self._used + size, not is_small
             granted.set(None)
 
     def _fits(self, size: int) -> bool:

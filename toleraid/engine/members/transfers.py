@@ -219,7 +219,7 @@ class _RowWrites(Future[list[FailedWrite]]):
         write.member.writes_ended += 1
         if error and write.member.queue is not None:
             self._on_error(write, error)
-        elif write.member.skipped and write.priority is Priority.FOREGROUND:
+        elif write.member.skipped and write.priority is not Priority.BACKGROUND:
             write.member.skipped.discard(write.extent.start, write.extent.end)  # Only now that it has landed.
         self._one_ended()
 

@@ -89,7 +89,7 @@ class FirstWrites:
             try:
                 if not extends and len(zones.fresh) >= _MOST_STREAMS:
                     await self.close_the_idlest_range()
-                if (outcome := await self._write_once(write, start, end)) is not None:
+                if (outcome := await self._write_once(write, start, end, is_large)) is not None:
                     return outcome
             finally:
                 zones.under_way.remove((start, end))
@@ -97,9 +97,9 @@ class FirstWrites:
             return None
         return await self._initialiser.initialise(start, end, Priority.FOREGROUND) or None
 
-    async def _write_once(self, write: BandWrite, start: int, end: int) -> int | None:
+    async def _write_once(self, write: BandWrite, start: int, end: int, is_large: bool) -> int | None:
         claim = (end - start) * self._geometry.slots
-        if granted := self._budget.claim(claim):
+        if granted := self._budget.claim(claim, not is_large):
             await granted
         try:
             async with self._updater.update(start, end) as update:
@@ -107,7 +107,9 @@ class FirstWrites:
                     return None
                 await self._updater.permitted(update)
                 placed = self._roster.place(self._stripe(write, start, end))
-                failures = await self._transfers.write_rows(placed, Priority.FOREGROUND)
+                failures = await self._transfers.write_rows(
+                    placed, Priority.BULK if is_large else Priority.FOREGROUND
+                )
                 if failures:
                     await self._flush()
                     self._failed_writes.note(failures[0])

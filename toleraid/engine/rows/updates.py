@@ -123,7 +123,8 @@ class RowUpdater:
         written = [extent.slot for extent in extents]
         parities = self._geometry.slots_at(update.start)[self._geometry.data :]
         self._locks.show(update.holds, extents, [slot for slot in parities if slot not in written])
-        return self._transfers.write_rows(placed, Priority.FOREGROUND)
+        is_large = len(extents) >= self._geometry.slots
+        return self._transfers.write_rows(placed, Priority.BULK if is_large else Priority.FOREGROUND)
 
 
 class RowUpdate:

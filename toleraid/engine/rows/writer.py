@@ -64,7 +64,7 @@ class RowWriter:
         """None if some of what it needs cannot be read, and each of its groups must be tried alone."""
         start, end = write.start, write.end
         claim = (end - start) * (2 * self._geometry.slots - len(write.band))
-        if granted := self.budget.claim(claim):
+        if granted := self.budget.claim(claim, len(write.band) < self._geometry.data):
             await granted
         try:
             async with self._updater.update(start, end) as update:
