@@ -93,6 +93,20 @@ class ReadPlan:
         if last.seconds > detour_seconds + work_seconds * self._hedging.price(last.limping):
             self.avoided = [c.slot for c in behind if c.seconds > detour_seconds * _CLEARLY]
 
+    def pays_to_split(self, candidates: Sequence[Candidate], k: int, chunks: int) -> bool:
+        """Whether a read of several stripes should take one operation a chunk, not one a member.
+
+        Only then can it go around a member cheaply. But the operations that this adds lengthen every queue.
+        """
+        wanted = [candidate for candidate in candidates if candidate.wanted]
+        if len(candidates) <= k or not wanted:
+            return False
+        if any([candidate.limping for candidate in wanted]):
+            return True
+        quickest = sorted([candidate.seconds for candidate in candidates])[:k]
+        work_seconds = max(0, chunks - len(wanted)) * fsum(quickest) / k
+        return max(map(_seconds, wanted)) > quickest[-1] + work_seconds * self._hedging.price(False)
+
     def may_probe(self, pace: Pace, length: int, silent_seconds: float) -> bool:
         """A member that reads go around is still asked for one at a time, to see if it has recovered."""
         return not pace.probing and (not pace.reading or self._hedging.is_stuck(pace, length, silent_seconds))

@@ -123,7 +123,7 @@ class Gather(Watched):
         self._plan = ReadPlan(gatherer.hedging)
 
     def start(self) -> None:
-        if self.gatherer.hedging.routes and self.looks_late():
+        if self.gatherer.hedging.routes and self._may_be_late():
             self._route()
         self.start_directly()
 
@@ -157,6 +157,15 @@ class Gather(Watched):
         return next((m for m in members if m not in self._failed and m.holds(start, end)), None)
 
     def looks_late(self) -> bool:
+        """Of wants that span stripes: whether to read each stripe by itself instead, and so around a member."""
+        if not self._may_be_late():
+            return False
+        geometry = self.gatherer.geometry
+        start, end = rows_of(geometry, self.wants)
+        chunks = sum([last - first for _, first, last in self.wants]) // geometry.chunk_bytes
+        return self._plan.pays_to_split(self._candidates(start, end, set()), geometry.data, chunks)
+
+    def _may_be_late(self) -> bool:
         for slot, start, end in self.wants:
             if member := self.gatherer.roster.whole[slot] or self._source(slot, start, end):
                 queue = _queue_of(member)
