@@ -128,9 +128,17 @@ def test_the_last_parity_is_never_spent(arguments, lost):
 @pytest.mark.parametrize(("parity", "max_lagging", "count"), [(3, 1, 1), (3, 2, 2), (3, 3, 2), (2, 2, 1)])
 def test_no_more_members_lag_than_allowed(parity, max_lagging, count):
     bench = Writers(parity=parity, max_lagging=max_lagging)
-    for drive in bench.drives[:3]:
+    for drive, latency in zip(bench.drives, (5, 0.4, 0.02), strict=False):
+        drive.latency = latency
+    assert bench.run(5).lagging() == list(range(count))
+
+
+@pytest.mark.parametrize(("max_lagging", "lagging"), [(1, []), (2, [0, 1])])
+def test_equally_slow_members_lag_together_or_not_at_all(max_lagging, lagging):
+    bench = Writers(parity=3, max_lagging=max_lagging)
+    for drive in bench.drives[:2]:
         limp(drive)
-    assert len(bench.run(5).lagging()) == count
+    assert bench.run(2).lagging() == lagging
 
 
 @pytest.mark.parametrize("depth", [1, 4])

@@ -20,6 +20,7 @@ def warmed_up(policy, queues=(0,), **settings):
 
 
 def slow_down(hedging, factor, reads=3):
+    hedging.paces[0].heard(1999, 1999)  # Or it could be leaving standby.
     for number in range(reads):
         hedging.record(hedging.paces[0], SIZE, 0, 2000 + number, 2000 + number + 0.01 * factor)
 

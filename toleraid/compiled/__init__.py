@@ -19,7 +19,7 @@ SWITCH = "TOLERAID_COMPILED"
 
 _HOT = {
     "drives": "device gauge guard intake latencies loop merging polling queue ring",
-    "policy": "copying cost hedging lateness pace read_plan typical waste",
+    "policy": "copying cost hedging lateness pace past read_plan typical waste",
     "ondisk": "journal stage",
     "engine": "array run volume",
     "engine.basics": "events flags ranges settings tasks",

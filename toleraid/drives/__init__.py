@@ -1,7 +1,18 @@
 """Moving bytes: event loops, buffers, open drives, member queues and the layers over a drive."""
 
 from ._pool import Pool
-from .device import OUT_OF_SPACE, ZEROS, Completion, Device, Fault, Handle, Kind, Op, recovery_seconds
+from .device import (
+    OUT_OF_SPACE,
+    ROTATIONAL,
+    ZEROS,
+    Completion,
+    Device,
+    Fault,
+    Handle,
+    Kind,
+    Op,
+    recovery_seconds,
+)
 from .emulated import Behaviour, EmulatedDevice, Pattern
 from .guard import GuardedDevice
 from .latencies import LATENCY_BOUNDS_SECONDS, Latencies, latencies_by_kind, summaries
@@ -18,6 +29,7 @@ __all__ = [
     "IDLE_SECONDS",
     "LATENCY_BOUNDS_SECONDS",
     "OUT_OF_SPACE",
+    "ROTATIONAL",
     "ZEROS",
     "Behaviour",
     "Callback",

@@ -20,6 +20,9 @@ ZEROS: Final = memoryview(mmap.mmap(-1, 1 << 20, mmap.MAP_PRIVATE)).toreadonly()
 
 OUT_OF_SPACE: Final = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
+ROTATIONAL: Final = "rotational"
+"""The family of all hard disks. Their mechanics keep them close, whatever their models."""
+
 
 class Fault(Enum):
     """Why a drive is no longer believed. `guard.py` decides."""
@@ -132,6 +135,8 @@ class Handle:
     can_discard: bool = False
     kernel_timeout_seconds: float = 0.0
     """After which the kernel begins to recover it from a read or write that has not ended. 0 if never."""
+    family: str = ""
+    """Drives of one family should be about as quick as each other."""
 
     @property
     def can_fail_fast(self) -> bool:
@@ -164,6 +169,10 @@ class Device(ABC):
     @property
     def kernel_timeout_seconds(self) -> float:
         return 0.0
+
+    @property
+    def family(self) -> str:
+        return ""
 
     @property
     def file_system(self) -> int | None:
@@ -229,6 +238,10 @@ class Layer(Device):
         return self._inner.kernel_timeout_seconds
 
     @property
+    def family(self) -> str:
+        return self._inner.family
+
+    @property
     def file_system(self) -> int | None:
         return self._inner.file_system
 
@@ -276,6 +289,10 @@ class OpenDevice(Device):
     @property
     def kernel_timeout_seconds(self) -> float:
         return self._handle.kernel_timeout_seconds
+
+    @property
+    def family(self) -> str:
+        return self._handle.family
 
     @property
     def file_system(self) -> int | None:

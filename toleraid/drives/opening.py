@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from .device import Handle
+from .device import ROTATIONAL, Handle
 from .limits import limits_enabled
 
 _DEPTH = 32
@@ -86,7 +86,8 @@ def _describe(path: str, fd: int) -> Handle:
     size_bytes = os.lseek(fd, 0, os.SEEK_END)
     if stat.S_ISREG(status.st_mode):
         direct = _go_direct(fd) and _keep_direct_if_aligned(fd)
-        return Handle(path, fd, size_bytes, direct, can_unmap=True, depth=_DEPTH, can_discard=True)
+        family = family_of(sysfs_folder(status.st_dev))
+        return Handle(path, fd, size_bytes, direct, True, _DEPTH, can_discard=True, family=family)
 
     folder = sysfs_folder(status.st_rdev)
     sector_bytes = _queue_limit(folder, "logical_block_size", _USUAL_SECTOR_BYTES)
@@ -105,6 +106,7 @@ def _describe(path: str, fd: int) -> Handle:
         obeys_limits=limits_enabled(folder),
         can_discard=_queue_limit(folder, "discard_max_bytes", 0) > 0,
         kernel_timeout_seconds=kernel_timeout_seconds(folder),
+        family=family_of(folder),
     )
 
 
@@ -150,6 +152,17 @@ def disks_under(folder: Path) -> Iterator[Path]:
             yield from disks_under(lower)
     else:
         yield folder
+
+
+def family_of(folder: Path) -> str:
+    """Solid-state drives differ tenfold by design, so each model is a family. Empty if sysfs does not say."""
+    disks, models = list(disks_under(folder)), set()
+    if any(sysfs_number(disk / "queue/rotational") for disk in disks):
+        return ROTATIONAL
+    for disk in disks:
+        with suppress(OSError):
+            models.add((disk / "device/model").read_text(errors="replace").strip())
+    return ", ".join(sorted(models))
 
 
 def is_host_managed(folder: Path) -> bool:

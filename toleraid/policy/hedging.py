@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from typing import Final
 
 from .pace import Pace
+from .past import Past
 from .settings import Policy, ReadSettings
 from .typical import Typical
 from .waste import Waste
@@ -22,6 +23,7 @@ _BUSY: Final = 0.3
 """The load of disks that are about 40% busy. Beyond it, a detour's price rises by the queues alone."""
 _MOST_PRICE: Final = 1.0
 _MOST_PATIENCE_TO_ROUTE: Final = 1.5
+_READS_IN_ANY_OPERATION: Final = 4  # What is ahead of a read may be a long write, or a flush.
 
 
 class Hedging:
@@ -106,6 +108,8 @@ class Hedging:
     # Evidence.
 
     def record(self, pace: Pace, length: int, ahead: int, issued_at: float, now: float) -> None:
+        if not pace.heard(issued_at, now):
+            return
         seconds, typical = now - issued_at, self.typical_seconds(length, ahead)
         alone = self.typical_seconds(length, 0) if ahead else typical
         ratio, waited = seconds / typical if typical else 1.0, typical / alone - 1 if alone else 0.0
@@ -117,6 +121,22 @@ class Hedging:
             ratio, ratio > self._threshold, issued_at, now, self._repeats, self._threshold * alone
         ):
             pace.judge(not pace.suspect and self._stands_out(pace))
+        if (past := pace.past) is not None:
+            self._compare_with_past(pace, past, length, ahead, seconds, ratio)
+
+    def _compare_with_past(
+        self, pace: Pace, past: Past, length: int, ahead: int, seconds: float, ratio: float
+    ) -> None:
+        """A read departs from it only if its family, or else some other member, is not as late just now."""
+        designed = max(self._least_seconds, past.designed_seconds(length))
+        departs = seconds > self._threshold * designed * (1 + _READS_IN_ANY_OPERATION * ahead)
+        if departs:
+            others = [peer for peer in self.paces if peer is not pace]
+            kin = [peer for peer in others if peer.past in past.kin]
+            departs = any(ratio > self._threshold * peer.slowness for peer in kin or others)
+        pace.compare_with_past(departs, not ahead, self._repeats)
+        if not ahead:
+            past.learn(length, seconds, self._threshold)
 
     def _stands_out(self, pace: Pace) -> bool:
         """While most members are as late, it is load."""

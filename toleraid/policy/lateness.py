@@ -8,9 +8,13 @@ from collections import defaultdict
 from collections.abc import Hashable
 from typing import Final
 
+from .past import Past
 from .typical import Typical
 
 _FLOOR_SECONDS: Final = 0.001
+_WORTH_A_PARITY: Final = 2.0
+"""Writes must become this many times quicker."""
+_MOST_AHEAD: Final = 3  # A drive may serve all that it holds at once.
 _STEP_UP: Final = 1.1
 _STEP_DOWN: Final = _STEP_UP ** (-1 / 9)
 
@@ -18,7 +22,7 @@ _STEP_DOWN: Final = _STEP_UP ** (-1 / 9)
 class WritePace:
     """How one member's writes and flushes have been going."""
 
-    __slots__ = ("pending", "late_seconds", "last_late_end", "last_late_seconds", "high_seconds")
+    __slots__ = ("pending", "late_seconds", "last_late_end", "last_late_seconds", "high_seconds", "past")
 
     def __init__(self) -> None:
         self.pending: dict[Hashable, tuple[float, float]] = {}
@@ -29,6 +33,19 @@ class WritePace:
         self.last_late_seconds = 0.0
         self.high_seconds = 0.0
         """About one operation in ten takes longer."""
+        self.past: Past | None = None
+        """Of its durable writes, if the members are of several families."""
+
+
+class Race:
+    """What one member's time is held against, when all are given the same write."""
+
+    def __init__(self, usual_seconds: float, remaining_seconds: float, designed_seconds: float) -> None:
+        self.usual_seconds = usual_seconds
+        """In which half of its peers finished."""
+        self.remaining_seconds = remaining_seconds
+        """Of the slowest peer that writes would still wait for, if this member were set aside."""
+        self.designed_seconds = designed_seconds
 
 
 class WriteLateness:
@@ -64,6 +81,9 @@ class WriteLateness:
         else:
             pace.late_seconds = 0.0
 
+    def learn(self, past: Past, length: int, seconds: float) -> None:
+        past.learn(length, seconds, self._threshold)
+
     def stuck(self, pace: WritePace, now: float) -> Hashable | None:
         """One operation that has used up our patience by itself."""
         for key, (began, allowed) in pace.pending.items():
@@ -81,10 +101,17 @@ class WriteLateness:
     def limps(self, pace: WritePace) -> bool:
         return pace.late_seconds >= self._patience_seconds
 
-    def seconds_to_lose(self, peers_seconds: float) -> float:
-        """How long a member may take in a race before it is slow."""
-        return max(_FLOOR_SECONDS, self._threshold * peers_seconds)
+    def seconds_to_overtake(self, designed_seconds: float, depth: int) -> float:
+        """How long a drive may hold one operation. One that is slow by design may first serve all others."""
+        return max(self._patience_seconds, self._threshold * designed_seconds * depth)
 
-    def seconds_to_win(self, peers_seconds: float) -> float:
-        """Stricter, so that a member near the threshold does not come and go."""
-        return max(_FLOOR_SECONDS, (1 + self._threshold) / 2 * peers_seconds)
+    def seconds_to_lose(self, race: Race, served: int) -> float:
+        """How long a member may take in a race before it is slow. It has `served` other operations first."""
+        late = self._threshold * max(race.usual_seconds, race.designed_seconds * (1 + served))
+        worth_it = _WORTH_A_PARITY * race.remaining_seconds * (1 + min(served, _MOST_AHEAD))
+        return max(_FLOOR_SECONDS, late, worth_it)
+
+    def seconds_to_win(self, race: Race, _served: int) -> float:
+        """Stricter, so that a member near a threshold does not come and go."""
+        timely = (1 + self._threshold) / 2 * max(race.usual_seconds, race.designed_seconds)
+        return max(_FLOOR_SECONDS, timely, (1 + _WORTH_A_PARITY) / 2 * race.remaining_seconds)

@@ -3,31 +3,85 @@
 from math import inf
 from typing import Final
 
+from .past import Past
+
+SILENT_SECONDS: Final = 0.5
+"""A drive that holds work and ends none for this long has stalled."""
+STANDBY_SECONDS: Final = 5.0
+"""The least idle time after which a disk can be set to stop."""
+SPIN_UP_SECONDS: Final = 16.0
+"""A disk takes up to 15 s to start again."""
+_BACKLOG_SECONDS: Final = 2.0
 _LONGEST_WINDOW: Final = 63
 _MEMORY_SECONDS: Final = 10.0
 
 
 class Pace:
     __slots__ = (
-        *("slowness", "suspect", "reading", "probing", "abandoned"),
-        *("_ratios", "_turn", "_streak", "_last_late", "_last_end"),
+        *(
+            "slowness",
+            "suspect",
+            "reading",
+            "probing",
+            "abandoned",
+            "past",
+            "heard_at",
+            "woke_at",
+            "awake_at",
+        ),
+        *("_departed", "_departures", "_ratios", "_turn", "_streak", "_last_late", "_last_end"),
     )
 
     def __init__(self) -> None:
         self.slowness = 1.0
         """Its reads take this many times as long as a typical member's would, behind the same queue."""
         self.suspect = False
-        """It has been late for a while. This is what the operator is told."""
+        """It has been late for a while. Whether that is a fault is for `limps` to say."""
         self.reading = 0
         """Hedged reads that it has been asked for, and has not ended."""
         self.probing = False
         self.abandoned = 0
         """Reads it still holds that nobody waits for."""
+        self.past: Past | None = None
+        """Of its reads, if the members are of several families."""
+        self.heard_at = -inf
+        """When it last ended a read, a write or a flush."""
+        self.woke_at = -inf
+        """When its last stall ended."""
+        self.awake_at = -inf
+        """When it should have worked off what queued up while it left standby."""
+        self._departed = False
+        """Its reads take longer than it was designed to."""
+        self._departures = 0
+        """Reads in a row that speak against `_departed`."""
         self._ratios = [1.0]
         self._turn = 0
         self._streak = 0
         """Reads in a row that speak against `suspect`."""
         self._last_late = self._last_end = -inf
+
+    @property
+    def limps(self) -> bool:
+        """It is slow, and not by design. This is what the operator is told."""
+        return self.suspect if self.past is None else self._departed
+
+    def heard(self, issued_at: float, now: float) -> bool:
+        """An operation has ended. False if it waited for a disk to start, and so says nothing of its pace."""
+        last, self.heard_at = self.heard_at, now
+        if now - issued_at > SILENT_SECONDS and now - last > SILENT_SECONDS:
+            self.woke_at = now
+            if issued_at - last > STANDBY_SECONDS:
+                self.awake_at = now + _BACKLOG_SECONDS
+        return now >= self.awake_at
+
+    def compare_with_past(self, departs: bool, alone: bool, repeats: int) -> None:
+        """A read that found a queue is allowed so much that it can clear nobody."""
+        if departs == self._departed:
+            self._departures = 0
+        elif departs or alone:
+            self._departures += 1
+            if self._departures >= repeats:
+                self._departed, self._departures = departs, 0
 
     def is_outdated(self, now: float) -> bool:
         return not self.reading and now - self._last_end > _MEMORY_SECONDS
@@ -37,10 +91,12 @@ class Pace:
     ) -> bool:
         """A read took `ratio` times the typical. True if that many in a row now contradict `suspect`.
 
-        Reads that sat through the same stall count once. They end within `together` seconds of each other.
+        Reads that sat through the same stall count once. After a short one they end `together`.
         """
         if late:
-            if issued_at < self._last_late and now - self._last_late <= together:
+            if issued_at < self._last_late and (
+                now - self._last_late <= together or issued_at < self.woke_at < now
+            ):
                 return False
             self._last_late = now
         elif issued_at - self._last_end > _MEMORY_SECONDS:
@@ -63,6 +119,7 @@ class Pace:
         """It has shown in another way that it is quick again."""
         self._forget()
         self.judge(False)
+        self._departed, self._departures = False, 0
 
     def _forget(self) -> None:
         self.slowness, self._ratios = 1.0, [1.0]

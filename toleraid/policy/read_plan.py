@@ -101,7 +101,7 @@ class ReadPlan:
         wanted = [candidate for candidate in candidates if candidate.wanted]
         if len(candidates) <= k or not wanted:
             return False
-        if any([candidate.limping for candidate in wanted]):
+        if any(candidate.limping for candidate in wanted):
             return True
         quickest = sorted([candidate.seconds for candidate in candidates])[:k]
         work_seconds = max(0, chunks - len(wanted)) * fsum(quickest) / k

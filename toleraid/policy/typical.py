@@ -2,10 +2,14 @@
 
 from typing import Final
 
-_SIZE_CLASSES: Final = 19  # 4 KiB to 1 GiB, by powers of two.
+SIZE_CLASSES: Final = 19  # 4 KiB to 1 GiB, by powers of two.
 _WINDOW: Final = 64
 _REFRESH_EVERY: Final = 16
 _UNMEASURED_SECONDS: Final = 0.025
+
+
+def size_class(length: int) -> int:
+    return ((length - 1) >> 12).bit_length()
 
 
 class SizeClass:
@@ -48,12 +52,12 @@ class Typical:
     """A slow member completes few operations, so it hardly moves these medians."""
 
     def __init__(self) -> None:
-        self._classes = [SizeClass() for _ in range(_SIZE_CLASSES)]
+        self._classes = [SizeClass() for _ in range(SIZE_CLASSES)]
         self._last_length, self._last = 1, self._classes[0]
 
     def of(self, length: int) -> SizeClass:
         if length != self._last_length:  # A read asks many times, and most are of one size.
-            self._last_length, self._last = length, self._classes[((length - 1) >> 12).bit_length()]
+            self._last_length, self._last = length, self._classes[size_class(length)]
         return self._last
 
     def record(self, length: int, ahead: int, seconds: float) -> None:

@@ -1,10 +1,11 @@
 """One member, as the running array knows it."""
 
+from collections.abc import Callable
 from typing import Literal
 
 from toleraid.drives import MemberQueue
 from toleraid.ondisk import Geometry, MemberEntry, Standing
-from toleraid.policy import Pace, WritePace
+from toleraid.policy import SILENT_SECONDS, Pace, WritePace
 
 from ..basics.flags import any_in
 from ..basics.ranges import RangeSet
@@ -12,7 +13,6 @@ from ..basics.reports import MemberState, MemberStatus
 from ..basics.tasks import Rounds
 
 Aside = Literal["slow", "full", "reset"]
-_HUNG_SECONDS = 0.5
 
 
 class Member:
@@ -61,6 +61,8 @@ class Member:
         self.flushes: Rounds | None = None
         self.pace = Pace()
         self.write_pace = WritePace()
+        self.is_excused: Callable[[Member], bool] | None = None
+        """Whether its silence is not its own doing. `Peers` decides."""
         self.hedges = 0
         self.read_errors = 0
         self.repaired_sectors = 0
@@ -126,9 +128,10 @@ class Member:
     def _keeps_reads_waiting(self) -> bool:
         """A hung member ends no read, so its pace says nothing."""
         queue, pace = self.queue, self.pace
-        return queue is not None and (
-            pace.suspect or (pace.abandoned > 0 and queue.silent_seconds() > _HUNG_SECONDS)
-        )
+        if queue is None:
+            return False
+        is_hung = pace.abandoned > 0 and queue.silent_seconds() > SILENT_SECONDS
+        return pace.limps or (is_hung and not (self.is_excused and self.is_excused(self)))
 
     def status(self) -> MemberStatus:
         standing = Standing.FAILED if self.is_failed_spare else self.standing

@@ -35,8 +35,12 @@ class WriteTimer:
     def _on_ended(
         self, member: Member, ahead: int, done: Callable[[Any, int], None], write: SubRequest, error: int
     ) -> None:
-        if error:
-            del member.write_pace.pending[write]
+        pace, now = member.write_pace, self._loop.now
+        began = pace.pending[write][0]
+        if error or not member.pace.heard(began, now):
+            del pace.pending[write]
         else:
-            self.lateness.ended(member.write_pace, write, write.kind, write.length, ahead, self._loop.now)
+            self.lateness.ended(pace, write, write.kind, write.length, ahead, now)
+            if pace.past is not None and not ahead and write.kind is Kind.DURABLE_WRITE:
+                self.lateness.learn(pace.past, write.length, now - began)
         done(write, error)

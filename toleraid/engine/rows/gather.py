@@ -157,7 +157,7 @@ class Gather(Watched):
         return next((m for m in members if m not in self._failed and m.holds(start, end)), None)
 
     def looks_late(self) -> bool:
-        """Of wants that span stripes: whether to read each stripe by itself instead, and so around a member."""
+        """Of wants that span stripes: whether to read each stripe by itself, to go around a member."""
         if not self._may_be_late():
             return False
         geometry = self.gatherer.geometry

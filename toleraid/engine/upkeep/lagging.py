@@ -5,7 +5,8 @@ behind before any write proceeds without it, and the bitmap remembers what it mi
 again only once the drive holds none of the writes we abandoned, and then catches up like any other.
 
 Both going and returning are decided by a race: one durable write to a scratch sector of every
-member at the same moment. A stall that the peers share then blames nobody.
+member at the same moment. A stall that the peers share then blames nobody. A member loses only if it is
+later than most of its peers, than the slowest that writes would still wait for, and than its own design.
 """
 
 import os
@@ -15,11 +16,13 @@ from typing import Final
 
 from toleraid.drives import OUT_OF_SPACE, ZEROS, Kind, Loop, MemberQueue, Priority, SubRequest
 from toleraid.ondisk import PROBE_OFFSET, SECTOR_BYTES, Geometry
+from toleraid.policy import Race
 
 from ..basics.reports import Report
 from ..basics.settings import LiveSettings
 from ..basics.tasks import Signal, spawn
 from ..members.member import Member
+from ..members.peers import Peers
 from ..members.roster import Roster
 from ..members.timing import WriteTimer
 from ..records.bitmaps import IntentBitmap
@@ -40,6 +43,8 @@ _FIRST_HOLD_SECONDS: Final = 1.0
 _LONGEST_HOLD_SECONDS: Final = 300.0
 _FORGIVEN_SECONDS: Final = 600.0
 _SETTLE_SECONDS: Final = 15.0
+_OPERATION_BYTES: Final = 64 << 10
+"""Moving this much counts as one more small operation."""
 
 
 class Lagging:
@@ -72,6 +77,7 @@ class Lagging:
         self._locks = locks
         self._stage = stage
         self._lifecycle = lifecycle
+        self._peers = Peers(loop, geometry.parity, roster)
         self._watching = False
         self._acquitted_until: dict[Member, float] = {}
         self._holds: dict[Member, tuple[float, float]] = {}  # How long, and when it began.
@@ -114,10 +120,11 @@ class Lagging:
         now = self._loop.now
         if member.queue is None or now < self._acquitted_until.get(member, now):
             return False
-        return self._timer.lateness.limps(member.write_pace) or self._stuck(member) is not None
+        is_late = self._timer.lateness.limps(member.write_pace) or self._stuck(member) is not None
+        return is_late and not self._peers.is_waking(member)
 
     def _stuck(self, member: Member) -> Hashable | None:
-        """An operation that keeps clients waiting by itself, unless enough peers wait likewise."""
+        """An operation that keeps clients waiting by itself, unless too many peers wait likewise."""
         queue, pace, now = member.queue, member.write_pace, self._loop.now
         if queue is None:
             return None
@@ -132,9 +139,13 @@ class Lagging:
             self._timer.lateness.shares_stall(p, q.longest_wait(), began, now) for p, q in peers if q
         )
         overdue = now - began > self._settings.current.lag_after_seconds
-        return stuck if overdue and sharing < self._geometry.parity else None
+        return stuck if overdue and sharing < self._room(member) else None
 
     def _may_lag(self, member: Member) -> bool:
+        return self._room(member) > 0 and not (self._unsynced.pending or self._unchecked.pending)
+
+    def _room(self, member: Member) -> int:
+        """How many members could be set aside now, counting this one."""
         roster = self._roster
         others = sum(
             other.lagged and bool(other.aside or other.queue)
@@ -144,16 +155,18 @@ class Lagging:
         parities_left = roster.parities_without(member) if member.is_current else roster.redundancy
         if not member.is_current and member.queue and member.queue.longest_wait() > _NEEDED_SECONDS:
             parities_left = 1  # However badly its rebuild is needed, that is not progressing.
-        is_parity_in_doubt = self._unsynced.pending or self._unchecked.pending
-        return others < self._settings.current.max_lagging and parities_left >= 1 and not is_parity_in_doubt
+        return min(self._settings.current.max_lagging - others, parities_left)
 
     async def _try(self, member: Member) -> None:
         queue = member.queue
         assert queue
-        stuck = self._stuck(member)
+        stuck, began = self._stuck(member), self._loop.now
         in_time = await self._race(member, queue, self._timer.lateness.seconds_to_lose)
         self._acquitted_until[member] = self._loop.now + (_ACQUITTED_SECONDS if in_time else 0)
-        guilty = not in_time or (stuck is not None and self._stuck(member) is stuck)
+        # A wait in our own queue is no fault of the drive's, but an operation that the race overtook is.
+        patience = self._timer.lateness.seconds_to_overtake(_designed_seconds(member), queue.device.depth)
+        is_overtaken = queue.longest_wait() > self._loop.now - began + patience
+        guilty = not in_time or (is_overtaken and stuck is not None and self._stuck(member) is stuck)
         member.write_pace.late_seconds = 0.0
         if (
             guilty
@@ -161,13 +174,16 @@ class Lagging:
             and member.queue is queue
             and self._clients_suffer()
             and self._may_lag(member)
+            and not self._peers.is_waking(member)
         ):
             member.lagged = True
             self._roster.set_aside(member, "slow")
 
-    async def _race(self, member: Member, queue: MemberQueue, allowance: Callable[[float], float]) -> bool:
-        """Whether it finishes within the allowance for the time that half of its peers take."""
-        loop, began = self._loop, self._loop.now
+    async def _race(
+        self, member: Member, queue: MemberQueue, allowance: Callable[[Race, int], float]
+    ) -> bool:
+        """Whether it keeps up. Its `allowance` may grow with the other work that its drive does meanwhile."""
+        loop, began, served_before = self._loop, self._loop.now, _served(queue)
         runners = {peer.queue: peer for peer in self._roster.serving if peer.queue} | {queue: member}
         finished: set[MemberQueue | None] = set()  # None stands for the clock.
         arrived = Signal(loop)
@@ -187,10 +203,17 @@ class Lagging:
                 SubRequest(Kind.DURABLE_WRITE, PROBE_OFFSET, SECTOR_BYTES, sector, Priority.URGENT, done)
             )
         await arrived.until(lambda: queue in finished or len(finished) >= len(runners) // 2)
-        elapsed = loop.now - began
-        timer = loop.call_later(allowance(elapsed) - elapsed, partial(finish, None))
-        await arrived.until(lambda: queue in finished or None in finished)
-        timer.cancel()
+        usual_seconds = loop.now - began
+        # Those that could be set aside with it are not waited for.
+        remaining = len(runners) - max(1, self._room(member))
+        await arrived.until(lambda: queue in finished or len(finished) >= remaining)
+        race, limit = Race(usual_seconds, loop.now - began, _designed_seconds(member)), 0.0
+        while queue not in finished and (longer := allowance(race, _served(queue) - served_before)) > limit:
+            limit = longer
+            finished.discard(None)
+            timer = loop.call_later(began + limit - loop.now, partial(finish, None))
+            await arrived.until(lambda: queue in finished or None in finished)
+            timer.cancel()
         return queue in finished
 
     async def _take_back(self, member: Member) -> None:
@@ -240,3 +263,14 @@ class Lagging:
         )
         self._holds[member] = hold, now
         return hold
+
+
+def _designed_seconds(member: Member) -> float:
+    """For its write in a race. 0 if all members are of one family, and so judged by each other."""
+    past = member.write_pace.past
+    return past.designed_seconds(SECTOR_BYTES) if past else 0.0
+
+
+def _served(queue: MemberQueue) -> int:
+    """The work that its drive has done so far, in small operations."""
+    return sum([sum(kind.counts) + kind.bytes // _OPERATION_BYTES for kind in queue.latencies.values()])
