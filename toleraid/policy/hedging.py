@@ -117,26 +117,27 @@ class Hedging:
         stalled = ratio > _STALL_FACTOR * self._threshold * max(1.0, pace.slowness)
         self._stall_chance += _GAIN * (stalled - self._stall_chance)
         self._typical.record(length, ahead, seconds)
-        if pace.observe(
-            ratio, ratio > self._threshold, issued_at, now, self._repeats, self._threshold * alone
-        ):
+        late = ratio > self._threshold
+        if pace.observe(ratio, late, issued_at, now, self._repeats, self._threshold * alone):
             pace.judge(not pace.suspect and self._stands_out(pace))
         if (past := pace.past) is not None:
-            self._compare_with_past(pace, past, length, ahead, seconds, ratio)
+            departs = self._departs(pace, past, length, ahead, seconds, ratio)
+            pace.weigh(departs, not (departs or ahead), issued_at, now, self._repeats)
+            if not ahead:
+                past.learn(length, seconds, self._threshold)
+        elif late or pace.in_question:
+            # The queue that we gave it is not its fault, even if it serves one operation at a time.
+            at_fault = late and seconds > self._threshold * alone * (ahead + 1)
+            pace.weigh(at_fault, not late, issued_at, now, self._repeats)
 
-    def _compare_with_past(
-        self, pace: Pace, past: Past, length: int, ahead: int, seconds: float, ratio: float
-    ) -> None:
-        """A read departs from it only if its family, or else some other member, is not as late just now."""
+    def _departs(self, pace: Pace, past: Past, length: int, ahead: int, seconds: float, ratio: float) -> bool:
+        """Whether a read took longer than its drive's design explains, while its family was not as late."""
         designed = max(self._least_seconds, past.designed_seconds(length))
-        departs = seconds > self._threshold * designed * (1 + _READS_IN_ANY_OPERATION * ahead)
-        if departs:
-            others = [peer for peer in self.paces if peer is not pace]
-            kin = [peer for peer in others if peer.past in past.kin]
-            departs = any(ratio > self._threshold * peer.slowness for peer in kin or others)
-        pace.compare_with_past(departs, not ahead, self._repeats)
-        if not ahead:
-            past.learn(length, seconds, self._threshold)
+        if seconds <= self._threshold * designed * (1 + _READS_IN_ANY_OPERATION * ahead):
+            return False
+        others = [peer for peer in self.paces if peer is not pace]
+        kin = [peer for peer in others if peer.past in past.kin]
+        return any(ratio > self._threshold * peer.slowness for peer in kin or others)
 
     def _stands_out(self, pace: Pace) -> bool:
         """While most members are as late, it is load."""

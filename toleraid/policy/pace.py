@@ -29,7 +29,8 @@ class Pace:
             "woke_at",
             "awake_at",
         ),
-        *("_departed", "_departures", "_ratios", "_turn", "_streak", "_last_late", "_last_end"),
+        *("in_question", "_at_fault", "_against", "_last_fault", "_quiet_from", "_quiet_until"),
+        *("_ratios", "_turn", "_streak", "_last_late", "_last_end"),
     )
 
     def __init__(self) -> None:
@@ -50,10 +51,12 @@ class Pace:
         """When its last stall ended."""
         self.awake_at = -inf
         """When it should have worked off what queued up while it left standby."""
-        self._departed = False
-        """Its reads take longer than it was designed to."""
-        self._departures = 0
-        """Reads in a row that speak against `_departed`."""
+        self.in_question = False
+        """Only then need a timely read be weighed."""
+        self._at_fault = False
+        self._against = 0
+        """Reads in a row that speak against `_at_fault`."""
+        self._last_fault = self._quiet_from = self._quiet_until = -inf
         self._ratios = [1.0]
         self._turn = 0
         self._streak = 0
@@ -62,26 +65,35 @@ class Pace:
 
     @property
     def limps(self) -> bool:
-        """It is slow, and not by design. This is what the operator is told."""
-        return self.suspect if self.past is None else self._departed
+        """It is slow by its own fault. This is what the operator is told."""
+        return self._at_fault and (self.suspect or self.past is not None)
 
     def heard(self, issued_at: float, now: float) -> bool:
         """An operation has ended. False if it waited for a disk to start, and so says nothing of its pace."""
-        last, self.heard_at = self.heard_at, now
-        if now - issued_at > SILENT_SECONDS and now - last > SILENT_SECONDS:
-            self.woke_at = now
-            if issued_at - last > STANDBY_SECONDS:
-                self.awake_at = now + _BACKLOG_SECONDS
+        if now - self.heard_at > SILENT_SECONDS:
+            self._quiet_from, self._quiet_until = self.heard_at, now
+        self.heard_at = now
+        # The first to end after a stall may be one that was only just issued.
+        if self._quiet_until - issued_at > SILENT_SECONDS:
+            self.woke_at = self._quiet_until
+            if issued_at - self._quiet_from > STANDBY_SECONDS:
+                self.awake_at = self.woke_at + _BACKLOG_SECONDS
         return now >= self.awake_at
 
-    def compare_with_past(self, departs: bool, alone: bool, repeats: int) -> None:
-        """A read that found a queue is allowed so much that it can clear nobody."""
-        if departs == self._departed:
-            self._departures = 0
-        elif departs or alone:
-            self._departures += 1
-            if self._departures >= repeats:
-                self._departed, self._departures = departs, 0
+    def weigh(self, at_fault: bool, clears: bool, issued_at: float, now: float, repeats: int) -> None:
+        """A read that is not `at_fault` may have been excused by its queue, and then `clears` nobody.
+
+        Reads that were in the drive together count once.
+        """
+        if at_fault == self._at_fault:
+            self._against = 0
+        elif clears or (at_fault and issued_at >= self._last_fault):
+            self._against += 1
+            if at_fault:
+                self._last_fault = now
+            if self._against >= repeats:
+                self._at_fault, self._against = at_fault, 0
+        self.in_question = self._at_fault or self._against > 0
 
     def is_outdated(self, now: float) -> bool:
         return not self.reading and now - self._last_end > _MEMORY_SECONDS
@@ -119,7 +131,7 @@ class Pace:
         """It has shown in another way that it is quick again."""
         self._forget()
         self.judge(False)
-        self._departed, self._departures = False, 0
+        self._at_fault, self._against = False, 0
 
     def _forget(self) -> None:
         self.slowness, self._ratios = 1.0, [1.0]
