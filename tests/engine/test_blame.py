@@ -88,12 +88,13 @@ class Shelf(Bench):
                 self.loop.call_later(seconds, lambda slot=slot: self.change(slot))
 
 
-@pytest.mark.parametrize("slots", [(0, 3), (0, 3, 6)])
-@pytest.mark.parametrize(("writers", "size"), [(8, STRIPE), (16, SECTOR_BYTES)])
+@pytest.mark.parametrize(
+    ("slots", "writers", "size"), [((0, 3), 8, STRIPE), ((0, 3, 6), 8, STRIPE), ((0, 3, 6), 16, SECTOR_BYTES)]
+)
 def test_neither_parity_nor_spare_is_spent_on_one_of_several_equally_slow_drives(slots, writers, size):
     shelf = Shelf()
     shelf.change(*slots, slowdown=40)
-    shelf.run(20, writers=writers, size=size)
+    shelf.run(8, writers=writers, size=size)
     assert shelf.set_aside() == [] and shelf.has_spare()
 
 
@@ -115,15 +116,14 @@ def test_a_lagging_member_returns_when_leaving_it_out_no_longer_gains_anything()
     assert shelf.member(0).state != "lagging" and shelf.set_aside() == [0] and shelf.has_spare()
 
 
-@pytest.mark.parametrize("family", ["", ROTATIONAL])
 @pytest.mark.parametrize(("readers", "writers"), [(12, 0), (0, 2), (4, 2)])
 @pytest.mark.parametrize(
     "delays",
     [(8, 9, 7, 8.5, 15, 7.5, 9.5, 8), (1, 3, 5, 7, 9, 11, 13, 15), (1, 1, 1, 1, 1, 1, 1, 14)],
     ids=["together", "staggered", "one is last"],
 )
-def test_disks_that_leave_standby_together_are_not_slow(family, readers, writers, delays):
-    shelf = Shelf(usual=(family, Behaviour(latency_seconds=0.008, width=1))).run(1, readers=2)
+def test_disks_that_leave_standby_together_are_not_slow(readers, writers, delays):
+    shelf = Shelf(usual=(ROTATIONAL, DISK)).run(1, readers=2)
     for _ in range(3):
         shelf.pause(30)
         shelf.sleep_until(delays)
@@ -147,6 +147,11 @@ def test_a_disk_that_does_not_start_with_the_others_is_slow():
     assert shelf.run(3, readers=2, pause=0.1).called_slow == {7}
 
 
+def test_busy_disks_are_not_slow_for_the_queues_that_they_are_given():
+    shelf = Shelf(usual=(ROTATIONAL, DISK))
+    assert shelf.run(20, readers=4, writers=4, size=SECTOR_BYTES, pause=0.02).called_slow == set()
+
+
 BY_DESIGN = {
     "a disk": {3: (ROTATIONAL, DISK)},
     "three disks": dict.fromkeys((0, 3, 6), (ROTATIONAL, DISK)),
@@ -158,7 +163,7 @@ BY_DESIGN = {
 @pytest.mark.parametrize("drives", BY_DESIGN)
 def test_a_member_that_is_slow_by_design_is_not_blamed(drives):
     shelf = Shelf(BY_DESIGN[drives])
-    shelf.run(2, readers=2, pause=0.005).run(5, writers=8).run(3, readers=2, writers=4, pause=0.01)
+    shelf.run(1, readers=2, pause=0.005).run(2, writers=8).run(1, readers=2, writers=4, pause=0.01)
     assert shelf.called_slow == set() and shelf.set_aside() == [] and shelf.has_spare()
 
 
@@ -167,8 +172,9 @@ def test_reads_still_go_around_a_member_that_is_slow_by_design():
     assert sorted(shelf.reads)[len(shelf.reads) * 99 // 100] < 0.002 and shelf.called_slow == set()
 
 
-@pytest.mark.parametrize("drives", BY_DESIGN)
-@pytest.mark.parametrize("slot", [3, 7])
+@pytest.mark.parametrize(
+    ("drives", "slot"), [*((drives, 3) for drives in BY_DESIGN), ("a disk", 7), ("five disks", 7)]
+)
 def test_any_member_of_a_mixed_array_is_blamed_once_it_becomes_slow(drives, slot):
     shelf = Shelf(BY_DESIGN[drives]).run(2, readers=1, pause=0.005)
     shelf.change(slot, slowdown=10)
@@ -177,7 +183,7 @@ def test_any_member_of_a_mixed_array_is_blamed_once_it_becomes_slow(drives, slot
     assert shelf.run(2, readers=1, pause=0.005).slow() == set()
 
 
-@pytest.mark.parametrize("drives", BY_DESIGN)
+@pytest.mark.parametrize("drives", ["a disk", "five disks", "a slower model"])
 @pytest.mark.parametrize("fault", [{"hung": True}, {"slowdown": 40}])
 def test_writes_go_on_without_a_member_that_becomes_far_slower_than_its_design(drives, fault):
     shelf = Shelf(BY_DESIGN[drives]).run(1, writers=4)

@@ -75,3 +75,28 @@ def test_a_degraded_array_routes_with_the_parity_it_has_left(slowdown):
     """The six others go from 40% busy to 60%."""
     healthy = run("none", 0.2, 1, degraded=True).percentile(99)
     assert run("adaptive", 0.2, slowdown, degraded=True).percentile(99) <= 3 * healthy
+
+
+@cache
+def run_long_reads(policy, data, chunk_kib, sizes_kib, load, slowdown=1):
+    """Two parities. The larger size is longer than a stripe, and takes one operation a member."""
+    behaviour, drive_rate = DRIVES["one at a time"]
+    array, rng = VirtualArray(data, 2, chunk_kib << 10, seed=1), Random(1)
+    array.behave(behaviour)
+    array.set_reads(ReadSettings(Policy(policy)))
+    operations = sum(min(data + 2, -(-size // chunk_kib)) for size in sizes_kib) / len(sizes_kib)
+    pause = operations / (load * drive_rate * (data + 2))
+    arrivals = array.poisson(pause, [size << 10 for size in sizes_kib], rng)
+    array.measure(arrivals, 200)
+    array.behave(replace(behaviour, slowdown=slowdown), 3)
+    return array.measure(arrivals, 800)
+
+
+LONG_READS = [(4, 4, (8, 32)), (6, 4, (4, 128)), (4, 16, (16, 256))]
+
+
+@pytest.mark.parametrize("shape", LONG_READS)
+@pytest.mark.parametrize("load", [0.3, 0.8])
+def test_hedging_is_free_for_long_reads_of_a_healthy_array(shape, load):
+    ours, plain = (run_long_reads(policy, *shape, load) for policy in ("adaptive", "none"))
+    assert ours.percentile(99) <= 1.1 * plain.percentile(99) and ours.mean <= 1.03 * plain.mean
