@@ -1,7 +1,18 @@
 """Moving bytes: event loops, buffers, open drives, member queues and the layers over a drive."""
 
 from ._pool import Pool
-from .device import OUT_OF_SPACE, ZEROS, Completion, Device, Fault, Handle, Kind, Op, recovery_seconds
+from .device import (
+    OUT_OF_SPACE,
+    ROTATIONAL,
+    ZEROS,
+    Completion,
+    Device,
+    Fault,
+    Handle,
+    Kind,
+    Op,
+    recovery_seconds,
+)
 from .emulated import Behaviour, EmulatedDevice, Pattern
 from .guard import GuardedDevice
 from .latencies import LATENCY_BOUNDS_SECONDS, Latencies, latencies_by_kind, summaries
@@ -19,6 +30,7 @@ __all__ = [
     "LATENCY_BOUNDS_SECONDS",
     "LEAST_FRACTION",
     "OUT_OF_SPACE",
+    "ROTATIONAL",
     "ZEROS",
     "Behaviour",
     "Callback",
