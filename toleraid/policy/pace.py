@@ -18,17 +18,8 @@ _MEMORY_SECONDS: Final = 10.0
 
 class Pace:
     __slots__ = (
-        *(
-            "slowness",
-            "suspect",
-            "reading",
-            "probing",
-            "abandoned",
-            "past",
-            "heard_at",
-            "woke_at",
-            "awake_at",
-        ),
+        *("slowness", "suspect", "reading", "probing", "abandoned", "past"),
+        *("heard_at", "woke_at", "awake_at"),
         *("in_question", "_at_fault", "_against", "_last_fault", "_quiet_from", "_quiet_until"),
         *("_ratios", "_turn", "_streak", "_last_late", "_last_end"),
     )

@@ -173,10 +173,10 @@ class ReadPlan:
     def probe_with(self, attempt: Attempt) -> None:
         attempt.probe = attempt.late = attempt.pace.probing = True
 
-    def ended(self, attempt: Attempt, succeeded: bool, now: float) -> None:
+    def ended(self, attempt: Attempt, shows_its_pace: bool, now: float) -> None:
         """Also after the read has finished."""
         self._let_go(attempt)
-        if succeeded:
+        if shows_its_pace:
             self._hedging.record(attempt.pace, attempt.length, attempt.ahead, attempt.issued_at, now)
         if self.finished:
             attempt.pace.abandoned -= 1

@@ -4,6 +4,7 @@ from toleraid.ondisk import Superblock
 
 from ..basics.context import Context
 from .member import Member
+from .peers import Peers
 from .roster import Roster
 from .timing import WriteTimer
 from .transfers import Transfers
@@ -18,5 +19,6 @@ class MembersFloor:
             [Member(entry, context.geometry) for entry in state.members],
             state.removed,
         )
+        self.peers = Peers(context.loop, context.geometry.parity, self.roster)
         self.timer = WriteTimer(context.loop, context.settings)
         self.transfers = Transfers(context.loop, context.pool, context.geometry, self.roster, self.timer)

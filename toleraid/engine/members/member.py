@@ -130,7 +130,7 @@ class Member:
         queue, pace = self.queue, self.pace
         if queue is None:
             return False
-        is_hung = pace.abandoned > 0 and queue.silent_seconds() > SILENT_SECONDS
+        is_hung = pace.abandoned > 0 and queue.silent_seconds() > SILENT_SECONDS and not queue.is_discarding
         return pace.limps or (is_hung and not (self.is_excused and self.is_excused(self)))
 
     def status(self) -> MemberStatus:

@@ -37,7 +37,8 @@ class WriteTimer:
     ) -> None:
         pace, now = member.write_pace, self._loop.now
         began = pace.pending[write][0]
-        if error or not member.pace.heard(began, now):
+        is_excused = member.queue is not None and member.queue.met_a_discard(began)
+        if error or not member.pace.heard(began, now) or is_excused:
             del pace.pending[write]
         else:
             self.lateness.ended(pace, write, write.kind, write.length, ahead, now)

@@ -164,9 +164,10 @@ class _AssistedRead:
         answered = not error or (error == errno.ETIME and read.missed)
         if answered:
             gatherer.counters.missed_sectors += read.missed.bit_count()
-            gatherer.hedging.record(
-                read.member.pace, read.length, read.ahead, self._issued_at, gatherer.loop.now
-            )
+            if not read.queue.met_a_discard(self._issued_at):
+                gatherer.hedging.record(
+                    read.member.pace, read.length, read.ahead, self._issued_at, gatherer.loop.now
+                )
             _note_fate(read, removed=False)
         else:
             gatherer.on_read_error.emit(read.member, self._start, self._end)

@@ -206,7 +206,8 @@ class Gather(Watched):
         return read
 
     def _on_read(self, read: ShardRead, error: int) -> None:
-        self._plan.ended(read.attempt, not error, self.gatherer.loop.now)
+        shows_its_pace = not (error or read.queue.met_a_discard(read.attempt.issued_at))
+        self._plan.ended(read.attempt, shows_its_pace, self.gatherer.loop.now)
         if error:
             self.gatherer.on_read_error.emit(read.member, read.start, read.start + read.length)
         if self._plan.finished:

@@ -47,10 +47,10 @@ class UpkeepFloor:
         self.discards = Discards(loop, roster, transfers, records.zones, self.lifecycle)
         self.lagging = Lagging(
             loop,
-            geometry,
             settings,
             report,
             roster,
+            members.peers,
             members.timer,
             records.intent,
             records.unsynced,
@@ -250,6 +250,7 @@ class UpkeepFloor:
         )
 
         roster.on_set_aside.connect(self.lagging.await_return)
+        self.membership.on_changed.connect(self.lagging.forget_those_who_left)
         roster.on_halted.connect(self.lifecycle.wake_all)
         roster.on_detached.connect(self.discards.forget)
         requests.trims.on_blank.connect(self.discards.add)

@@ -15,7 +15,7 @@ from functools import partial
 from typing import Final
 
 from toleraid.drives import OUT_OF_SPACE, ZEROS, Kind, Loop, MemberQueue, Priority, SubRequest
-from toleraid.ondisk import PROBE_OFFSET, SECTOR_BYTES, Geometry
+from toleraid.ondisk import PROBE_OFFSET, SECTOR_BYTES
 from toleraid.policy import Race
 
 from ..basics.reports import Report
@@ -51,10 +51,10 @@ class Lagging:
     def __init__(
         self,
         loop: Loop,
-        geometry: Geometry,
         settings: LiveSettings,
         report: Report,
         roster: Roster,
+        peers: Peers,
         timer: WriteTimer,
         intent: IntentBitmap,
         unsynced: Unsynced,
@@ -66,7 +66,6 @@ class Lagging:
         self.clients_waiting = 0
         """Writes and flushes under way."""
         self._loop = loop
-        self._geometry = geometry
         self._settings = settings
         self._report = report
         self._roster = roster
@@ -77,7 +76,7 @@ class Lagging:
         self._locks = locks
         self._stage = stage
         self._lifecycle = lifecycle
-        self._peers = Peers(loop, geometry.parity, roster)
+        self._peers = peers
         self._watching = False
         self._acquitted_until: dict[Member, float] = {}
         self._holds: dict[Member, tuple[float, float]] = {}  # How long, and when it began.
@@ -88,6 +87,11 @@ class Lagging:
         if not self._watching and self._settings.current.max_lagging:
             self._watching = True
             spawn(self._watch())
+
+    def forget_those_who_left(self) -> None:
+        listed = self._roster.members
+        self._acquitted_until = {m: until for m, until in self._acquitted_until.items() if m in listed}
+        self._holds = {member: hold for member, hold in self._holds.items() if member in listed}
 
     def await_return(self, member: Member) -> None:
         spawn(self._take_back(member))
@@ -121,7 +125,7 @@ class Lagging:
         if member.queue is None or now < self._acquitted_until.get(member, now):
             return False
         is_late = self._timer.lateness.limps(member.write_pace) or self._stuck(member) is not None
-        return is_late and not self._peers.is_waking(member)
+        return is_late and not (member.queue.is_discarding or self._peers.is_waking(member))
 
     def _stuck(self, member: Member) -> Hashable | None:
         """An operation that keeps clients waiting by itself, unless too many peers wait likewise."""
@@ -174,7 +178,7 @@ class Lagging:
             and member.queue is queue
             and self._clients_suffer()
             and self._may_lag(member)
-            and not self._peers.is_waking(member)
+            and not (queue.met_a_discard(began) or self._peers.is_waking(member))
         ):
             member.lagged = True
             self._roster.set_aside(member, "slow")
