@@ -10,10 +10,6 @@ from random import Random
 from typing import Any, TypeVar
 from uuid import UUID
 
-from toleraid import compiled
-
-compiled.use()
-
 from benchmarks.usage import resident_bytes
 from toleraid.drives import ZEROS, Behaviour, Completion, Device, EmulatedDevice, Kind, Op, Pool, VirtualLoop
 from toleraid.engine import Array, Commands, Future, Settings, Volume, sleep, spawn

@@ -10,6 +10,10 @@ from collections.abc import Awaitable, Callable, Iterable, Iterator
 from dataclasses import replace
 from random import Random
 
+from toleraid import compiled
+
+compiled.use()
+
 from benchmarks.hollow import POOL, HollowArray
 from benchmarks.options import seconds
 from benchmarks.report import print_machine, print_table

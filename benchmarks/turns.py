@@ -9,6 +9,10 @@ import time
 from collections.abc import Callable
 from functools import partial
 
+from toleraid import compiled
+
+compiled.use()
+
 from benchmarks.hollow import HollowArray
 from benchmarks.report import print_machine, print_table
 from toleraid import coding

@@ -3,7 +3,9 @@
 import errno
 import os
 import socket
+import subprocess
 import time
+from itertools import pairwise
 
 import pytest
 
@@ -138,3 +140,22 @@ def test_the_ring_polls_only_while_its_waits_are_short(monkeypatch, poll_seconds
         fired.clear()
     loop.close()
     assert bool(yields) == polls
+
+
+@pytest.mark.parametrize("where", ["in a turn", "in a wait"])
+def test_a_pause_of_our_own_process_is_left_out_of_the_clock(loop, where):
+    loop.leaves_out_pauses, woken = True, []
+    loop.call_later(0, lambda: None)
+    loop.run_once()
+    began = loop.now
+    if where == "in a turn":
+        loop.call_soon(lambda: time.sleep(0.6))
+    else:
+        stop = f"kill -STOP {os.getpid()}; sleep 0.6; kill -CONT {os.getpid()}"
+        stopper = subprocess.Popen(["sh", "-c", stop])
+    while loop.paused_seconds < 0.4:
+        loop.call_later(0.02, lambda: woken.append(loop.now))
+        loop.run_once()
+        assert loop.now - began < 30
+    assert where == "in a turn" or stopper.wait() == 0
+    assert max(b - a for a, b in pairwise([began, *woken, loop.now])) < 0.15

@@ -241,3 +241,94 @@ def test_a_trim_makes_room_in_a_full_list_of_ranges(blank):
     blank.data[2 * ZONE : 8 * ZONE] = bytes(6 * ZONE)
     assert blank.volume.allocation(2 * ZONE, 6 * ZONE, 1) == [(6 * ZONE, True)]
     assert_survives(blank)
+
+
+@pytest.mark.parametrize(
+    ("offset", "length"), [(STRIPE + PAGE, PAGE), (STRIPE, 2 * STRIPE), (PAGE, 3 * ZONE)]
+)
+def test_zeroing_that_must_keep_its_space_leaves_no_hole(consistency, offset, length):
+    bench = Bench(small_geometry(rows=1024 * KIB, unit=64 * KIB), consistency, blank=True).start()
+    for drive in bench.drives:
+        drive.pages = {at: page for at, page in drive.pages.items() if at < bench.geometry.data_offset_bytes}
+    bench.call(bench.volume.zero, offset, length, True, False)
+    bench.crash()
+    bench.start().wait()
+    assert bench.volume.allocation(offset, length, 9) == [(length, False)]
+    for drive in bench.drives:
+        drive.full = True
+    bench.write(offset, b"w" * length)
+    assert bench.wait().stage is None or not bench.commands.status().stage.kept_bytes
+
+
+def test_blank_rows_count_as_trimmed_unless_a_write_is_on_its_way(consistency):
+    geometry = small_geometry(rows=1024 * KIB, unit=64 * KIB, zone=16 * KIB)
+    bench = Bench(geometry, consistency, blank=True, files=False).start()
+    bench.write(STRIPE, b"a" * STRIPE)
+    trim(bench, STRIPE, STRIPE)
+    assert used(bench) == 0
+    bench.write(STRIPE, b"a" * STRIPE)
+    bench.write(0, b"staged")
+    trim(bench, STRIPE, STRIPE)
+    assert used(bench) == 2 * STRIPE and bench.read(0, 6) == b"staged"
+
+
+def test_writes_after_mkfs_leave_no_pieces_and_those_among_pieces_leave_few(blank):
+    trims = blank.array.run.requests.trims
+    trim(blank, 0, len(blank.data))
+    assert not trims._pieces
+    blank.rewrite(0, ZONE)
+    trim(blank, 1, ZONE - 1)
+    for offset in range(2, 80_000, 2):
+        trims.forget(offset, offset + 1)
+        assert len(trims._pieces) <= 1 << 14
+
+
+def test_a_long_range_becomes_bits_as_it_grows():
+    bench = Bench(small_geometry(rows=4096 * KIB, unit=32 * KIB), blank=True).start()
+    bench.data = bench.fill()
+    bench.stop()
+    zones = bench.start().array.run.records.zones
+    assert zones.fresh.total < 64 * 32 * KIB and zones.bits.total >= 64
+    assert_survives(bench)
+
+
+def test_a_member_that_forgot_a_first_write_is_found_out_in_spite_of_a_trim_elsewhere():
+    bench = Bench(small_geometry(zone=16 * KIB), blank=True, files=False).start()
+    bench.write(8 * STRIPE, b"t" * 2 * STRIPE)
+    bench.pause(2)
+    bench.drives[5].extra_seconds = lambda op: 0.1 * (op.offset == bench.geometry.zone_bitmap_offset)
+    bench.volume.write(0, payload(data := b"w" * STRIPE), False, lambda _: None)
+    bench.pause(0.02)
+    bench.volume.trim(8 * STRIPE, 2 * STRIPE, False, lambda _: None)
+    bench.pause(0.05)
+    assert bench.array.run.records.superblocks.latest.trimming
+    bench.drives[5].in_flight.clear()
+    bench.crash()
+    bench.drives[5].write(bench.geometry.data_offset_bytes, b"j" * 16 * KIB)
+    assert bench.start().read(0, STRIPE) == data and any(
+        "drive5 (slot 5) lacks" in line for line in bench.log
+    )
+
+
+def test_a_rebuild_reads_scattered_stripes_with_the_blank_ones_between():
+    bench = Bench(small_geometry(rows=1024 * KIB, unit=1024 * KIB, zone=16 * KIB), blank=True).start()
+    bench.data = bytearray(bench.geometry.size_bytes)
+    for stripe in range(1, 63, 2):
+        bench.rewrite(stripe * STRIPE)
+    bench.drives[1].bad.add(bench.geometry.data_offset_bytes + 2 * 16 * KIB)  # In blank rows.
+    bench.do(bench.commands.fail(bench.uuid_of(0)))
+    bench.pause(2)
+    reads = []
+    bench.drives[2].extra_seconds = lambda op: (op.kind is Kind.READ and reads.append(op.length)) or 0
+    bench.do(bench.commands.replace(bench.uuid_of(0), bench.port(bench.new_drive())))
+    assert not any(member.stale_bytes or member.read_errors for member in bench.wait().members)
+    assert reads == [61 * 16 * KIB]
+    bench.assert_whole_without(0, 1, 2)
+
+
+def test_a_scrub_clears_a_dispute_over_all_rows_however_scattered_they_are():
+    bench = Bench(small_geometry(2, 2, PAGE, rows=2048 * KIB, unit=PAGE), blank=True).start()
+    for stripe in range(0, 512, 3):
+        bench.write(stripe * 2 * PAGE, b"w" * 2 * PAGE)
+    bench.array.run.records.disputes.open(0, 2048 * KIB, [0])
+    assert bench.scrub().checked_bytes == 171 * PAGE and not bench.wait().disputed_bytes

@@ -129,3 +129,16 @@ def test_a_scrub_reads_the_spares(bench, fault, state):
         spare.bad.add(bench.geometry.member_bytes // 64 // PAGE * PAGE * 40)
     assert bench.scrub().finished and bench.member(spare).state == state
     assert fault != "bad sector" or bench.member(spare).read_errors == 1
+
+
+def test_a_dispute_outlasts_a_power_cut_that_undoes_the_write_that_mended_it():
+    bench = filled(consistency="bitmap")
+    bench.stop()
+    drive, at = bench.locate(0)
+    drive.write(at, b"j" * PAGE)
+    assert bench.start().scrub().mismatches == 1
+    bench.write(0, new := b"n" * PAGE)
+    assert bench.scrub().mismatches == 0
+    drive.forget_cache()
+    bench.crash()
+    assert bench.start().read(0, PAGE) in (new, bench.data[:PAGE])

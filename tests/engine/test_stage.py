@@ -514,3 +514,93 @@ def test_a_write_to_a_lost_row_is_kept_and_blocks_nothing_else(data, parity, cro
     assert bench.read(0, PAGE) == bench.data[:PAGE]
     bench.rewrite(geometry.size_bytes - PAGE, PAGE)
     assert bench.read(geometry.stripe_bytes) == bench.data[geometry.stripe_bytes :]
+
+
+def with_a_kept_part_of_a_sector(data, parity):
+    """Its block is lost, so it can be put in place only once the rest is written too."""
+    bench = at_rest(data, parity)
+    spoilt = touched(bench, 0)
+    for drive in spoilt:
+        drive.bad.add(bench.geometry.data_offset_bytes)
+    bench.write(0, b"k" * 512)
+    assert bench.wait().stage.kept_bytes == 512
+    return bench, spoilt
+
+
+def test_a_kept_write_blocks_no_replacement_however_many_are_under_way():
+    bench, spoilt = with_a_kept_part_of_a_sector(3, 2)
+    configure(bench, background_bytes_per_second=256 * KIB)
+    for old in spoilt:
+        bench.do(bench.commands.replace(bench.uuid_of(old), bench.port(bench.new_drive())))
+    assert stage(bench).enabled
+    assert [member.state for member in bench.wait().members] == ["active"] * 5
+    cut_power(bench)
+    assert bench.start(without=[*spoilt, 0, 5]).read(0, 512) == b"k" * 512
+
+
+def test_a_replacement_that_a_kept_write_does_block_says_so():
+    bench, (old, *_) = with_a_kept_part_of_a_sector(1, 2)
+    bench.do(bench.commands.replace(bench.uuid_of(old), bench.port(new := bench.new_drive())))
+    assert f"{new.path} (slot {bench.member(new).slot}) is rebuilt, but cannot take over" in bench.wait().note
+    assert sum("cannot take over" in line for line in bench.log) == 1
+    bench.rewrite(0, PAGE)
+    bench.pause(2)
+    assert bench.wait().state == "clean" and bench.member(old) is None
+
+
+def test_after_a_restart_a_kept_write_that_cannot_be_copied_again_fails_no_other():
+    bench, _ = with_a_kept_part_of_a_sector(3, 2)
+    cut_power(bench)
+    bench.start()
+    ring = range(bench.geometry.stage_offset, bench.geometry.stage_offset + bench.geometry.stage_bytes, PAGE)
+    for drive in bench.drives:  # The rows have their space, and the rest of the stage has none.
+        drive.pages = {at: page for at, page in drive.pages.items() if at not in ring or any(page)}
+        drive.full = True
+    for length in PAGE, (stripe := bench.geometry.stripe_bytes):
+        bench.rewrite(stripe, length)
+    assert bench.read(stripe) == bench.data[stripe:]
+
+
+def test_a_copy_that_a_start_could_not_read_never_revives():
+    bench, _ = with_a_kept_part_of_a_sector(3, 2)  # It holds the floor down.
+    geometry, stripe = bench.geometry, bench.geometry.stripe_bytes
+    bench.write(stripe, old := b"o" * PAGE)
+    cut_power(bench)
+    ring = range(geometry.stage_offset, geometry.stage_offset + geometry.stage_bytes, PAGE)
+    for drive in bench.drives:
+        drive.bad |= {at for at in ring if drive.read(at, PAGE) == old}
+    bench.start(force=True).write(stripe, new := b"n" * stripe)
+    cut_power(bench)
+    for drive in bench.drives:
+        drive.bad -= set(ring)
+    assert bench.start().read(stripe, stripe) == new
+
+
+def test_the_check_for_free_space_counts_a_stripe_for_each_first_write():
+    geometry = small_geometry(chunk=256 * KIB, rows=64 << 20, unit=256 * KIB, journal=256 * KIB)
+    bench = Bench(geometry, blank=True).start()
+    free_bytes = 40 << 20
+    for port in bench.ports:
+        port.has_room = lambda size: size <= free_bytes
+    bench.pause(0.01)
+    for stripe in range(0, 40, 2):
+        send(bench, stripe * geometry.stripe_bytes, b"w" * PAGE)
+    bench.pause(0.01)
+    assert 0 < bench.commands.status().counters.staged_writes <= free_bytes // (6 * geometry.chunk_bytes) + 10
+    free_bytes = 20 << 20
+    assert not stage(bench).enabled
+    bench.commands.initialise()
+    assert bench.wait().stage.enabled
+
+
+def test_zeroing_that_only_has_a_copy_to_void_makes_a_hung_member_lag():
+    bench = at_rest()
+    size, (hung, *_) = bench.geometry.size_bytes, touched(bench, 0)
+    bench.call(bench.volume.trim, size // 2, size // 2, False)
+    bench.wait()
+    hung.hung = True
+    configure(bench, max_lagging=1)
+    for offset in 0, size // 2:
+        bench.write(offset, b"b" * PAGE)
+    assert seconds_for(bench, bench.call, bench.volume.zero, size // 2, size // 2, False, True) < 1
+    assert bench.member(hung).state == "lagging"

@@ -1,4 +1,4 @@
-"""A build of the last release, from this repository's history."""
+"""A build of each release, from this repository's history."""
 
 import os
 import subprocess
@@ -12,17 +12,24 @@ from tests.system.tools import tool
 from toleraid import compiled
 from toleraid.bench import harness
 
-RELEASE = "3a8c283"
+RELEASES = {1: "3a8c283", 2: "1945000"}
+"""By the format that each writes."""
 CHECKOUT = Path(__file__).parents[2]
 
 
+@pytest.fixture(scope="session", params=RELEASES)
+def released_format(request):
+    return request.param
+
+
 @pytest.fixture(scope="session")
-def release_environment(tmp_path_factory):
+def release_environment(released_format, tmp_path_factory):
     """Under it, Python imports the release."""
     tree = tmp_path_factory.mktemp("release")
-    packed = subprocess.run(["git", "archive", "--output", tree / "tar", RELEASE], cwd=CHECKOUT)
+    commit = RELEASES[released_format]
+    packed = subprocess.run(["git", "archive", "--output", tree / "tar", commit], cwd=CHECKOUT)
     if packed.returncode:
-        pytest.skip(f"needs commit {RELEASE}, which a shallow clone or an sdist lacks")
+        pytest.skip(f"needs commit {commit}, which a shallow clone or an sdist lacks")
     tool("tar", "-xf", "tar", cwd=tree)
     environment = os.environ | {compiled.SWITCH: "0", "PYTHONPATH": str(tree)}
     tool(sys.executable, "setup.py", "build_ext", "--inplace", cwd=tree, env=environment)

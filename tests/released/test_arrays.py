@@ -1,4 +1,4 @@
-"""An array that the last release wrote opens whole, and that release leaves a newer one alone."""
+"""An array that a release wrote opens whole, and that release leaves a newer one alone."""
 
 import os
 
@@ -17,7 +17,9 @@ def versions(array):
     ("consistency", "ending"),
     [("journal", "stop"), ("journal", "crash"), ("journal", "degraded crash"), ("bitmap", "crash")],
 )
-def test_its_arrays_are_upgraded_and_then_refused_by_it(release, make_array, consistency, ending):
+def test_its_arrays_are_upgraded_and_then_refused_by_it(
+    release, released_format, make_array, consistency, ending
+):
     with release():
         array = make_array("--consistency", consistency)
         with absent(*array.members[:1] * ("degraded" in ending)), array.serving():
@@ -27,22 +29,22 @@ def test_its_arrays_are_upgraded_and_then_refused_by_it(release, make_array, con
     before = digests(*array.members)
     with array.serving("--read-only"):
         assert_holds(array, data)
-    assert versions(array) == {1} and digests(*array.members) == before
+    assert versions(array) == {released_format} and digests(*array.members) == before
 
     with array.serving():
-        assert versions(array) == {2}
+        assert versions(array) == {3}
         assert_holds(array, data)
         data = fill(array, MIB, seed=1) + data[MIB:]
         data = fill(array, 4096, seed=2) + data[4096:]
         status = array.json("wait")
-        assert "upgraded from format 1 to 2" in array.log
+        assert f"upgraded from format {released_format} to 3" in array.log
         assert consistency == "bitmap" or status["stage"]["capacity_bytes"]
-    assert versions(array) == {2}
+    assert versions(array) == {3}
     assert_holds_without(array, data, *array.members[1:3])
 
     before = digests(*array.members)
     with release():
-        assert_refused(array.run("serve", "--force", check=False), "format 2", "Upgrade")
+        assert_refused(array.run("serve", "--force", check=False), "format 3", "Upgrade")
     assert digests(*array.members) == before
 
 

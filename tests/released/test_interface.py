@@ -1,4 +1,4 @@
-"""Whatever a program could name in the last release is still there."""
+"""Whatever a program could name in a release is still there."""
 
 import json
 import socket

@@ -1,4 +1,4 @@
-"""The package is replaced under the last release's running processes, as `pip install` does it."""
+"""The package is replaced under a release's running processes, as `pip install` does it."""
 
 import os
 import shutil
@@ -57,16 +57,16 @@ def upgrade_the_engine_alone(installation, array):
     """Returns what the array holds."""
     data = fill(array)
     installation.upgrade()
-    assert "disputed_bytes" not in array.json("status"), "the engine should still be the release's"
+    assert "undiscarded_bytes" not in array.json("status"), "the engine should still be the release's"
     assert "keep all data" in array.run("status").stdout
     kill_engine(array)
     eventually(lambda: "is served again" in array.log or array.daemon.poll() is not None)
     assert array.daemon.poll() is None, array.log
     status = array.json("status")
-    assert "disputed_bytes" in status and status["daemon"]["pid"] == array.daemon.pid
+    assert "undiscarded_bytes" in status and status["daemon"]["pid"] == array.daemon.pid
     assert_holds(array, data)
     data = fill(array, MIB, seed=1) + data[MIB:]
-    assert examine(str(array.members[0])).version == 2
+    assert examine(str(array.members[0])).version == 3
     return data
 
 

@@ -67,7 +67,7 @@ class Bench:
         drive = Drive(f"drive{len(self.drives)}", self.drive_bytes, self.rng)
         drive.file_system = 1 if self.files else None
         if used:
-            drive.write(0, self.rng.randbytes(geometry.member_bytes))
+            drive.write(0, self.rng.randbytes(min(geometry.member_bytes, 32 << 20)))
         else:
             drive.write(0, bytes(min(geometry.data_offset_bytes, geometry.journal_offset + (1 << 20))))
         self.drives.append(drive)
