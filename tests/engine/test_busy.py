@@ -100,3 +100,10 @@ LONG_READS = [(4, 4, (8, 32)), (6, 4, (4, 128)), (4, 16, (16, 256))]
 def test_hedging_is_free_for_long_reads_of_a_healthy_array(shape, load):
     ours, plain = (run_long_reads(policy, *shape, load) for policy in ("adaptive", "none"))
     assert ours.percentile(99) <= 1.1 * plain.percentile(99) and ours.mean <= 1.03 * plain.mean
+
+
+@pytest.mark.parametrize("shape", LONG_READS)
+@pytest.mark.parametrize("slowdown", [4, 20])
+def test_a_slow_drive_hardly_shows_in_long_reads(shape, slowdown):
+    healthy = run_long_reads("none", *shape, 0.3).percentile(99)
+    assert run_long_reads("adaptive", *shape, 0.3, slowdown).percentile(99) <= 2.5 * healthy

@@ -34,7 +34,7 @@ def candidates(plan, hedging, ahead, wanted=1, silent_seconds=0.0, now=2005):
 
 def avoided(hedging, ahead, **keys):
     plan = ReadPlan(hedging)
-    plan.route(candidates(plan, hedging, ahead, **keys), 6, must_decode=False)
+    plan.route(candidates(plan, hedging, ahead, **keys), 6, extra_reads=6 - keys.get("wanted", 1))
     return list(plan.avoided)
 
 

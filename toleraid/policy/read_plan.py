@@ -82,30 +82,15 @@ class ReadPlan:
         seconds = self._hedging.expected_seconds(pace, length, ahead, silent_seconds)
         return Candidate(slot, wanted, seconds, self.looks_late(pace, length, 0, silent_seconds))
 
-    def route(self, candidates: Sequence[Candidate], k: int, must_decode: bool) -> None:
+    def route(self, candidates: Sequence[Candidate], k: int, extra_reads: float) -> None:
         """Goes around wanted members if the k quickest would answer sooner, by more than their price."""
         ranked = sorted(candidates, key=_seconds)
         if not (behind := [candidate for candidate in ranked[k:] if candidate.wanted]):
             return
         last, detour_seconds = behind[-1], ranked[k - 1].seconds
-        extra_reads = 0 if must_decode else max(0, k - sum([candidate.wanted for candidate in ranked]))
         work_seconds = extra_reads * fsum([candidate.seconds for candidate in ranked[:k]]) / k
         if last.seconds > detour_seconds + work_seconds * self._hedging.price(last.limping):
             self.avoided = [c.slot for c in behind if c.seconds > detour_seconds * _CLEARLY]
-
-    def pays_to_split(self, candidates: Sequence[Candidate], k: int, chunks: int) -> bool:
-        """Whether a read of several stripes should take one operation a chunk, not one a member.
-
-        Only then can it go around a member cheaply. But the operations that this adds lengthen every queue.
-        """
-        wanted = [candidate for candidate in candidates if candidate.wanted]
-        if len(candidates) <= k or not wanted:
-            return False
-        if any(candidate.limping for candidate in wanted):
-            return True
-        quickest = sorted([candidate.seconds for candidate in candidates])[:k]
-        work_seconds = max(0, chunks - len(wanted)) * fsum(quickest) / k
-        return max(map(_seconds, wanted)) > quickest[-1] + work_seconds * self._hedging.price(False)
 
     def may_probe(self, pace: Pace, length: int, silent_seconds: float) -> bool:
         """A member that reads go around is still asked for one at a time, to see if it has recovered."""

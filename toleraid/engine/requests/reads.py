@@ -60,9 +60,10 @@ class Reads:
             self._read_in_bands(offset, length, done)
 
     def _read_span(self, span: Span, done: ReadDone) -> None:
-        has_blank_rows = self._zones.blank and self._zones.blank_within(span.start, span.end)
-        if has_blank_rows or not self._reader.read_across(span.wants, partial(self._on_span, span, done)):
+        if self._zones.blank and self._zones.blank_within(span.start, span.end):
             self._read_in_bands(span.offset, span.length, done)
+        else:
+            self._reader.read_across(span.wants, partial(self._on_span, span, done))
 
     def _on_span(self, span: Span, done: ReadDone, error: int, buffers: Sequence[memoryview]) -> None:
         if error:  # None must fail for the sake of a neighbour's rows, or of parity that was in the way.

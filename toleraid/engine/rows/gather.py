@@ -125,9 +125,6 @@ class Gather(Watched):
     def start(self) -> None:
         if self.gatherer.hedging.routes and self._may_be_late():
             self._route()
-        self.start_directly()
-
-    def start_directly(self) -> None:
         gatherer, plan = self.gatherer, self._plan
         widen = plan.begin()
         for slot, start, end in self.wants:
@@ -138,12 +135,15 @@ class Gather(Watched):
                 widen = True
                 if plan.may_probe(member.pace, end - start, _queue_of(member).silent_seconds()):
                     plan.probe_with(self._ask(member, slot, start, end).attempt)
-            else:
+            elif not (plan.avoided and self.spans_stripes()):  # Then k members give all of its rows.
                 self._ask(member, slot, start, end)
         if widen:
             self._widen()
         if (due := plan.next_deadline()) < self._timer_due:
             gatherer.deadlines.watch(self, due)
+
+    def spans_stripes(self) -> bool:
+        return False
 
     def on_failure(self) -> None:
         self.done(errno.EIO, ())
@@ -155,15 +155,6 @@ class Gather(Watched):
     def _source(self, slot: int, start: int, end: int) -> Member | None:
         members = self.gatherer.roster.writers[slot]
         return next((m for m in members if m not in self._failed and m.holds(start, end)), None)
-
-    def looks_late(self) -> bool:
-        """Of wants that span stripes: whether to read each stripe by itself, to go around a member."""
-        if not self._may_be_late():
-            return False
-        geometry = self.gatherer.geometry
-        start, end = rows_of(geometry, self.wants)
-        chunks = sum([last - first for _, first, last in self.wants]) // geometry.chunk_bytes
-        return self._plan.pays_to_split(self._candidates(start, end, set()), geometry.data, chunks)
 
     def _may_be_late(self) -> bool:
         for slot, start, end in self.wants:
@@ -178,7 +169,11 @@ class Gather(Watched):
         start, end = rows_of(geometry, self.wants)
         if self.gatherer.trust.may_reconstruct(start, end):
             must_decode = not all(self._source(*want) for want in self.wants)
-            self._plan.route(self._candidates(start, end, set()), geometry.data, must_decode)
+            shards = float(len(self.wants))
+            if self.spans_stripes():
+                shards = sum([last - first for _, first, last in self.wants]) / (end - start)
+            extra_reads = 0.0 if must_decode else max(0.0, geometry.data - shards)
+            self._plan.route(self._candidates(start, end, set()), geometry.data, extra_reads)
 
     def _candidates(self, start: int, end: int, asked: Set[int]) -> list[Candidate]:
         wanted, candidates, now = {want[0] for want in self.wants}, [], self.gatherer.loop.now

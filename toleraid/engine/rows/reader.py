@@ -35,19 +35,15 @@ class RowReader:
 
     @property
     def expects_no_detour(self) -> bool:
-        """Going around a member costs least when each stripe is read by itself."""
+        """Decoding as a rule costs least when each stripe is read by itself."""
         hedging = self._gatherer.hedging
         if hedging.may_assist or hedging.extra_at_once or self._disputes.rows:
             return False
-        return all(member is not None and not member.pace.suspect for member in self._gatherer.roster.whole)
+        return all(member is not None for member in self._gatherer.roster.whole)
 
-    def read_across(self, wants: Sequence[Want], done: ReadDone) -> bool:
-        """Several stripes in one lock bucket, hedged but not crosschecked. False if a member looks late."""
-        gather = _SpanGather(self._gatherer, wants, done)
-        if self._gatherer.hedging.routes and gather.looks_late():
-            return False
-        gather.start_directly()
-        return True
+    def read_across(self, wants: Sequence[Want], done: ReadDone) -> None:
+        """Several stripes in one lock bucket, hedged but not crosschecked."""
+        _SpanGather(self._gatherer, wants, done).start()
 
     def read(self, wants: Sequence[Want], done: ReadDone) -> None:
         """Of one stripe, with no lock held."""
@@ -122,6 +118,9 @@ class _ClientGather(Gather):
 
 class _SpanGather(Gather):
     __slots__ = ()
+
+    def spans_stripes(self) -> bool:
+        return True
 
     def may_merge(self, read: ShardRead) -> bool:
         return not read.member.pace.suspect
