@@ -38,6 +38,10 @@ def test_it_agrees_with_a_list(units):
         joined = bytes(1 in flags[at : at + ratio] for at in range(0, units, ratio))
         assert bits.read_joined(ratio, 0, units) == bitmap.pack(joined)
         assert bits.read_joined(ratio, 1, 2) == bitmap.pack(joined)[1:3]
+        for start in range(0, units, 1024):
+            stop = min(units, start + 4096)
+            splits = (at for at in range(start, stop) if at % ratio and flags[at] != flags[at - 1])
+            assert bits.first_split(ratio, start, units) == next(splits, stop)
 
 
 def test_what_is_loaded_beyond_the_last_unit_does_not_count():

@@ -1,10 +1,14 @@
 """Telling drives what was trimmed, in virtual time. It is a hint, and costs clients and drives nothing."""
 
+from itertools import count
+
 import pytest
 
 from tests.simulator.bench import KIB, Bench, payload, small_geometry
 from tests.simulator.drive import DISCARDED_PAGE, PAGE
 from toleraid.drives import Kind
+from toleraid.engine.upkeep import discards
+from toleraid.ondisk import Geometry, Layout
 
 MIB = 1 << 20
 ROWS = 8 * MIB
@@ -104,9 +108,9 @@ def test_a_drive_that_hangs_in_a_discard_holds_up_no_other_and_fails_in_the_end(
     bench = slow_to_discard(0.01)
     bench.drives[2].extra_seconds = lambda op: 1000 * (op.kind is Kind.DISCARD)
     trim_all_but_the_end(bench)
-    bench.pause(60)
+    bench.pause(50)
     assert sum(length for *_, length in bench.discards) == 5 * ROWS and bench.member(2).state == "active"
-    bench.pause(120)
+    bench.pause(15)
     assert bench.member(2).state == "failed"
 
 
@@ -130,3 +134,15 @@ def test_zeroing_that_may_unmap_waits_for_no_discard(consistency):
     assert seconds_for(bench, bench.call, bench.volume.zero, 0, 4 * ROWS, False, True) < 0.1
     bench.crash()
     assert bench.start().read(0, len(bench.data)) == bytes(len(bench.data))
+
+
+def test_space_in_use_between_scattered_trims_is_passed_over_at_once(monkeypatch):
+    monkeypatch.setattr(discards, "_MOST_RANGES", 4)
+    geometry = Geometry.plan(6, 2, 64 * KIB, Layout.ROTATING, 1 << 40)
+    bench, tract = Bench(geometry, files=False).start(), geometry.tract_bytes * geometry.data
+    for offset in range(0, 8 << 38, 1 << 38):
+        bench.volume.trim(offset, tract, False, lambda _: None)
+    bench.loop.run_until(lambda: bench.commands.status().undiscarded_bytes > 1 << 38)
+    turns = count()
+    bench.loop.run_until(lambda: is_told(bench) or next(turns) > 5000)
+    assert is_told(bench)

@@ -4,7 +4,7 @@ from contextlib import suppress
 
 import pytest
 
-from tests.simulator.bench import KIB, Bench, filled
+from tests.simulator.bench import KIB, Bench, filled, small_geometry
 from tests.simulator.drive import PAGE
 from toleraid.engine import ArrayError
 
@@ -228,3 +228,17 @@ def test_more_forgetful_members_than_parities_need_force(writes):
     assert bench.start(force=True).read(stripe) == bench.data[stripe:]
     bench.wait()
     assert bench.scrub().mismatches == 0
+
+
+@pytest.mark.parametrize(("writes", "idle_seconds"), [(6, 0), (1, 3)])
+def test_a_copy_that_lacks_first_writes_is_known_without_any_spare_parity(consistency, writes, idle_seconds):
+    bench = Bench(small_geometry(zone=16 * KIB), consistency, blank=True, files=False).start()
+    bench.pause(2)
+    copy, stripe = dict(bench.drives[0].pages), bench.geometry.stripe_bytes
+    for number in range(writes):
+        bench.write(number * stripe, bench.rng.randbytes(stripe), fua=True)
+    bench.pause(idle_seconds)
+    bench.crash()
+    swap_in(bench, 0, copy)
+    with pytest.raises(ArrayError, match="drive0"):
+        bench.start(without=[1, 2])

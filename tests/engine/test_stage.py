@@ -604,3 +604,29 @@ def test_zeroing_that_only_has_a_copy_to_void_makes_a_hung_member_lag():
         bench.write(offset, b"b" * PAGE)
     assert seconds_for(bench, bench.call, bench.volume.zero, size // 2, size // 2, False, True) < 1
     assert bench.member(hung).state == "lagging"
+
+
+def test_a_rescue_lays_no_copy_over_a_later_write_that_was_made_while_its_holder_was_away():
+    bench, asked = filled(), []
+    geometry, stripe = bench.geometry, bench.geometry.stripe_bytes
+    bench.pause(3)
+    bench.write(0, b"E" * PAGE)
+
+    def only_the_first_copy_lands(op, drive):
+        if not 0 <= op.offset - geometry.stage_offset < geometry.stage_bytes:
+            return 0
+        asked.append(drive)
+        return 100 * (len(asked) > 1)
+
+    for drive in bench.drives:
+        drive.extra_seconds = lambda op, drive=drive: only_the_first_copy_lands(op, drive)
+    bench.volume.write(8 * stripe, payload(b"C" * PAGE), False, lambda _: None)
+    bench.pause(0.002)
+    for drive in bench.drives:
+        drive.in_flight.clear()
+        drive.extra_seconds = lambda op: 0
+    bench.crash()
+    bench.start(without=asked[:1]).write(8 * stripe, b"N" * stripe, fua=True)
+    bench.crash()
+    bench.start(without=[drive for drive in bench.drives if drive is not asked[0]][:2], read_only=True)
+    assert bench.read(8 * stripe, PAGE) == b"N" * PAGE

@@ -2,12 +2,18 @@
 
 from array import array
 from collections.abc import Iterator
+from functools import cache
 from typing import Final
 
 _GROUP_BYTES: Final = 512
 _GROUP: Final = 8 * _GROUP_BYTES
 _PAIRS: Final = bytes([sum([(byte >> 2 * n & 3 != 0) << n for n in range(4)]) for byte in range(256)])
 """For each byte, a bit for each of its pairs of bits."""
+
+
+@cache
+def _all_but_every(nth: int) -> int:
+    return sum([1 << at for at in range(_GROUP) if at % nth])
 
 
 class Bits:
@@ -44,6 +50,16 @@ class Bits:
         while (first := self.find(value, start, stop)) < stop:
             start = self.find(1 - value, first, stop)
             yield first, start
+
+    def first_split(self, ratio: int, start: int, stop: int) -> int:
+        """The first unit that differs from the one before it, within one larger unit that is `ratio` of ours.
+
+        One of those begins at `start`. It looks at a group's worth, and else gives where that ends.
+        """
+        stop = min(stop, start + _GROUP)
+        number = self._number(start, stop)
+        splits = (number ^ number << 1) & _all_but_every(ratio) & (1 << stop - start) - 1
+        return start + (splits & -splits).bit_length() - 1 if splits else stop
 
     def count(self, start: int, stop: int) -> int:
         if stop - start == self.units:

@@ -22,7 +22,7 @@ class StageOrder:
         # The last run may have entered the next era since its last commit, and left copies that we never see.
         self.next = found.stage_era + 2 << _ERA_SHIFT
         self.last_unseen = -1
-        """A current member may hold copies up to this number that the start could not read."""
+        """A member may hold copies up to this number that the start did not read."""
         self.on_recorded: Event[[]] = Event()
         # Until `resume`, commits carry the floor that was found.
         self._unfinished: OrderedDict[int, int] = OrderedDict([(found.stage_floor, 1)])

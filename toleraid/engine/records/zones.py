@@ -11,6 +11,7 @@ runs as its caller takes.
 from collections import deque
 from collections.abc import Iterable, Iterator
 from itertools import islice
+from math import inf
 from typing import Final
 
 from toleraid.drives import Loop, Pool
@@ -53,6 +54,8 @@ class Zones(StoredBitmap):
         self.trimming: list[tuple[int, int]] = []
         """Rows whose bits a trim may be clearing. The superblock lists them."""
         self.blankings = 0
+        self.marked_at = -inf
+        """When bits were last set."""
         self._found_trimming = RangeSet(found.trimming)
         self._lacking: dict[Member, RangeSet] = {}
         """Rows whose bits a member's own copy had clear at the start, though another's had them set."""
@@ -163,6 +166,7 @@ class Zones(StoredBitmap):
                 return end
             if zone % ratio:
                 break
+            zone = (bits.first_split(ratio, zone, stop) - 1) // ratio * ratio
         return max(start, zone // ratio * unit_bytes)
 
     def first_settled_blank(self, start: int, end: int) -> tuple[int, int] | None:
@@ -198,6 +202,7 @@ class Zones(StoredBitmap):
         for zones in runs:
             self._set(zones, 1)
         await self.save_changes()
+        self.marked_at = self._loop.now
         self._roster.check()
         for zones in runs:
             if self.may_cut_out(*self.rows_of(zones)):

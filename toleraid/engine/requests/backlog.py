@@ -169,7 +169,9 @@ class Backlog:
         for member, batches in found.batches.items():
             self._copies.adopt(member, batches)
         records = sorted(found.copies)
-        self._order.resume([record.sequence for record in records], saw_all=not found.unreadable)
+        # A rescue may yet read the copies of a member that is away now.
+        saw_all = self._roster.is_complete and not self._roster.removed and not found.unreadable
+        self._order.resume([record.sequence for record in records], saw_all)
         for record in records:
             copy = found.copies[record]
             payload = Payload(self._pool, KINDS[record.content])

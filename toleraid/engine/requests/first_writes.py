@@ -4,7 +4,7 @@ There is nothing to tear, so it needs no journal, and nothing to read:
 
 1. Lock the stripe, and write all of it in place, with zeros for the rest.   It is still blank after a crash.
 2. Flush every member.
-3. Set its zone's bit.   Only now is it in use, and may the write be acknowledged, or another follow it.
+3. Set its zone's bit, and commit.   Only now is it in use, and may the write be acknowledged or followed.
 
 Where a zone is several stripes, step 3 commits the stripe as fresh instead. The superblock lists few ranges.
 So there a small write by itself has its whole zone zeroed, and a range that is no longer growing is closed
@@ -18,7 +18,7 @@ from toleraid.drives import ZEROS, Kind, Loop, Pool, Priority
 from toleraid.ondisk import MAX_FRESH_RANGES, Geometry
 
 from ..basics.ranges import RangeSet
-from ..basics.tasks import Budget, Rounds
+from ..basics.tasks import Budget, Rounds, together
 from ..members.extents import Extent, Placed, aligned_copy
 from ..members.roster import Roster
 from ..members.transfers import Transfers
@@ -56,6 +56,7 @@ class FirstWrites:
         failed_writes: FailedWrites,
         initialiser: ZoneInitialiser,
     ) -> None:
+        self._loop = loop
         self._pool = pool
         self._stripes_are_zones = geometry.zone_bytes == geometry.chunk_bytes
         self._geometry = geometry
@@ -131,15 +132,16 @@ class FirstWrites:
             await self._stale.heal(written[start])
         if self._stripes_are_zones:
             runs = RangeSet([(start, start + chunk_bytes) for start in written])
-            await zones.mark_used([zones.wholly_within(start, end) for start, end in runs])
-            await self._superblocks.agreed()
+            marking = zones.mark_used([zones.wholly_within(start, end) for start, end in runs])
+            # No journal holds these writes, so only its generation gives away a copy that lacks them.
+            await together(self._loop, [marking, self._superblocks.commit()])
             return
         self._recent.extend(
             [start for start in sorted(written) if zones.add_fresh(start, start + chunk_bytes)]
         )
         await self._superblocks.commit()
         if any(len(zones.wholly_within(start, end)) >= _ZONES_WORTH_FOLDING for start, end in zones.fresh):
-            zones.fold()
+            await zones.fold()
 
     async def _flush(self) -> None:
         await self._transfers.flush(self._roster.serving)

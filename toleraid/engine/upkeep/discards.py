@@ -110,8 +110,8 @@ class Discards:
 
     async def _tell(self, member: Member, owed: _Owed) -> None:
         start, end = owed.rows.first()
-        end = min(end, start + owed.step_bytes)
-        blank = self._zones.first_settled_blank(start, end)
+        if blank := self._zones.first_settled_blank(start, end):
+            blank = blank[0], min(blank[1], blank[0] + owed.step_bytes)
         owed.rows.discard(start, blank[1] if blank else end)
         self._owed[member] = self._owed.pop(member)
         if blank:

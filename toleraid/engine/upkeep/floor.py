@@ -142,6 +142,7 @@ class UpkeepFloor:
             loop,
             roster,
             records.intent,
+            records.zones,
             records.journal,
             records.superblocks,
             records.checkpoints,

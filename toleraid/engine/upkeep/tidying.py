@@ -11,6 +11,7 @@ from ..records.bitmaps import IntentBitmap
 from ..records.checkpoints import Checkpoints
 from ..records.journal import Journal
 from ..records.superblocks import Superblocks
+from ..records.zones import Zones
 from ..requests.backlog import Backlog
 from .lifecycle import Lifecycle
 
@@ -32,6 +33,7 @@ class Tidying:
         loop: Loop,
         roster: Roster,
         intent: IntentBitmap,
+        zones: Zones,
         journal: Journal,
         superblocks: Superblocks,
         checkpoints: Checkpoints,
@@ -41,13 +43,14 @@ class Tidying:
         self._loop = loop
         self._roster = roster
         self._intent = intent
+        self._zones = zones
         self._journal = journal
         self._superblocks = superblocks
         self._checkpoints = checkpoints
         self._backlog = backlog
         self._lifecycle = lifecycle
         self._writes_at_last_tidy = 0
-        self._cleared_at = loop.now
+        self._cleared_at = self._quiet_at = loop.now
         self._rationed_until = loop.now - _RATIONS_SAVED * _RATION_SECONDS
 
     async def run(self) -> None:
@@ -60,19 +63,24 @@ class Tidying:
                 next_tidy = self._loop.now + _TIDY_SECONDS
             self._checkpoint_if_due()
 
+    @property
+    def _written_at(self) -> float:
+        return max(self._journal.finished_at, self._zones.marked_at)
+
     def _seconds_to_next_look(self) -> float:
-        quiet_in = self._journal.finished_at + _QUIET_SECONDS - self._loop.now
+        quiet_in = self._written_at + _QUIET_SECONDS - self._loop.now
         return quiet_in + 0.001 if 0 < quiet_in < _TICK_SECONDS else _TICK_SECONDS
 
     def _checkpoint_if_due(self) -> None:
         now, journal = self._loop.now, self._journal
-        if journal.oldest_unfinished == journal.checkpoint:
+        if journal.oldest_unfinished == journal.checkpoint and self._zones.marked_at <= self._quiet_at:
             return
         if journal.used_bytes >= _WORTH_A_CHECKPOINT_BYTES * len(self._roster.serving):
             self._checkpoints.start_one()
-        elif now >= max(journal.finished_at + _QUIET_SECONDS, self._rationed_until + _RATION_SECONDS):
+        elif now >= max(self._written_at + _QUIET_SECONDS, self._rationed_until + _RATION_SECONDS):
             saved_since = now - _RATIONS_SAVED * _RATION_SECONDS
             self._rationed_until = max(self._rationed_until, saved_since) + _RATION_SECONDS
+            self._quiet_at = now
             self._checkpoints.start_one()
 
     def _is_worth_clearing(self, idle: int) -> bool:

@@ -14,7 +14,8 @@ from ..members.roster import Roster
 _FORGIVEN_SECONDS = 24 * 3600.0
 _ASK_EVERY_SECONDS = 10.0
 _MOST_ASKINGS = 30
-_DISCARD_SECONDS = 135.0
+_DISCARD_SECONDS = 30.0
+"""More for a discard: we chose to send it, so its time is not the drive's fault."""
 
 
 class Timeouts:
@@ -57,13 +58,10 @@ class Timeouts:
 
     def _allowed_seconds(self, queue: MemberQueue) -> float:
         settings, kind = self._settings.current, queue.oldest_kind()
-        if kind is Kind.DISCARD:  # We chose to send it, so its time is not the drive's fault.
-            return settings.member_timeout_seconds + _DISCARD_SECONDS
+        seconds = settings.member_timeout_seconds + (_DISCARD_SECONDS if kind is Kind.DISCARD else 0)
         if kind is None or not settings.outwait_kernel:
-            return settings.member_timeout_seconds
-        return max(
-            settings.member_timeout_seconds, recovery_seconds(queue.device.kernel_timeout_seconds, kind)
-        )
+            return seconds
+        return max(seconds, recovery_seconds(queue.device.kernel_timeout_seconds, kind))
 
     def _fail(self, member: Member, seconds: float) -> None:
         now = self._loop.now
