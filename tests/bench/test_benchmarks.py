@@ -58,6 +58,12 @@ def test_the_stalls_table_has_a_row_for_each_fault():
     assert all(float(cell) >= 0 for row in rows for cell in row.values())
 
 
+def test_every_stage_of_a_life_runs():
+    stages, rebuilds = tables_of("life --seconds 0.2")
+    assert len(stages) == 7 and all(float(row["Longest turn, ms"]) > 0 for row in stages)
+    assert [row["Load"] for row in rebuilds] == ["None", "5%", "30%"]
+
+
 def test_contenders_take_turns_to_go_first():
     clock = iter(range(1, 7))
     outcomes = interleave({"ours": lambda: next(clock), "theirs": lambda: next(clock)}, rounds=3)

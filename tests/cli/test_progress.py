@@ -1,4 +1,5 @@
 import json
+import re
 
 from tests.cli.terminal import on_terminal
 from tests.system.tools import fill
@@ -13,6 +14,7 @@ def test_long_work_has_a_bar_on_a_terminal_and_nowhere_else(array, make_file):
         with on_terminal(*words, array.config, "--json", streams=["stderr"]) as (terminal, process):
             terminal.expect(work)
             terminal.expect("%")
+            assert re.search(r"Limited by +rate_limit in the config", array.run("status", check=False).stdout)
             array.configure("recovery", rate_limit="1g")
             array.request("reload")
             assert terminal.finish(process) == 0

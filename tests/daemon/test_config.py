@@ -58,7 +58,7 @@ def test_every_engine_setting_has_a_key(load):
         'read_only = true\nforce = true\n[reads]\npolicy = " Reactive"\nslowdown_threshold = 3\n'
         'slowdown_repeats = 5\nextra_reads = 2\nhedge_floor = "2MS"\n[writes]\nmax_lagging = 0\n'
         'stage = false\nlag_threshold = 8\nlag_after = "1s"\n'
-        '[recovery]\nmember_timeout = 7\nspare_delay = "1h30m"\nrate_limit = "50M"\n'
+        '[recovery]\nmember_timeout = 7\nspare_delay = "1h30m"\nrate_limit = "50M"\nmin_rate = "5m"\n'
     )
     settings, defaults = asdict(config.settings()), asdict(Settings())
     settings |= settings.pop("reads")
@@ -67,6 +67,7 @@ def test_every_engine_setting_has_a_key(load):
     assert [name for name in defaults if settings[name] == defaults[name]] == only_for_experiments
     assert (settings["policy"], settings["hedge_floor_seconds"]) == ("reactive", 0.002)
     assert (settings["spare_delay_seconds"], settings["background_bytes_per_second"]) == (5400, 50 << 20)
+    assert settings["least_background_bytes_per_second"] == 5 << 20
 
 
 def test_the_stage_setting_reaches_the_engine_at_a_start_and_at_each_reload(location, load):

@@ -112,9 +112,9 @@ def test_a_former_member_that_was_given_another_use_is_foreign(array):
 
 def test_a_newer_format_on_one_member_refuses_the_whole_array_untouched(array):
     body = array.members[0].read_bytes()[24:4096]
-    overwrite(array.members[0], 8, struct.pack("<IIQ", 3, 4096, xxh3_64_intdigest(body, seed=3)))
+    overwrite(array.members[0], 8, struct.pack("<IIQ", 4, 4096, xxh3_64_intdigest(body, seed=4)))
     before = digests(*array.members)
-    assert_refused(array.run("serve", "--force", check=False), "format 3", "Upgrade")
+    assert_refused(array.run("serve", "--force", check=False), "format 4", "Upgrade")
     assert digests(*array.members) == before
 
 

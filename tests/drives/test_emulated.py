@@ -8,8 +8,8 @@ import pytest
 
 from tests.simulator.drive import PAGE, Drive, Port
 from toleraid.drives import Behaviour, EmulatedDevice, Kind, Op, OverlayDevice, VirtualLoop
-from toleraid.drives.mechanics import failing_sectors
-from toleraid.drives.slowdowns import Episodes, rare_slowdown
+from toleraid.drives.emulation.mechanics import failing_sectors
+from toleraid.drives.emulation.slowdowns import Episodes, rare_slowdown
 
 DISK = Behaviour(rpm=7200)
 TURN = 60 / 7200

@@ -163,7 +163,7 @@ def test_a_member_that_hangs_keeps_no_reader_waiting(seconds_in):
 def test_no_fold_of_fresh_ranges_outlives_the_write_that_began_it():
     """Or it could change the bitmap while a growth copies that."""
     geometry = small_geometry(2, 1, rows=64 << 20, unit=1 << 20, journal=1 << 20, zone=32 * KIB)
-    bench, folds = Bench(geometry, blank=True, files=False).start(), []
+    bench, folds = Bench(geometry, "bitmap", blank=True, files=False).start(), []
     drive, stripe = bench.drives[0], geometry.stripe_bytes
     drive.extra_seconds = lambda op: (op.offset == geometry.zone_bitmap_offset and not folds.append(op)) * 0.1
     for offset in range(0, 130 * stripe, stripe):

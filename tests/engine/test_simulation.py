@@ -90,7 +90,8 @@ LOSES = f"{LIES}|Errno 5"
 """Where a crosscheck may notice first, and fail the read."""
 FIRST_SEEDS = {
     "rings_overwritten_early": 77,
-    "one_commit_a_checkpoint": 35,
+    "one_generation_allowed": 16,
+    "one_commit_a_checkpoint": 11,
     "writes_leave_pieces_trimmed": 33,
     "uneven_zones_joined": 28,
     "forgetful_members_trusted": 20,

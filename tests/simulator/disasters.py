@@ -196,7 +196,10 @@ class Disasters(Story):
         if ending == "stop":
             self._stop()
         elif ending == "checkpoint":
-            bench.pause(33)  # A trickle of writes may have used up its checkpoints.
+            bench.pause(1.3)
+            for _ in range(320):  # A trickle of writes may have used up its checkpoints.
+                if bench.array.run.records.journal.used_bytes:
+                    bench.pause(0.1)
         else:
             self._write_a_stripe()
             self._write_a_stripe()

@@ -205,7 +205,7 @@ def test_nbdcopy_skips_blank_space_and_misses_no_write(make_array, make_file, fo
         client.write(9 * MIB, b"data")
         before = array.status()["counters"]["read_bytes"]
         tool("nbdcopy", array.uri, folder / "copy")
-        assert array.status()["counters"]["read_bytes"] - before == 2 * MIB
+        assert array.status()["counters"]["read_bytes"] - before == 256 * KIB, "one request of nbdcopy"
     assert (folder / "copy").read_bytes() == (bytes(9 * MIB) + b"data").ljust(TWO_SMALL_MEMBERS_BYTES, b"\0")
 
 

@@ -13,7 +13,7 @@ from .device import (
     Op,
     recovery_seconds,
 )
-from .emulated import Behaviour, EmulatedDevice, Pattern
+from .emulation.device import Behaviour, EmulatedDevice, Pattern
 from .guard import GuardedDevice
 from .latencies import LATENCY_BOUNDS_SECONDS, Latencies, latencies_by_kind, summaries
 from .loop import Callback, Loop, SystemLoop, Timer, VirtualLoop

@@ -85,7 +85,6 @@ class _Sample(NamedTuple):
 
     at: float
     done_bytes: int
-    limited_seconds: float
     drives: dict[Member, tuple[float, float]]
     """For how long each has had background work, and how much of that it spent on it."""
 
@@ -114,7 +113,6 @@ class JobRunner:
         self._blocked = False
         self._left_bytes = job.total_bytes
         self._done_bytes = 0
-        self._limited_seconds = 0.0
         self._not_before = loop.now
         self._fraction = 0.0
         self._history = deque([self._sample()])
@@ -188,9 +186,7 @@ class JobRunner:
         if limit := self._settings.current.background_bytes_per_second:
             self._not_before = max(self._not_before, loop.now - _MOST_BURST_SECONDS) + size / limit
         while loop.now < self._not_before - 1e-6 and not self._interrupted():
-            began = loop.now
             await self._lifecycle.rest(min(self._not_before - loop.now, _LONGEST_REST_SECONDS))
-            self._limited_seconds += loop.now - began
             await self._collect(self._steps_at_once)
 
     async def _take(self, step: _Step, is_needed: bool) -> None:
@@ -250,7 +246,7 @@ class JobRunner:
         now = self._loop.now
         shares = {member: member.queue.share for member in self._roster.serving if member.queue}
         drives = {m: (share.wanted_seconds(now), share.served_seconds) for m, share in shares.items()}
-        return _Sample(now, self._done_bytes, self._limited_seconds, drives)
+        return _Sample(now, self._done_bytes, drives)
 
     def _limit(self, then: _Sample, now: _Sample) -> tuple[Limit | None, str | None]:
         """Going by the drive that has had work for the longest, since the others wait for it."""
@@ -265,7 +261,7 @@ class JobRunner:
         for member in spent:
             if member.queue and member.queue.longest_wait() > _SAMPLE_SECONDS:
                 return "member", member.path
-        if now.limited_seconds - then.limited_seconds > elapsed / 2:
+        if now.at <= self._not_before:
             return "rate_limit", None
         last = max(spent, key=spent.__getitem__)
         wanted, served = spent[last]

@@ -55,7 +55,7 @@ class Tidying:
 
     async def run(self) -> None:
         next_tidy = self._loop.now + _TIDY_SECONDS
-        while await self._lifecycle.rest(self._seconds_to_next_look()):
+        while await self._lifecycle.rest(self._seconds_to_next_look(next_tidy)):
             if self._superblocks.leaves_none_behind and self._backlog.needs_dirty_flag(stopping=False):
                 self._superblocks.mark_dirty()  # The stage may have been off until now.
             if self._loop.now >= next_tidy:
@@ -67,9 +67,10 @@ class Tidying:
     def _written_at(self) -> float:
         return max(self._journal.finished_at, self._zones.marked_at)
 
-    def _seconds_to_next_look(self) -> float:
-        quiet_in = self._written_at + _QUIET_SECONDS - self._loop.now
-        return quiet_in + 0.001 if 0 < quiet_in < _TICK_SECONDS else _TICK_SECONDS
+    def _seconds_to_next_look(self, next_tidy: float) -> float:
+        now = self._loop.now
+        due = [at - now + 0.001 for at in (self._written_at + _QUIET_SECONDS, next_tidy) if at > now]
+        return min([_TICK_SECONDS, *due])
 
     def _checkpoint_if_due(self) -> None:
         now, journal = self._loop.now, self._journal

@@ -7,8 +7,8 @@ from functools import partial
 from random import Random
 from typing import Literal
 
-from .device import SECTOR_BYTES, Completion, Device, Kind, Layer, Op
-from .loop import Loop
+from ..device import SECTOR_BYTES, Completion, Device, Kind, Layer, Op
+from ..loop import Loop
 from .mechanics import Mechanics, failing_sectors
 from .slowdowns import Episodes, rare_slowdown
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from math import log, log1p, sqrt
 from random import Random
 
-from .device import SECTOR_BYTES, Op
+from ..device import SECTOR_BYTES, Op
 
 SECTORS_PER_TRACK = 300
 _SETTLE_SECONDS = 0.001

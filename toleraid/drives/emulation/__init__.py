@@ -1,0 +1,1 @@
+"""Drives that are made slow or faulty on purpose."""
