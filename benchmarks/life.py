@@ -31,6 +31,8 @@ LOADS = 0.05, 0.3
 LONGEST_TRIM_BYTES = 4 * GIB - MIB
 COPIED = 0.1
 """1.5 TiB of each member."""
+_LEAST_SECONDS = 1e-4
+"""A quicker request needed no drive. Its client pauses, or virtual time would stand still."""
 
 
 def aged() -> bytes:
@@ -143,7 +145,10 @@ class Life:
         async def client(delay: float) -> None:
             await sleep(loop, delay)  # A socket does not deliver them all at once.
             while loop.now < until and (request := next(shared, None)):
+                began = loop.now
                 await request
+                if loop.now - began < _LEAST_SECONDS:
+                    await sleep(loop, 0.1)
 
         self.array.do(together(loop, [client(n / 10_000) for n in range(depth)]))
 
@@ -199,7 +204,7 @@ def rebuilds(run_seconds: float) -> Iterator[list[str]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.life", description=__doc__)
-    parser.add_argument("--seconds", type=seconds, default=60.0, help="of virtual time, for each stage")
+    parser.add_argument("--seconds", type=seconds, default=30.0, help="of virtual time, for each stage")
     run_seconds = parser.parse_args().seconds
     coding.self_test()
     print_machine()
