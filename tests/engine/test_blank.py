@@ -284,17 +284,18 @@ def test_writes_after_mkfs_leave_no_pieces_and_those_among_pieces_leave_few(blan
 
 
 def test_a_long_range_becomes_bits_as_it_grows():
-    bench = Bench(small_geometry(rows=4096 * KIB, unit=32 * KIB), blank=True).start()
+    bench = Bench(small_geometry(rows=1100 * 16 * KIB, unit=256 * KIB, zone=16 * KIB), blank=True).start()
     bench.data = bench.fill()
     bench.stop()
     zones = bench.start().array.run.records.zones
-    assert zones.fresh.total < 64 * 32 * KIB and zones.bits.total >= 64
-    assert_survives(bench)
+    assert zones.fresh.total < 1024 * 16 * KIB and zones.bits.total >= 1024
+    assert bench.read() == bench.data
 
 
 def test_a_member_that_forgot_a_first_write_is_found_out_in_spite_of_a_trim_elsewhere():
-    bench = Bench(small_geometry(zone=16 * KIB), blank=True, files=False).start()
-    bench.write(8 * STRIPE, b"t" * 2 * STRIPE)
+    bench = Bench(small_geometry(rows=512 * KIB, zone=16 * KIB), blank=True, files=False).start()
+    for stripe in range(8, 29, 3):  # With one range more, they all become bits.
+        bench.write(stripe * STRIPE, b"t" * 2 * STRIPE)
     bench.pause(2)
     bench.drives[5].extra_seconds = lambda op: 0.1 * (op.offset == bench.geometry.zone_bitmap_offset)
     bench.volume.write(0, payload(data := b"w" * STRIPE), False, lambda _: None)

@@ -166,7 +166,7 @@ def test_no_fold_of_fresh_ranges_outlives_the_write_that_began_it():
     bench, folds = Bench(geometry, "bitmap", blank=True, files=False).start(), []
     drive, stripe = bench.drives[0], geometry.stripe_bytes
     drive.extra_seconds = lambda op: (op.offset == geometry.zone_bitmap_offset and not folds.append(op)) * 0.1
-    for offset in range(0, 130 * stripe, stripe):
-        bench.write(offset, b"w" * stripe)
+    for offset in range(0, 2112 * stripe, 64 * stripe):
+        bench.write(offset, b"w" * 64 * stripe)
         assert not any(op in drive.in_flight for op in folds)
     assert folds

@@ -1,8 +1,8 @@
 """Which rows are *in use*. The others are *blank*: they read as zeros, whatever the drives hold.
 
-A row is in use if its zone's bit is set. Where a zone is several stripes, a row is also in use if it is
-*fresh*: in one of a few ranges of whole stripes that the superblock lists. Those let a sequential writer fill
-a zone without its being zeroed first.
+A row is in use if its zone's bit is set, or if it is *fresh*: in one of a few ranges of whole stripes that
+the superblock lists. Those spare a sequential writer the updates of the bitmap, and where a zone is several
+stripes, its zeroing.
 
 Scattered writes leave millions of runs in use. So a question about many rows gives a count, or only as many
 runs as its caller takes.
@@ -54,8 +54,8 @@ class Zones(StoredBitmap):
         self.trimming: list[tuple[int, int]] = []
         """Rows whose bits a trim may be clearing. The superblock lists them."""
         self.blankings = 0
-        self.marked_at = -inf
-        """When bits were last set."""
+        self.used_at = -inf
+        """When rows last came into use."""
         self._found_trimming = RangeSet(found.trimming)
         self._lacking: dict[Member, RangeSet] = {}
         """Rows whose bits a member's own copy had clear at the start, though another's had them set."""
@@ -195,6 +195,7 @@ class Zones(StoredBitmap):
         if len(self.fresh) == MAX_FRESH_RANGES and not self.fresh.overlaps(start - 1, end + 1):
             return False
         self.fresh.add(start, end)
+        self.used_at = self._loop.now
         return True
 
     async def mark_used(self, runs: list[range]) -> None:
@@ -202,7 +203,7 @@ class Zones(StoredBitmap):
         for zones in runs:
             self._set(zones, 1)
         await self.save_changes()
-        self.marked_at = self._loop.now
+        self.used_at = self._loop.now
         self._roster.check()
         for zones in runs:
             if self.may_cut_out(*self.rows_of(zones)):

@@ -4,11 +4,11 @@ There is nothing to tear, so it needs no journal, and nothing to read:
 
 1. Lock the stripe, and write all of it in place, with zeros for the rest.   It is still blank after a crash.
 2. Flush every member.
-3. Set its zone's bit, and commit.   Only now is it in use, and may the write be acknowledged or followed.
+3. Commit it as fresh.   Only now is it in use, and may the write be acknowledged, or another follow it.
 
-Where a zone is several stripes, step 3 commits the stripe as fresh instead. The superblock lists few ranges.
-So there a small write by itself has its whole zone zeroed, and a range that is no longer growing is closed
-to make room.
+The superblock lists few fresh ranges. Where a zone is one stripe, they turn into bits when they are many.
+Where it is several, a small write by itself has its whole zone zeroed instead, and a range that is no longer
+growing is closed to make room.
 """
 
 from collections import deque
@@ -35,7 +35,7 @@ from ..rows.zeroing import ZoneInitialiser
 _MOST_STREAMS: Final = MAX_FRESH_RANGES // 2
 """The other ranges are for stripes that end out of order, and for the ends that a trim leaves."""
 _STRIPES_REMEMBERED: Final = 256
-_ZONES_WORTH_FOLDING: Final = 64
+_ZONES_WORTH_FOLDING: Final = 1024
 
 
 class FirstWrites:
@@ -130,8 +130,8 @@ class FirstWrites:
         for start in sorted(written):
             self._disputes.settle(start, start + chunk_bytes)
             await self._stale.heal(written[start])
-        if self._stripes_are_zones:
-            runs = RangeSet([(start, start + chunk_bytes) for start in written])
+        runs = RangeSet([*zones.fresh, *[(start, start + chunk_bytes) for start in written]])
+        if self._stripes_are_zones and len(runs) >= _MOST_STREAMS:
             marking = zones.mark_used([zones.wholly_within(start, end) for start, end in runs])
             # No journal holds these writes, so only its generation gives away a copy that lacks them.
             await together(self._loop, [marking, self._superblocks.commit()])

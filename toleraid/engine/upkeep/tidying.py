@@ -65,7 +65,7 @@ class Tidying:
 
     @property
     def _written_at(self) -> float:
-        return max(self._journal.finished_at, self._zones.marked_at)
+        return max(self._journal.finished_at, self._zones.used_at)
 
     def _seconds_to_next_look(self, next_tidy: float) -> float:
         now = self._loop.now
@@ -74,7 +74,7 @@ class Tidying:
 
     def _checkpoint_if_due(self) -> None:
         now, journal = self._loop.now, self._journal
-        if journal.oldest_unfinished == journal.checkpoint and self._zones.marked_at <= self._quiet_at:
+        if journal.oldest_unfinished == journal.checkpoint and self._zones.used_at <= self._quiet_at:
             return
         if journal.used_bytes >= _WORTH_A_CHECKPOINT_BYTES * len(self._roster.serving):
             self._checkpoints.start_one()
