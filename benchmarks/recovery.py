@@ -82,7 +82,7 @@ def start_rebuild(array: LocalArray, emulated: bool) -> None:
 
 def rebuild(emulated: bool) -> None:
     speeds, tails, paces = [], [], []
-    with six_plus_two("256m") as array, array.serving(*["--emulate"] * emulated):
+    with six_plus_two("256m" if emulated else "1g") as array, array.serving(*["--emulate"] * emulated):
         member_bytes = array.status()["size_bytes"] / 6
         if emulated:
             array.emulate(
